@@ -1,0 +1,56 @@
+"""Tail risk and rare-event probabilities of expensive black-box models.
+
+Names load on first use, so that `rareis --help` does not wait for torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rareis_torch.blackbox import BlackBox
+    from rareis_torch.driver import Pipeline, estimate
+    from rareis_torch.errors import EstimateWarning, ModelError
+    from rareis_torch.estimators import DRM, Crude
+    from rareis_torch.inputs import GaussianCopula, Inputs, StudentCopula
+    from rareis_torch.measures import Distortion, Exceedance, ExpectedShortfall, PowerTail, ValueAtRisk
+    from rareis_torch.problems import Risk
+    from rareis_torch.result import Estimate, load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DRM",
+    "BlackBox",
+    "Crude",
+    "Distortion",
+    "Estimate",
+    "EstimateWarning",
+    "Exceedance",
+    "ExpectedShortfall",
+    "GaussianCopula",
+    "Inputs",
+    "ModelError",
+    "Pipeline",
+    "PowerTail",
+    "Risk",
+    "StudentCopula",
+    "ValueAtRisk",
+    "estimate",
+    "load",
+]
+
+_LAYERS = ("errors", "inputs", "measures", "blackbox", "problems", "estimators", "result", "driver")
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        for layer in _LAYERS:
+            module = import_module(f"{__name__}.{layer}")
+            if hasattr(module, name):
+                globals()[name] = getattr(module, name)
+                return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

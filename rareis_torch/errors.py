@@ -1,0 +1,60 @@
+"""Exception and warning classes, and the checks that give argument errors one voice."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import numpy as np
+
+
+class EstimateWarning(UserWarning):
+    """A reason not to take an estimate at face value. `Estimate.warnings` holds the same text."""
+
+
+class ModelError(RuntimeError):
+    """The model raised, returned NaN or returned the wrong shape.
+
+    Attributes:
+        row: The input `(d,)` at fault, where there is one.
+        x: The inputs `(m, d)` of all the calls that did finish.
+        outputs: What the model returned for them, `(m,)`, or `(m, k)` for a model with parts.
+    """
+
+    def __init__(self, message: str, row: np.ndarray | None = None) -> None:
+        super().__init__(message)
+        self.row = row
+        self.x: np.ndarray | None = None
+        self.outputs: np.ndarray | None = None
+
+
+class ModelShapeError(ModelError, ValueError):
+    """The model does not take or return what its `BlackBox` declares."""
+
+
+def finite_number(name: str, value: Any) -> float:
+    """Return `value` as a float, or say which argument is not a finite number."""
+    try:
+        if isinstance(value, (str, bytes, bool)):
+            raise TypeError
+        number = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number, not {value!r}.") from None
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be finite, not {value!r}.")
+    return number
+
+
+def positive_number(name: str, value: Any) -> float:
+    number = finite_number(name, value)
+    if number <= 0:
+        raise ValueError(f"{name} must be above 0, not {value!r}.")
+    return number
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """Return `value` as an int. A float such as 1e6 is accepted."""
+    if finite_number(name, value) != int(value) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

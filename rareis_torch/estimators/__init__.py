@@ -1,0 +1,7 @@
+"""Estimators propose batches of points. They never call the model."""
+
+from rareis_torch.estimators.base import Estimator
+from rareis_torch.estimators.crude import Crude
+from rareis_torch.estimators.drm import DRM
+
+__all__ = ["DRM", "Crude", "Estimator"]

@@ -1,0 +1,44 @@
+"""Crude Monte Carlo: the baseline."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+
+from rareis_torch.estimators.base import Allowance, Estimator, Proposer
+from rareis_torch.problems import Risk
+from rareis_torch.sample import Batch, Sample
+from rareis_torch.sampling.random import Random
+
+_N_BLOCKS = 32
+_MOST_VALUES_PER_BATCH = 2**24
+
+
+class Crude(Estimator):
+    """Independent draws from the inputs' own law, all with one weight."""
+
+    def __repr__(self) -> str:
+        return "Crude()"
+
+    def start(self, problem: Risk, device: torch.device) -> Proposer:
+        return _CrudeRun(problem.model.inputs.dim)
+
+    def least_budget(self, sample: Sample) -> int:
+        return _N_BLOCKS
+
+    def opening_budget(self, problem: Risk) -> int:
+        return 1024
+
+
+class _CrudeRun(Proposer):
+    def __init__(self, dim: int) -> None:
+        self.dim = dim
+
+    def propose(self, sample: Sample, allowance: Allowance, random: Random) -> Batch:
+        left = allowance.stop - len(sample)
+        n = left // math.ceil(left * self.dim / _MOST_VALUES_PER_BATCH)
+        # NumPy's float64 normals, since torch's float32 ones end near 5.8 deviations.
+        z = torch.from_numpy(random.host.standard_normal((n, self.dim))).float()
+        log_weight = torch.full((n,), -math.log(n), dtype=torch.float64, device="cpu")
+        return Batch(z, log_weight, torch.arange(n, device="cpu") * _N_BLOCKS // n, share=n)

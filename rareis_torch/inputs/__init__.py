@@ -1,0 +1,6 @@
+"""The law of a model's inputs, as a map from standard normal coordinates."""
+
+from rareis_torch.inputs.copulas import GaussianCopula, StudentCopula
+from rareis_torch.inputs.joint import Inputs
+
+__all__ = ["GaussianCopula", "Inputs", "StudentCopula"]

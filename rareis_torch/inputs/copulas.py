@@ -1,0 +1,197 @@
+"""Dependence: maps from independent normals to the inputs' normal scores, and back."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+from scipy import special, stats
+
+from rareis_torch import normal
+from rareis_torch.errors import positive_number
+from rareis_torch.inputs.laws import law_of
+from rareis_torch.inputs.marginal import Marginal
+
+_TOLERANCE = 1e-8
+
+
+def symmetric_matrix(name: str, values: Any) -> np.ndarray:
+    matrix = np.array(values.detach().cpu() if hasattr(values, "detach") else values, dtype=float)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise ValueError(f"{name} must be a square matrix, but has shape {matrix.shape}.")
+    if not np.isfinite(matrix).all():
+        raise ValueError(f"{name} has entries that are not finite.")
+    deviation = np.sqrt(np.abs(np.diag(matrix)))
+    uneven = np.abs(matrix - matrix.T) > 1e-6 * np.outer(deviation, deviation)
+    if uneven.any():
+        i, j = np.argwhere(uneven)[0]
+        raise ValueError(
+            f"{name} is not symmetric: [{i}, {j}] is {matrix[i, j]:g}, [{j}, {i}] is {matrix[j, i]:g}."
+        )
+    return (matrix + matrix.T) / 2
+
+
+def not_semidefinite(name: str, matrix: np.ndarray) -> ValueError:
+    return ValueError(
+        f"{name} is not positive semidefinite: its least eigenvalue is {np.linalg.eigvalsh(matrix)[0]:.4g}, "
+        "and none may be below 0. Check its entries, or shrink those off the diagonal."
+    )
+
+
+def is_semidefinite(corr: np.ndarray) -> bool:
+    return bool(np.linalg.eigvalsh(corr)[0] >= -_TOLERANCE * len(corr))
+
+
+def _correlations(name: str, values: Any) -> np.ndarray:
+    """A checked matrix. One number stands for the matrix of two inputs."""
+    matrix = symmetric_matrix(name, [[1, values], [values, 1]] if np.ndim(values) == 0 else values)
+    if not np.allclose(np.diag(matrix), 1, atol=1e-6):
+        raise ValueError(f"{name} must have 1 on its diagonal. Is it a covariance matrix?")
+    np.fill_diagonal(matrix, 1)
+    if np.abs(matrix).max() > 1 + _TOLERANCE:
+        raise not_semidefinite(f"{name} has entries outside [-1, 1], so it", matrix)
+    return matrix.clip(-1, 1)
+
+
+class Copula:
+    """What the elliptical copulas share. `factor` is `(size, rank)`, with factor factor' = corr."""
+
+    def __init__(self, corr: Any) -> None:
+        self.corr = _correlations("The correlation matrix", corr)
+        if not is_semidefinite(self.corr):
+            raise not_semidefinite("The correlation matrix", self.corr)
+        values, vectors = np.linalg.eigh(self.corr)
+        kept = values > 1e-12 * len(values)
+        # The symmetric root keeps each normal closest to its own input, whatever their order.
+        self.factor = vectors[:, kept] * np.sqrt(values[kept])
+        if kept.all():
+            self.factor = self.factor @ vectors.T
+
+    @property
+    def size(self) -> int:
+        return len(self.corr)
+
+    @property
+    def dim(self) -> int:
+        """How many independent normals the copula takes."""
+        return self.factor.shape[1]
+
+    def restricted(self, columns: list[int]) -> Copula:
+        raise NotImplementedError
+
+    def scores(self, z: np.ndarray) -> np.ndarray:
+        """Independent normals `(n, dim)` to normal scores `(n, size)`."""
+        raise NotImplementedError
+
+    def to_normal(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Normal scores `(n, size)` to independent normals `(n, dim)`."""
+        raise NotImplementedError
+
+    def log_density(self, scores: np.ndarray) -> np.ndarray:
+        """The log copula density `(n,)` at normal scores `(n, size)`."""
+        raise NotImplementedError
+
+    def _whitened(self, values: np.ndarray) -> np.ndarray:
+        return values @ np.linalg.pinv(self.factor).T
+
+    def _require_density(self) -> None:
+        if self.factor.shape[1] < self.size:
+            raise ValueError("Inputs with a singular correlation matrix have no density.")
+
+
+class GaussianCopula(Copula):
+    """The dependence of correlated normals. `corr` is their correlation matrix, which may be singular."""
+
+    @classmethod
+    def from_spearman(cls, rho: Any) -> Self:
+        """The copula with this matrix of Spearman rank correlations."""
+        return cls(2 * np.sin(np.pi / 6 * _correlations("The Spearman matrix", rho)))
+
+    @classmethod
+    def from_kendall(cls, tau: Any) -> Self:
+        """The copula with this matrix of Kendall rank correlations."""
+        return cls(_from_kendall(tau))
+
+    def __repr__(self) -> str:
+        return f"GaussianCopula({self.size} inputs)"
+
+    def restricted(self, columns: list[int]) -> GaussianCopula:
+        return GaussianCopula(self.corr[np.ix_(columns, columns)])
+
+    def scores(self, z: np.ndarray) -> np.ndarray:
+        return z @ self.factor.T
+
+    def to_normal(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self._whitened(scores)
+
+    def log_density(self, scores: np.ndarray) -> np.ndarray:
+        self._require_density()
+        return 0.5 * ((scores**2 - self._whitened(scores) ** 2).sum(1) - np.linalg.slogdet(self.corr)[1])
+
+
+class StudentCopula(Copula):
+    """The dependence of a multivariate Student law with `df` degrees of freedom: extremes come together.
+
+    It takes one normal more than it has inputs. The last one sets the scale that they share.
+    """
+
+    def __init__(self, corr: Any, df: float) -> None:
+        super().__init__(corr)
+        self.df = positive_number("df", df)
+        self.student = Marginal(law_of(stats.t(self.df)))
+        self._chi_square = Marginal(law_of(stats.chi2(self.df)))
+
+    @classmethod
+    def from_spearman(cls, rho: Any, df: float) -> Self:
+        """The copula with this matrix of Spearman rank correlations."""
+        rho = _correlations("The Spearman matrix", rho)
+        # Spearman's rho of a normal variance mixture is 6/pi E[arcsin(corr V)]: McNeil, Frey and
+        # Embrechts, "Quantitative Risk Management". There is no closed inverse, so tabulate it.
+        cube = stats.qmc.Sobol(3, rng=0).random(2**14)
+        w = 1 / stats.chi2(positive_number("df", df)).ppf(cube).clip(1e-100)
+        mixing = w[:, 0] / np.sqrt((w[:, 0] + w[:, 1]) * (w[:, 0] + w[:, 2]))
+        grid = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 401))
+        spearman = np.array([np.arcsin(corr * mixing).mean() for corr in grid])
+        return cls(np.interp(rho, spearman / spearman[-1], grid), df)
+
+    @classmethod
+    def from_kendall(cls, tau: Any, df: float) -> Self:
+        """The copula with this matrix of Kendall rank correlations."""
+        return cls(_from_kendall(tau), df)
+
+    def __repr__(self) -> str:
+        return f"StudentCopula({self.size} inputs, df={self.df:g})"
+
+    @property
+    def dim(self) -> int:
+        return self.factor.shape[1] + 1
+
+    def restricted(self, columns: list[int]) -> StudentCopula:
+        return StudentCopula(self.corr[np.ix_(columns, columns)], self.df)
+
+    def shared_scale(self, score: np.ndarray) -> np.ndarray:
+        """The factor on all the correlated normals. It rises with the last normal, `score`."""
+        return np.sqrt(self.df / self._chi_square.quantile(-score).clip(1e-300))
+
+    def student_scores(self, t: np.ndarray) -> np.ndarray:
+        return np.sign(t) * -special.ndtri(special.stdtr(self.df, -np.abs(t))).clip(-normal.LARGEST_SCORE)
+
+    def scores(self, z: np.ndarray) -> np.ndarray:
+        return self.student_scores(z[:, :-1] @ self.factor.T * self.shared_scale(z[:, -1:]))
+
+    def to_normal(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        white = self._whitened(self.student.quantile(scores))
+        # The shared scale is not determined by the inputs, so draw it from its law given them.
+        chi_square = rng.chisquare(self.df + white.shape[1], len(white)) / (1 + (white**2).sum(1) / self.df)
+        last = -self._chi_square.score(chi_square, rng)
+        return np.column_stack([white * np.sqrt(chi_square / self.df)[:, None], last])
+
+    def log_density(self, scores: np.ndarray) -> np.ndarray:
+        self._require_density()
+        t = self.student.quantile(scores)
+        joint = stats.multivariate_t(shape=self.corr, df=self.df).logpdf(t)
+        return joint - self.student.log_density(t).sum(1)
+
+
+def _from_kendall(tau: Any) -> np.ndarray:
+    return np.sin(np.pi / 2 * _correlations("The Kendall matrix", tau))

@@ -1,0 +1,180 @@
+"""`Inputs`: marginals joined by a copula."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import stats
+
+from rareis_torch.errors import finite_number, whole_number
+from rareis_torch.inputs.copulas import (
+    Copula,
+    GaussianCopula,
+    is_semidefinite,
+    not_semidefinite,
+    symmetric_matrix,
+)
+from rareis_torch.inputs.laws import law_of
+from rareis_torch.inputs.marginal import Marginal
+
+
+class Inputs:
+    """The joint law of a model's inputs.
+
+    Args:
+        marginals: A list, or a dict by name, of SciPy distributions (frozen or new-style, continuous or
+            discrete), `torch.distributions`, or plain numbers for fixed inputs. The model gets its
+            columns in this order.
+        copula: The dependence, with a row for each input or for each random one. None is independence.
+
+    Attributes:
+        names: The name of each of the model's `d` columns.
+        dim: How many standard normals make one row. A fixed input takes none.
+    """
+
+    def __init__(self, marginals: Mapping[str, Any] | Iterable[Any], copula: Copula | None = None) -> None:
+        if isinstance(marginals, (str, bytes)) or not isinstance(marginals, Iterable):
+            raise TypeError(
+                "marginals must be a list or a dict of distributions; put a single one in a list."
+            )
+        named = marginals if isinstance(marginals, Mapping) else {f"x{j}": m for j, m in enumerate(marginals)}
+        self.names = tuple(str(name) for name in named)
+        self.fixed: dict[int, float] = {}
+        self.random_columns: list[int] = []
+        # Inputs with one law share a marginal, and are mapped in one call.
+        self.groups: list[tuple[Marginal, list[int]]] = []
+        known: dict[Hashable, list[int]] = {}
+        for column, (name, given) in enumerate(named.items()):
+            if isinstance(given, numbers.Real) or getattr(given, "ndim", None) == 0:
+                self.fixed[column] = finite_number(f"The fixed input {name!r}", given)
+                continue
+            key = _identity(given)
+            if key not in known:
+                known[key] = []
+                self.groups.append((_marginal(name, given), known[key]))
+            known[key].append(len(self.random_columns))
+            self.random_columns.append(column)
+        if not self.random_columns:
+            raise ValueError("Inputs need at least one random input.")
+        self.copula = self._on_random_inputs(copula)
+        self.dim = len(self.random_columns) if self.copula is None else self.copula.dim
+
+    @classmethod
+    def normal(cls, d: int | None = None, *, mean: Any = None, cov: Any = None) -> Inputs:
+        """Gaussian inputs: `d` standard ones, or those with `mean` `(d,)` and `cov` `(d, d)`."""
+        if cov is not None:
+            cov = symmetric_matrix("cov", cov)
+        if d is None:
+            if cov is None and np.ndim(mean) != 1:
+                raise TypeError("Give the number of inputs, or a list of means, or cov.")
+            d = len(mean if cov is None else cov)
+        d = whole_number("The number of inputs", d, 1)
+        mean = np.asarray(0.0 if mean is None else mean, dtype=float)
+        if mean.shape not in ((), (d,)) or (cov is not None and len(cov) != d):
+            raise ValueError(f"For {d} inputs, mean must have {d} entries and cov must be {d} by {d}.")
+        if not np.isfinite(mean).all():
+            raise ValueError("mean has entries that are not finite.")
+        deviation, copula = np.ones(d), None
+        if cov is not None:
+            deviation = np.sqrt(np.abs(np.diag(cov)))
+            divisor = np.where(deviation > 0, deviation, 1)
+            corr = cov / np.outer(divisor, divisor)
+            if not is_semidefinite(corr):
+                raise not_semidefinite("cov", cov)
+            np.fill_diagonal(corr, 1)
+            copula = None if np.array_equal(corr, np.eye(d)) else GaussianCopula(corr)
+        pairs = list(zip(np.broadcast_to(mean, d).tolist(), deviation.tolist(), strict=True))
+        laws = {pair: stats.norm(*pair) if pair[1] > 0 else pair[0] for pair in set(pairs)}
+        return cls([laws[pair] for pair in pairs], copula)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __repr__(self) -> str:
+        shown = ", ".join(self.names[:6]) + (f", ... {len(self)} in all" if len(self) > 6 else "")
+        return f"Inputs({shown}{'' if self.copula is None else f'; {self.copula}'})"
+
+    def from_normal(self, z: Any) -> np.ndarray:
+        """Standard normal rows `(n, dim)` to the model's inputs `(n, d)`, which are always finite."""
+        z = _rows("z", z, self.dim)
+        scores = z if self.copula is None else self.copula.scores(z)
+        x = np.empty((len(z), len(self)))
+        x[:, list(self.fixed)] = list(self.fixed.values())
+        for marginal, members in self.groups:
+            x[:, [self.random_columns[j] for j in members]] = marginal.quantile(scores[:, members])
+        return x
+
+    def to_normal(self, x: Any, seed: int | None = None) -> np.ndarray:
+        """Rows `(n, d)` back to standard normal ones `(n, dim)`, drawn at random where they are not unique."""
+        rng = np.random.default_rng(seed)
+        scores = self._scores(_rows("x", x, len(self)), rng)
+        return scores if self.copula is None else self.copula.to_normal(scores, rng)
+
+    def log_density(self, x: Any) -> np.ndarray:
+        """The log density `(n,)` of the random inputs at rows `(n, d)`; for a discrete one, its log mass."""
+        x = _rows("x", x, len(self))
+        random = x[:, self.random_columns]
+        total = np.sum(
+            [marginal.log_density(random[:, members]).sum(1) for marginal, members in self.groups], 0
+        )
+        if self.copula is None:
+            return total
+        if any(marginal.law.discrete for marginal, _ in self.groups):
+            raise ValueError("Discrete inputs under a copula have no density in closed form.")
+        return total + self.copula.log_density(self._scores(x, np.random.default_rng(0)))
+
+    def sample(self, n: int, seed: int | None = None) -> np.ndarray:
+        """Independent rows `(n, d)` from this law."""
+        return self.from_normal(
+            np.random.default_rng(seed).standard_normal((whole_number("n", n, 0), self.dim))
+        )
+
+    def _scores(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        scores = x[:, self.random_columns]
+        for marginal, members in self.groups:
+            scores[:, members] = marginal.score(scores[:, members], rng)
+        return scores
+
+    def _on_random_inputs(self, copula: Copula | None) -> Copula | None:
+        if copula is not None and not isinstance(copula, Copula):
+            raise TypeError(
+                f"copula must be a GaussianCopula or a StudentCopula, not {type(copula).__name__}."
+            )
+        if copula is None or copula.size == len(self.random_columns):
+            return copula
+        if copula.size != len(self):
+            raise ValueError(
+                f"The copula joins {copula.size} inputs, but there are {len(self)}, "
+                f"of which {len(self.random_columns)} are random."
+            )
+        return copula.restricted(self.random_columns)
+
+
+def _marginal(name: str, distribution: Any) -> Marginal:
+    try:
+        law = law_of(distribution)
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"Input {name!r}: {error}.") from None
+    return Marginal(law)
+
+
+def _identity(distribution: Any) -> Hashable:
+    """Equal for two frozen distributions of one SciPy family with the same parameters."""
+    family = getattr(distribution, "dist", None)
+    if family is not None and type(getattr(stats, str(getattr(family, "name", "")), None)) is type(family):
+        parameters = [*distribution.args, *distribution.kwds.values()]
+        if all(isinstance(value, numbers.Real) for value in parameters):
+            return family.name, distribution.args, tuple(sorted(distribution.kwds.items()))
+    return id(distribution)
+
+
+def _rows(name: str, values: Any, width: int) -> np.ndarray:
+    rows = np.asarray(values.detach().cpu() if isinstance(values, torch.Tensor) else values, dtype=float)
+    if rows.ndim != 2 or rows.shape[1] != width:
+        raise ValueError(f"{name} must have shape (n, {width}), not {rows.shape}.")
+    return rows

@@ -1,0 +1,91 @@
+"""What every measure offers, and the sign and level conventions: large losses are the bad ones."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rareis_torch.errors import finite_number
+from rareis_torch.likelihood_ratio import WeightedLosses, effective_sample_size, pareto_k
+
+_FEWEST_EFFECTIVE_POINTS = 10
+
+
+@dataclass
+class Reading:
+    """A measure as read from one sample. `log_value` and `log_ci` are set for probabilities only."""
+
+    value: float
+    stderr: float
+    ci: tuple[float, float]
+    log_value: float | None = None
+    log_ci: tuple[float, float] | None = None
+    warnings: list[str] = field(default_factory=list)
+    diagnostics: dict[str, float] = field(default_factory=dict)
+
+    def judge_terms(self, terms: np.ndarray, crude_calls: float) -> None:
+        """Add the diagnostics of the weighted terms `(n,)` that make up the answer, and warn of them."""
+        size = effective_sample_size(terms)
+        self.diagnostics.update(
+            effective_sample_size=size, pareto_k=pareto_k(terms), equivalent_crude_calls=crude_calls
+        )
+        if 0 < size < _FEWEST_EFFECTIVE_POINTS:
+            self.warnings.append(
+                f"A few points carry the answer (effective sample size {size:.1f}), so the interval may be "
+                "too narrow. Raise the budget."
+            )
+
+
+class Measure(ABC):
+    @abstractmethod
+    def read(self, losses: WeightedLosses) -> Reading: ...
+
+    def cautions(self) -> list[str]:
+        """Doubts about the question itself, known before any model call."""
+        return []
+
+
+class LevelMeasure(Measure):
+    """A measure of the worst `alpha` = 1 - `level` of outcomes."""
+
+    def __init__(self, *, level: float | None = None, alpha: float | None = None) -> None:
+        if (level is None) == (alpha is None):
+            raise TypeError("Give either level (such as 0.99) or alpha (such as 0.01).")
+        name, given = ("level", level) if alpha is None else ("alpha", alpha)
+        number = finite_number(name, given)
+        if not 0 < number < 1:
+            hint = f" For {number:g}%, write {name}={number / 100:.10g}." if 1 < number < 100 else ""
+            raise ValueError(f"{name} must lie strictly between 0 and 1, not {number:g}.{hint}")
+        self.level, self.alpha = (number, 1 - number) if alpha is None else (1 - number, number)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._level_text()})"
+
+    def _level_text(self) -> str:
+        return f"level={self.level:.12g}" if self.alpha > 1e-7 else f"alpha={self.alpha:.6g}"
+
+    def cautions(self) -> list[str]:
+        if self.level >= 0.5:
+            return []
+        return [
+            f"Level {self.level:.10g} lies among the good outcomes, since large losses are the bad ones. "
+            f"Did you mean level={self.alpha:.10g}?"
+        ]
+
+
+def survival(weight: np.ndarray, alpha: float) -> np.ndarray:
+    """P(loss >= each point) from weights `(n,)`, largest loss first, for a measure of the worst `alpha`.
+
+    A tail measure takes the weights as they are: their total rests on the few points in the body, and
+    would only add noise. A measure that reaches past the median needs weights that add up to 1.
+    """
+    running = np.cumsum(weight)
+    return running / running[-1] if alpha > 0.5 else running.clip(max=1)
+
+
+def matching_crude_calls(variance_per_call: float, stderr: float) -> float:
+    if stderr > 0:
+        return max(variance_per_call, 0.0) / stderr / stderr
+    return np.inf if variance_per_call > 0 else np.nan

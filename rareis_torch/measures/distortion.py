@@ -1,0 +1,136 @@
+"""Distortion risk measures: the integral of the loss's quantiles against a rising function g."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from rareis_torch.errors import positive_number
+from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses
+from rareis_torch.measures.base import LevelMeasure, Measure, Reading, matching_crude_calls, survival
+from rareis_torch.measures.heavy_tail import judge_tail
+
+
+class DistortionMeasure(Measure):
+    """Attributes:
+    alpha: The share of outcomes, worst first, that the measure looks at: g is 1 from there on.
+    """
+
+    alpha: float
+
+    def distort(self, u: np.ndarray) -> np.ndarray:
+        """g at tail probabilities `u` `(n,)`."""
+        raise NotImplementedError
+
+    def read(self, losses: WeightedLosses) -> Reading:
+        tail = losses
+        if self.alpha <= 0.5:
+            # No replicate lowers a weight by more than this, so the points further down never count.
+            reach = self.alpha / (1 - 1 / math.sqrt(max(losses.n_blocks - 1, 2)))
+            tail = losses.head(int(np.searchsorted(np.cumsum(losses.weight), reach)) + 2)
+        value = self._integral(tail.loss, tail.weight)
+        replicates = np.array([self._integral(tail.loss, weight) for weight in tail.replicate_weights()])
+        if not np.isfinite(replicates).all():
+            warning = "The model returned an infinite loss where this measure looks. Bound the loss."
+            return Reading(value, math.inf, (-math.inf, math.inf), warnings=[warning])
+        error = ErrorBar.of(replicates - value)
+        reading = Reading(value, error.stderr, (value - error.below, value + error.above))
+
+        weight = tail.weight
+        influence = self.influence(tail.loss, weight)
+        variance = float(weight @ influence**2 - (weight @ influence) ** 2)
+        reading.judge_terms(weight * influence, matching_crude_calls(variance, error.stderr))
+        judge_tail(reading, losses, self.distort, self.alpha)
+        return reading
+
+    def influence(self, loss: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """How much the measure moves per unit of weight added at each of the falling losses `(n,)`."""
+        running = survival(weight, self.alpha)
+        low, high = running[:-1] * 0.99, (running[:-1] * 1.01).clip(max=1)
+        slope = (self.distort(high) - self.distort(low)) / (high - low).clip(1e-300)
+        with np.errstate(invalid="ignore"):
+            rises = np.nan_to_num(slope * -np.diff(loss), posinf=0)
+        influence = np.append(np.cumsum(rises[::-1])[::-1], 0)
+        return influence - np.average(influence, weights=weight) if self.alpha > 0.5 else influence
+
+    def _integral(self, loss: np.ndarray, weight: np.ndarray) -> float:
+        """The exact measure of the discrete law with these weights on falling losses."""
+        running = survival(weight, self.alpha)
+        running[-1] = 1
+        mass = np.diff(self.distort(running), prepend=0)
+        loss, mass = loss[mass > 0], mass[mass > 0]
+        if not np.isfinite(loss).all():
+            return sum(loss[~np.isfinite(loss)].tolist())
+        return float(loss[-1] + (loss - loss[-1]) @ mass)
+
+
+class PowerTail(LevelMeasure, DistortionMeasure):
+    """The distortion g(u) = min(u / alpha, 1) ** gamma. A `gamma` below 1 stresses the far tail."""
+
+    def __init__(self, *, level: float | None = None, alpha: float | None = None, gamma: float) -> None:
+        super().__init__(level=level, alpha=alpha)
+        self.gamma = positive_number("gamma", gamma)
+
+    def __repr__(self) -> str:
+        return f"PowerTail({self._level_text()}, gamma={self.gamma:g})"
+
+    def distort(self, u: np.ndarray) -> np.ndarray:
+        return np.minimum(u / self.alpha, 1) ** self.gamma
+
+
+class ExpectedShortfall(LevelMeasure, DistortionMeasure):
+    """The mean of the loss's quantiles above `level`, which is also right where the loss has atoms."""
+
+    def distort(self, u: np.ndarray) -> np.ndarray:
+        return np.minimum(u / self.alpha, 1)
+
+
+class Distortion(DistortionMeasure):
+    """The distortion measure of your own `g`, which rises from g(0) = 0 to g(1) = 1.
+
+    `g` takes the probability of a worse loss. It may be written for NumPy arrays, tensors or one number.
+    """
+
+    def __init__(self, g: Callable[[Any], Any]) -> None:
+        if not callable(g):
+            raise TypeError(f"g must be a function on [0, 1], not {g!r}.")
+        self.g = g
+        grid = np.unique(np.concatenate([np.linspace(0, 1, 2001), np.geomspace(1e-15, 1, 1501)]))
+        self._form, values = _calling_form(g, grid)
+        if np.isnan(values).any():
+            raise ValueError(f"g({grid[np.isnan(values)][0]:g}) is NaN; g must be defined on all of [0, 1].")
+        if abs(values[0]) > 1e-9 or abs(values[-1] - 1) > 1e-9:
+            raise ValueError(
+                f"g must run from g(0) = 0 to g(1) = 1, but runs from {values[0]:g} to {values[-1]:g}."
+            )
+        if np.diff(values).min() < -1e-9:
+            raise ValueError(f"g must never fall, but does after u = {grid[np.argmin(np.diff(values))]:g}.")
+        self._top = values[-1]
+        self.alpha = float(grid[np.argmax(values >= self._top)])
+
+    def __repr__(self) -> str:
+        return f"Distortion({getattr(self.g, '__name__', 'g')})"
+
+    def distort(self, u: np.ndarray) -> np.ndarray:
+        return (_applied(self.g, self._form, u) / self._top).clip(0, 1)
+
+
+def _applied(g: Callable[[Any], Any], form: str, u: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        if form == "number":
+            return np.array([float(g(point)) for point in u.tolist()])
+        values = g(u.copy() if form == "array" else torch.tensor(u, device="cpu"))
+        return np.asarray(values, dtype=float).reshape(u.shape)
+
+
+def _calling_form(g: Callable[[Any], Any], grid: np.ndarray) -> tuple[str, np.ndarray]:
+    for form in ("array", "tensor"):
+        try:
+            return form, _applied(g, form, grid)
+        except (TypeError, ValueError, RuntimeError, AttributeError):
+            continue
+    return "number", _applied(g, "number", grid)

@@ -1,0 +1,61 @@
+"""Whether the loss's tail is light enough for a distortion measure to exist, and to have an interval."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from rareis_torch.likelihood_ratio import WeightedLosses
+from rareis_torch.measures.base import Reading
+
+_DEEPEST_POINTS = 8
+
+
+def judge_tail(
+    reading: Reading, losses: WeightedLosses, distort: Callable[[np.ndarray], np.ndarray], alpha: float
+) -> None:
+    """Add the loss's tail index to `reading`, and warn and widen where the tail is too heavy.
+
+    With quantiles growing like u ** -index and g(u) like u ** power, the measure exists if index < power.
+    """
+    running = np.cumsum(losses.weight)
+    index = _tail_index(losses.loss, running, min(alpha, 0.1))
+    reading.diagnostics["loss_tail_index"] = index
+    g_near, g_far = distort(np.array([1e-8, 1e-12]))
+    if not index > 0 or g_far == 0:
+        return
+    power = math.log(g_near / g_far) / math.log(1e4)
+    if index > 0.9 * power:
+        reading.ci = (reading.ci[0], math.inf)
+        reading.warnings.append(
+            f"The tail is too heavy for this measure, which may be infinite: the loss has a tail index of "
+            f"about {index:.2f}, and the measure exists only below {power:.2f}. Bound the loss, or use ValueAtRisk."
+        )
+        return
+    # What a Pareto tail would add beyond the largest loss seen.
+    excess = losses.loss[0] - losses.loss[min(np.searchsorted(running, alpha), len(losses) - 1)]
+    unseen = float(excess * distort(running[:1].clip(max=1))[0] * index / (power - index))
+    if index > power / 3 and unseen > reading.stderr:
+        reading.ci = (reading.ci[0], reading.ci[1] + unseen)
+        reading.warnings.append(
+            f"The tail is too heavy for a reliable interval (tail index about {index:.2f}): losses beyond the "
+            f"largest one seen may add {unseen:.3g}, and the interval was widened by that. Raise the budget, "
+            "bound the loss, or use ValueAtRisk."
+        )
+
+
+def _tail_index(loss: np.ndarray, running: np.ndarray, start: float) -> float:
+    """Pickands' estimate, over the deeper part of the tail that the sample resolves. NaN if it cannot tell."""
+    if len(loss) < 8 * _DEEPEST_POINTS:
+        return math.nan
+    deepest = running[_DEEPEST_POINTS - 1]
+    start = min(max(start, 16 * deepest), 1e4 * deepest, 0.3)
+    if not start > 4 * deepest > 0:
+        return math.nan
+    ratio = math.sqrt(start / deepest)
+    near, middle, far = np.interp([start, start / ratio, deepest], running, loss)
+    if not math.inf > far > middle > near > -math.inf:
+        return math.nan
+    return math.log((far - middle) / (middle - near)) / math.log(ratio)

@@ -1,0 +1,59 @@
+"""Value at risk, with an interval that inverts the one of the distribution function."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import special
+
+from rareis_torch.likelihood_ratio import CONFIDENCE, ErrorBar, WeightedLosses
+from rareis_torch.measures.base import LevelMeasure, Reading, matching_crude_calls, survival
+
+
+class ValueAtRisk(LevelMeasure):
+    """The lower quantile of the loss at `level`: the least v with P(loss <= v) >= level."""
+
+    def read(self, losses: WeightedLosses) -> Reading:
+        weight = losses.weight
+        running = survival(weight, self.alpha)
+        # The slack keeps rounding in the running sum from passing a quantile that is met exactly.
+        at = min(int(np.searchsorted(running, self.alpha * (1 + 1e-10), side="right")), len(losses) - 1)
+        value = float(losses.loss[at])
+
+        # Counted on the thinner side. At an atom, P(loss >= value) decides the lower end of the interval
+        # and P(loss > value) the upper, and their errors differ.
+        reached, passed = losses.loss >= value, losses.loss > value
+        is_atom = reached.sum() - passed.sum() > 1
+        lower_error = self._error_of_share(losses, reached)
+        upper_error = self._error_of_share(losses, passed) if is_atom else lower_error
+        middles = running - np.diff(running, prepend=0) / 2
+        side = min(self.alpha, self.level)
+        low = _interpolated(losses.loss, middles, self.alpha + lower_error.below)
+        high = _interpolated(losses.loss, middles, self.alpha - side * -math.expm1(-upper_error.above / side))
+        low, high = min(low, value), max(high, value)
+        width = 2 * float(special.stdtrit(losses.n_blocks - 1, (1 + CONFIDENCE) / 2))
+        reading = Reading(value, 0.0 if low == high else (high - low) / width, (low, high))
+        terms = weight * (reached if self.alpha <= 0.5 else ~passed)
+        reading.judge_terms(terms, matching_crude_calls(self.alpha * self.level, lower_error.stderr))
+        if math.isinf(high - low) and math.isfinite(value):
+            reading.warnings.append(
+                "The sample does not reach far enough to bound this quantile. Raise the budget."
+            )
+        return reading
+
+    def _error_of_share(self, losses: WeightedLosses, chosen: np.ndarray) -> ErrorBar:
+        weight = losses.weight
+        if self.alpha <= 0.5:
+            return ErrorBar.of(losses.block_deviations(weight * chosen))
+        weight = weight / weight.sum()
+        return ErrorBar.of(losses.block_deviations(weight * (chosen - weight[chosen].sum())))
+
+
+def _interpolated(loss: np.ndarray, middles: np.ndarray, share: float) -> float:
+    """The loss with this upper tail, each point standing at the middle of its own weight."""
+    if share < middles[0] and loss[0] != loss[1]:
+        return math.inf
+    if share > middles[-1] and loss[-1] != loss[-2]:
+        return -math.inf
+    return float(np.interp(share, middles, loss))

@@ -1,0 +1,99 @@
+"""Batches of points, and the sample that they add up to: plain records of CPU tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields, replace
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Batch:
+    """One round of model calls, with all that is needed to weigh it.
+
+    A batch without weights is for learning only and never enters an answer. In a batch with weights,
+    the sum of weight × f(z) over the whole batch is unbiased for E f(Z), and the blocks are independent
+    and equal parts of that sum.
+
+    Attributes:
+        z: Standard normal coordinates `(n, dim)`, float32.
+        log_weight: `(n,)`, float64.
+        block: The block `(n,)` of each point, rising from 0.
+        share: How much the batch counts beside the others. Fixed before it is drawn, so that it adds no bias.
+        predicted: The surrogates' forecast `(n,)` of the loss, made before the calls.
+        x: The model's inputs `(n, d)`, once known.
+        loss: The losses `(n,)`, once known.
+        parts: The parts `(n, k)` of the loss, for a model that has them.
+    """
+
+    z: Tensor
+    log_weight: Tensor | None = None
+    block: Tensor | None = None
+    share: float = 0.0
+    predicted: Tensor | None = None
+    x: Tensor | None = None
+    loss: Tensor | None = None
+    parts: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    @property
+    def n_blocks(self) -> int:
+        return 0 if self.block is None else int(self.block[-1]) + 1
+
+    def tensors(self) -> dict[str, Tensor]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+
+    def head(self, n: int) -> Batch:
+        return replace(self, **{name: value[:n] for name, value in self.tensors().items()})  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Every finished batch of a run, in order. `x`, `z` and `loss` have a row for each model call."""
+
+    batches: tuple[Batch, ...] = ()
+
+    def __len__(self) -> int:
+        return sum(len(batch) for batch in self.batches)
+
+    def __repr__(self) -> str:
+        return f"Sample({len(self)} calls in {len(self.batches)} batches)"
+
+    def extended(self, batch: Batch) -> Sample:
+        return Sample((*self.batches, batch))
+
+    def weighted(self) -> Sample:
+        """The batches that enter the answer."""
+        return Sample(tuple(batch for batch in self.batches if batch.log_weight is not None))
+
+    @property
+    def n_blocks(self) -> int:
+        return max((batch.n_blocks for batch in self.batches), default=0)
+
+    @property
+    def z(self) -> Tensor:
+        return joined(batch.z for batch in self.batches)
+
+    @property
+    def x(self) -> Tensor:
+        return joined(batch.x for batch in self.batches)
+
+    @property
+    def loss(self) -> Tensor:
+        return joined(batch.loss for batch in self.batches)
+
+    @property
+    def parts(self) -> Tensor:
+        return joined(batch.parts for batch in self.batches)
+
+
+def joined(columns: Iterable[Tensor | None]) -> Tensor:
+    present = [column for column in columns if column is not None]
+    if not present:
+        raise ValueError("The sample does not hold this column.")
+    return torch.cat(present)

@@ -1,0 +1,1 @@
+"""Batched sampling in standard normal coordinates, on the device."""
