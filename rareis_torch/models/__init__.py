@@ -1,0 +1,1 @@
+"""Ready-made problems, and the loading of a user's own."""

@@ -1,0 +1,105 @@
+"""The asset-liability model of Bettels and Weber, section 4: an insurer's loss of equity over one year."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from rareis_torch.blackbox import BlackBox
+from rareis_torch.errors import finite_number, positive_number
+from rareis_torch.inputs import Inputs
+
+# The probability of a year with more claims than there are inputs for.
+_IGNORED_TAIL = 1e-12
+_HIGHEST_CLAIM_RATE = 1000
+
+
+def alm(
+    *,
+    equity: float = 1000.0,
+    stock_share: float = 0.5,
+    stock_drift: float = 0.02,
+    stock_volatility: float = 0.2,
+    stock_horizon: float = 1.0,
+    interest_range: float = 0.1,
+    interest_shape_a: float = 2.0,
+    interest_shape_b: float = 2.0,
+    claim_rate: float = 5.0,
+    claim_mean: float = 10.0,
+    premium_factor: float = 1.03,
+    reserve_factor: float = 1.05,
+) -> BlackBox:
+    """The loss E0 - E1 = claims - premium - A0 × (return on assets), where A0 = equity + reserve.
+
+    The defaults are the paper's: VaR 99.5% is 235.045 and ES 99% is 242.270. The inputs are `stock`
+    (standard normal), `interest` (Beta), `claim_count` (Poisson) and the exponential `claim_1`, `claim_2`,
+    ..., of which the first `claim_count` are paid. There are enough of them for all but 1e-12 of years.
+
+    Args:
+        equity: E0.
+        stock_share: b, the share of the assets that is held in the stock. The rest is in a bond.
+        stock_drift, stock_volatility, stock_horizon: mu, sigma and Δt of the lognormal stock.
+        interest_range: The bond returns (V - 1/2) × `interest_range`.
+        interest_shape_a, interest_shape_b: The parameters of the Beta variable V.
+        claim_rate, claim_mean: The mean number of claims, and the mean size of one.
+        premium_factor, reserve_factor: The premium and the reserve, as multiples of the expected claims.
+    """
+    claim_rate = positive_number("claim_rate", claim_rate)
+    if claim_rate > _HIGHEST_CLAIM_RATE:
+        raise ValueError(
+            f"claim_rate must be at most {_HIGHEST_CLAIM_RATE}, not {claim_rate:g}, "
+            "since each claim is an input of its own."
+        )
+    claim_mean = positive_number("claim_mean", claim_mean)
+    expected_claims = claim_rate * claim_mean
+    horizon = positive_number("stock_horizon", stock_horizon)
+    volatility = _within("stock_volatility", stock_volatility, 0)
+    loss = _EquityLoss(
+        assets=_within("equity", equity, 0) + _within("reserve_factor", reserve_factor, 0) * expected_claims,
+        premium=_within("premium_factor", premium_factor, 0) * expected_claims,
+        stock_share=_within("stock_share", stock_share, 0, 1),
+        stock_log_mean=(finite_number("stock_drift", stock_drift) - volatility**2 / 2) * horizon,
+        stock_log_deviation=volatility * horizon**0.5,
+        interest_range=_within("interest_range", interest_range, 0, 2),
+    )
+    count, claim = stats.poisson(claim_rate), stats.expon(scale=claim_mean)
+    n_claims = max(int(count.isf(_IGNORED_TAIL)), 1)
+    marginals = {
+        "stock": stats.norm(),
+        "interest": stats.beta(
+            positive_number("interest_shape_a", interest_shape_a),
+            positive_number("interest_shape_b", interest_shape_b),
+        ),
+        "claim_count": count,
+        **{f"claim_{k}": claim for k in range(1, n_claims + 1)},
+    }
+    return BlackBox(loss, Inputs(marginals))
+
+
+@dataclass(frozen=True)
+class _EquityLoss:
+    assets: float
+    premium: float
+    stock_share: float
+    stock_log_mean: float
+    stock_log_deviation: float
+    interest_range: float
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """The loss `(n,)` for inputs `(n, 3 + number of claim inputs)`."""
+        stock_return = np.expm1(self.stock_log_mean + self.stock_log_deviation * x[:, 0])
+        bond_return = (x[:, 1] - 0.5) * self.interest_range
+        asset_return = self.stock_share * stock_return + (1 - self.stock_share) * bond_return
+        count, sizes = x[:, 2:3], x[:, 3:]
+        claims = sizes.sum(1, where=np.arange(sizes.shape[1]) < count)
+        return claims - self.premium - self.assets * asset_return
+
+
+def _within(name: str, value: float, least: float, most: float = np.inf) -> float:
+    number = finite_number(name, value)
+    if not least <= number <= most:
+        allowed = f"at least {least:g}" if most == np.inf else f"between {least:g} and {most:g}"
+        raise ValueError(f"{name} must be {allowed}, not {value!r}.")
+    return number
