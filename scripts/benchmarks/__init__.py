@@ -1,0 +1,1 @@
+"""Accuracy, coverage and cost of rareis_torch, beside crude Monte Carlo and OpenTURNS."""
