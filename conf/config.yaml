@@ -1,0 +1,54 @@
+defaults:
+  - problem: alm
+  - measure: default
+  - estimator: drm
+  - surrogate: auto
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+  - _self_
+
+budget: 10000  # the most model calls to make, learning included
+rtol: null  # stop earlier, once every 95% interval is within this share of its value
+seed: null  # null draws one, and reports it
+device: cpu
+
+hydra:
+  job:
+    name: rareis
+    chdir: false
+  # With microseconds, so that runs started together do not share a folder.
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S_%f}
+  sweep:
+    dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S_%f}
+  help:
+    template: |
+      rareis: the tail risk of a black-box loss, with a 95% interval, in few model calls.
+
+      Usage: rareis [-m] [group=option ...] [key=value ...]
+
+        rareis
+            VaR 99.5% and ES 99% of an insurer's asset-liability model
+        rareis problem=portfolio problem.prices=prices.csv measure=expected_shortfall measure.level=0.975
+            the one-day loss of a portfolio, from a table of closing prices
+        rareis problem=file problem.model=my_model.py:model measure=exceedance measure.threshold=100
+            your own rt.BlackBox or rt.Risk
+        rareis -m measure.level=0.99,0.995 estimator=drm,crude seed=0,1,2
+            a sweep over every combination
+
+      Groups:
+
+      $APP_CONFIG_GROUPS
+      Keys:
+
+      budget         the most model calls to make, learning included
+      rtol           stop earlier, once every 95% interval is within this share of its value
+      seed           fixes the result; without it, one is drawn and reported
+      device         where surrogates and sampling run: cpu, cuda, cuda:1, ...
+      measure.level  such as 0.99; or give measure.alpha, which is 1 - level
+
+      Current values (add a group, as in `rareis problem=portfolio --help`, to see its keys):
+
+      $CONFIG
+      Each run writes result.json to a new folder under outputs/ or multirun/; hydra.run.dir=... and
+      hydra.sweep.dir=... choose another. --hydra-help lists Hydra's own flags.

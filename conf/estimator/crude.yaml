@@ -1,0 +1,2 @@
+# Plain Monte Carlo. It uses no surrogate.
+name: crude

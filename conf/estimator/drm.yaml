@@ -1,0 +1,3 @@
+# Importance sampling, guided by a surrogate.
+name: drm
+rounds: null  # batches of model calls; null chooses from the budget

@@ -1,0 +1,3 @@
+# P(loss > threshold).
+name: exceedance
+threshold: ???

@@ -1,0 +1,2 @@
+# The estimator chooses. Every other option adds its own key, so surrogate=[linear,neural] offers both.
+{}

@@ -1,0 +1,122 @@
+"""From the bytes of a text file to rows of tidy cells: the encoding and the separator."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from rareis_torch.inputs.spellings import looks_like_value
+
+LARGEST_FILE_BYTES = 200 * 10**6
+
+# UTF-32 first: its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = (
+    *((mark, "utf-32") for mark in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
+    *((mark, "utf-16") for mark in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\x1f\x8b": "a gzip archive",
+    b"%PDF": "a PDF document",
+    b"PAR1": "a Parquet file",
+}
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
+_ODD_SPACES = re.compile("[\u00a0\u2009\u202f\u3000]")
+_FORCED_TEXT = re.compile(r"""^(?:="(.*)"|'(.*)'|'(.*))$""")
+_SNIFFED_LINES = 200
+
+
+class TableError(ValueError):
+    """A table cannot be read, or can be read in more than one way."""
+
+
+def read_text(path: Path, encoding: str | None) -> tuple[str, list[str]]:
+    """The text of a file, and notes on what had to be assumed."""
+    if not path.is_file():
+        cause = "is a folder, not a file" if path.is_dir() else "does not exist"
+        raise TableError(f"{path.absolute()} {cause}.")
+    if (size := path.stat().st_size) > LARGEST_FILE_BYTES:
+        raise TableError(f"{path} has {size / 1e6:.0f} MB; the limit is {LARGEST_FILE_BYTES / 1e6:.0f} MB.")
+    data = path.read_bytes()
+    for signature, kind in _OTHER_FORMATS.items():
+        if data.startswith(signature):
+            raise TableError(f"{path} is {kind}. Save the table as CSV.")
+    notes = []
+    try:
+        text = data.decode(_marked_encoding(data) or encoding or "utf-8")
+    except LookupError:
+        raise TableError(f"encoding={encoding} is not known; give one such as utf-8 or cp1250.") from None
+    except UnicodeDecodeError as error:
+        if encoding or _marked_encoding(data):
+            line = data.count(b"\n", 0, error.start) + 1
+            raise TableError(f"{path}, row {line}: this is not {error.encoding} text.") from None
+        # Digits are the same in every code page, so a wrong guess can only garble names.
+        text = data.decode("cp1252", "replace")
+        notes.append("The file is not UTF-8 and was read as cp1252. If names look wrong, set encoding.")
+    if "\0" in text:
+        raise TableError(f"{path} is not a text file. Save the table as CSV.")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return _ODD_SPACES.sub(" ", _INVISIBLE.sub("", text)), notes
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:2000]
+    for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if head[start::2].count(0) > len(head) / 4:
+            return encoding
+    return None
+
+
+def split_rows(path: Path, text: str) -> tuple[list[int], list[list[str]], str]:
+    """The line number and the cells of each row that is not empty, and the separator."""
+    declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE)
+    if declared:
+        text = text[declared.end() - 1 :]
+    separator = declared[1] if declared else _separator(text)
+    lines, rows, line = [], [], 1
+    try:
+        for cells, last_line in _parsed(text, separator):
+            if any(cells):
+                lines.append(line)
+                rows.append(cells)
+            line = last_line + 1
+    except csv.Error as error:
+        raise TableError(f"{path}, row {line}: {error}. Is a quotation mark left open?") from None
+    if not rows:
+        raise TableError(f"{path} is empty.")
+    return lines, rows, separator
+
+
+def _parsed(text: str, separator: str) -> Iterator[tuple[list[str], int]]:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    has_forced_text = "'" in text or '="' in text
+    for row in reader:
+        cells = list(map(str.strip, row))
+        if has_forced_text:
+            cells = [_FORCED_TEXT.sub(r"\1\2\3", cell) for cell in cells]
+        yield cells, reader.line_num
+
+
+def _separator(text: str) -> str:
+    lines = [line for line in text[:1_000_000].split("\n") if line.strip()][:_SNIFFED_LINES]
+    unquoted = [re.sub(r'"[^"]*"', "q", line) for line in lines]
+    # The comma comes last, since it also occurs inside numbers.
+    for separator in "\t;|":
+        if sum(separator in line for line in unquoted) > len(lines) / 2:
+            return separator
+    names = [line for line in unquoted if not looks_like_value(line.strip())]
+    if any("," in line for line in unquoted):
+        # One name above cells such as 1628,75 is one column with decimal commas.
+        one_column = names and not any("," in line for line in names)
+        return ";" if one_column else ","
+    widths = {len(line.split()) for line in unquoted}
+    return " " if len(widths) == 1 and widths != {1} else ","

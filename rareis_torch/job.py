@@ -1,0 +1,179 @@
+"""One run of the command: from plain settings to a problem, an estimate, and what is printed."""
+
+from __future__ import annotations
+
+import os
+import re
+import traceback
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from rareis_torch import run_folder
+from rareis_torch.driver import estimate
+from rareis_torch.errors import EstimateWarning, ModelError
+from rareis_torch.estimators import DRM, Crude, Estimator
+from rareis_torch.measures import Exceedance, ExpectedShortfall, Measure, PowerTail, ValueAtRisk
+from rareis_torch.models.alm import alm
+from rareis_torch.models.portfolio import Portfolio, portfolio
+from rareis_torch.models.user_file import loaded_from_file
+from rareis_torch.problems import Risk
+from rareis_torch.result import Estimate
+
+_MEASURES_AND_LEVELS = {
+    "value_at_risk": (ValueAtRisk, 0.995),
+    "expected_shortfall": (ExpectedShortfall, 0.99),
+    "power_tail": (PowerTail, 0.99),
+}
+# The library's messages name its arguments. On the command line these are keys of the problem.
+_PROBLEM_ARGUMENT = re.compile(
+    r"(?<![\w./])(?=(?:decimal|date_order|encoding|return_bound|weights)=)|(?<=set )(?=encoding\.)"
+)
+
+
+def run_job(settings: dict[str, Any], typed_in: Path, folder: Path) -> None:
+    """Print the estimates that `settings` ask for and write them to `folder`. Paths start at `typed_in`."""
+    run_folder.clear(folder)
+    measures = _measures(**settings["measure"])
+    estimator = _estimator(settings["surrogate"], **settings["estimator"])
+    with _problem(settings, measures, typed_in) as (problem, fitted):
+        if fitted is not None:
+            print(_with_config_keys(str(fitted)), flush=True)
+        estimates = _estimates(problem, estimator, settings, folder)
+    historical = {name: fitted.historical(measure) for name, measure in problem.measures.items() if fitted}
+    _print(estimates, historical)
+    if fitted is not None:
+        estimates = {
+            name: replace(e, warnings=[*fitted.warnings, *e.warnings]) for name, e in estimates.items()
+        }
+    result = run_folder.write_result(folder, settings, estimates, historical, _description(problem, fitted))
+    print(f"Saved to {_shortest(result)}", flush=True)
+
+
+def _measures(name: str, **keys: Any) -> dict[str, Measure]:
+    if name == "exceedance":
+        return {name: Exceedance(**keys)}
+    if name == "default":
+        return _measures("value_at_risk", **keys) | _measures("expected_shortfall", **keys)
+    if name not in _MEASURES_AND_LEVELS:
+        raise _unknown("measure", name)
+    kind, usual_level = _MEASURES_AND_LEVELS[name]
+    if keys.get("level") is None and keys.get("alpha") is None:
+        keys["level"] = usual_level
+    return {name: kind(**keys)}
+
+
+def _estimator(surrogates: Mapping[str, bool], name: str, **keys: Any) -> Estimator:
+    if name == "crude":
+        return Crude(**keys)
+    if name != "drm":
+        raise _unknown("estimator", name)
+    offered = [surrogate for surrogate, is_on in surrogates.items() if is_on]
+    return DRM(offered[0] if len(offered) == 1 else offered or None, **keys)
+
+
+@contextmanager
+def _problem(
+    settings: dict[str, Any], measures: dict[str, Measure], typed_in: Path
+) -> Iterator[tuple[Risk, Portfolio | None]]:
+    keys = dict(settings["problem"])
+    name = keys.pop("name")
+    if name == "alm":
+        yield Risk(alm(**keys), measures), None
+    elif name == "portfolio":
+        fitted = _portfolio(typed_in, **keys)
+        yield Risk(fitted.model, measures), fitted
+    elif name == "file":
+        measure_is_open = settings["measure"] == {"name": "default", "level": None, "alpha": None}
+        with loaded_from_file(str(keys["model"]), typed_in) as found:
+            model, output = (found.model, found.output) if isinstance(found, Risk) else (found, "loss")
+            output = keys["output"] or output
+            if measure_is_open and isinstance(found, Risk):
+                measures = {str(key): measure for key, measure in found.measures.items()}
+            elif measure_is_open and output == "limit_state":
+                measures = _measures("exceedance", threshold=0)
+            yield Risk(model, measures, output=output), None
+    else:
+        raise _unknown("problem", name)
+
+
+def _portfolio(typed_in: Path, prices: str, weights: Any, **keys: Any) -> Portfolio:
+    if isinstance(weights, str) and weights.startswith("{"):
+        weights = _weights_by_name(weights)
+    try:
+        return portfolio(typed_in / Path(str(prices)).expanduser(), weights=weights, **keys)
+    except ValueError as error:
+        raise ValueError(_with_config_keys(str(error))) from error
+
+
+def _weights_by_name(text: str) -> dict[str, float]:
+    """Parse {name:weight,...}. Hydra's own dicts allow too few characters in a name."""
+    pairs = [pair.rpartition(":") for pair in text.strip("{} ").split(",")]
+    try:
+        weights = {name.strip(" '\""): float(weight) for name, _, weight in pairs}
+    except ValueError:
+        weights = {}
+    if len(weights) != len(pairs) or "" in weights:
+        raise ValueError(f"problem.weights must name each asset once, as in {{A:0.6,B:0.4}}, not {text}.")
+    return weights
+
+
+def _estimates(
+    problem: Risk, estimator: Estimator, settings: dict[str, Any], folder: Path
+) -> dict[str, Estimate]:
+    try:
+        with warnings.catch_warnings():
+            # Each is printed with its estimate.
+            warnings.simplefilter("ignore", EstimateWarning)
+            return estimate(
+                problem, estimator, **{k: settings[k] for k in ("budget", "rtol", "seed", "device")}
+            )
+    except ModelError as error:
+        if error.__cause__ is not None and (frames := traceback.extract_tb(error.__cause__.__traceback__)):
+            error.add_note(f"Raised in {frames[-1].filename}, line {frames[-1].lineno}.")
+        if error.x is not None and error.outputs is not None and len(error.x):
+            path = run_folder.write_finished_calls(folder, problem.model, error.x, error.outputs)
+            error.add_note(f"The {len(error.x):,} calls that finished are in {_shortest(path)}")
+        raise
+
+
+def _print(estimates: dict[str, Estimate], historical: dict[str, float]) -> None:
+    shown: set[str] = set()
+    for name, result in estimates.items():
+        lines = str(replace(result, warnings=[text for text in result.warnings if text not in shown])).split(
+            "\n"
+        )
+        shown.update(result.warnings)
+        if name not in (*_MEASURES_AND_LEVELS, "exceedance", result.measure):
+            lines[0] = f"{name}: {lines[0]}"
+        if name in historical:
+            lines.insert(2, f"  historical    {historical[name]:.4g}")
+        print("\n".join(lines), flush=True)
+
+
+def _description(problem: Risk, fitted: Portfolio | None) -> dict[str, Any]:
+    description = {"inputs": problem.model.inputs.names, "output": problem.output}
+    if fitted is None:
+        return description
+    return description | {
+        "weights": fitted.weights,
+        "n_returns": len(fitted.history),
+        "return_bound": fitted.return_bound,
+        **fitted.fit,
+        "notes": fitted.notes,
+    }
+
+
+def _with_config_keys(text: str) -> str:
+    return _PROBLEM_ARGUMENT.sub("problem.", text)
+
+
+def _unknown(group: str, name: str) -> ValueError:
+    return ValueError(f"{group}.name={name} is not known. Choose with {group}=...; see rareis --help.")
+
+
+def _shortest(path: Path) -> Path:
+    return path.relative_to(os.getcwd()) if path.is_relative_to(os.getcwd()) else path

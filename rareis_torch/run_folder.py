@@ -1,0 +1,81 @@
+"""The files that a run of the command leaves in its folder."""
+
+from __future__ import annotations
+
+import csv
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rareis_torch import __version__
+from rareis_torch.blackbox import BlackBox
+from rareis_torch.result import Estimate
+
+FORMAT_VERSION = 1
+_RESULT = "result.json"
+_FINISHED_CALLS = "finished_calls.csv"
+_ESTIMATE_SUFFIX = ".estimate.json"
+_MOST_SAVED_BYTES = 50 * 10**6
+
+
+def clear(folder: Path) -> None:
+    """Remove an earlier run's outcome, which could be taken for that of a run that fails."""
+    for name in (_RESULT, _FINISHED_CALLS):
+        (folder / name).unlink(missing_ok=True)
+
+
+def write_result(
+    folder: Path,
+    settings: dict[str, Any],
+    estimates: dict[str, Estimate],
+    historical: dict[str, float],
+    problem: dict[str, Any],
+) -> Path:
+    """Write result.json, and each estimate with its sample unless the samples are large."""
+    files = _file_names(estimates) if _saved_bytes(estimates) <= _MOST_SAVED_BYTES else {}
+    entries = {name: {**result.to_dict(), "file": files.get(name)} for name, result in estimates.items()}
+    for name, value in historical.items():
+        entries[name]["historical"] = value
+    document = {
+        "format_version": FORMAT_VERSION,
+        "estimates": entries,
+        "problem": problem,
+        "config": {**settings, "seed": next(iter(estimates.values())).seed},
+        "version": __version__,
+    }
+    strict = json.loads(json.dumps(document), parse_constant=lambda _: None)
+    (folder / _RESULT).write_text(json.dumps(strict, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+    for name, file in files.items():
+        estimates[name].save(folder / file)
+    return folder / _RESULT
+
+
+def write_finished_calls(folder: Path, model: BlackBox, x: np.ndarray, outputs: np.ndarray) -> Path:
+    """Write inputs `(m, d)` and outputs `(m,)` or `(m, k)` as CSV, with every digit."""
+    # The byte-order mark tells Excel that the names are UTF-8.
+    with (folder / _FINISHED_CALLS).open("w", encoding="utf-8-sig", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(_as_text(str(name)) for name in (*model.inputs.names, *(model.parts or ["output"])))
+        writer.writerows(row.tolist() for row in np.column_stack([x, outputs]))
+    return folder / _FINISHED_CALLS
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet takes =A1 for a formula and 1-2 for a date, unless an apostrophe comes first."""
+    return name if name[:1].isalpha() or name.startswith("_") else f"'{name}"
+
+
+def _file_names(estimates: dict[str, Estimate]) -> dict[str, str]:
+    stems = [re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_").lower()[:60] for name in estimates]
+    if len(set(stems)) < len(stems) or not all(stems):
+        stems = [f"{number}_{stem}" for number, stem in enumerate(stems, 1)]
+    return {name: stem + _ESTIMATE_SUFFIX for name, stem in zip(estimates, stems, strict=True)}
+
+
+def _saved_bytes(estimates: dict[str, Estimate]) -> float:
+    batches = [batch for result in estimates.values() for batch in result.sample.batches]
+    base64_growth = 4 / 3
+    return base64_growth * sum(tensor.nbytes for batch in batches for tensor in batch.tensors().values())
