@@ -6,6 +6,7 @@ import base64
 import json
 import math
 import os
+import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -64,21 +65,23 @@ class Estimate:
         if self.reliability_index is not None and math.isfinite(self.reliability_index):
             lines.append(f"  reliability   index {self.reliability_index:.4f}")
         crude_calls = self.diagnostics.get("equivalent_crude_calls", math.nan)
-        worth = f", worth {crude_calls:.2g} crude ones" if 2 * self.n_calls < crude_calls < math.inf else ""
+        worth = (
+            f", worth {_count(crude_calls)} crude ones" if 2 * self.n_calls < crude_calls < math.inf else ""
+        )
         lines.append(f"  model calls   {self.n_calls:,}{worth}")
         lines.append(f"  run           {self.estimator}, seed {self.seed}, {self.seconds:.1f} s")
         return "\n".join([*lines, *(f"  warning: {text}" for text in self.warnings)])
 
     def to_dict(self) -> dict[str, Any]:
         """All but the sample, fit for strict JSON: a number that is not finite becomes None."""
-        return _without_infinities({**self._summary(), "relative_error": self.relative_error}, tagged=False)
+        return _plain({**self._summary(), "relative_error": self.relative_error}, tagged=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the estimate and its sample as one JSON file, which `load` reads without the model."""
         document = {
             "format": _FORMAT,
             "format_version": FORMAT_VERSION,
-            **_without_infinities(self._summary(), tagged=True),
+            **_plain(self._summary(), tagged=True),
             "input_names": self.input_names,
             "part_names": self.part_names,
             "batches": [
@@ -101,55 +104,99 @@ class Estimate:
         return {name: getattr(self, name) for name in _SUMMARY_FIELDS}
 
 
-_SUMMARY_FIELDS = (
-    *("measure", "value", "stderr", "ci", "log_value", "log_ci", "n_calls", "seconds", "seed", "estimator"),
-    *("warnings", "diagnostics"),
-)
+_NUMBER = (int, float)
+# Each with its type in JSON.
+_SUMMARY_FIELDS: dict[str, Any] = {
+    "measure": str,
+    "value": _NUMBER,
+    "stderr": _NUMBER,
+    "ci": list,
+    "log_value": (*_NUMBER, type(None)),
+    "log_ci": (list, type(None)),
+    "n_calls": int,
+    "seconds": _NUMBER,
+    "seed": int,
+    "estimator": str,
+    "warnings": list,
+    "diagnostics": dict,
+}
 
 
 def load(path: str | os.PathLike[str]) -> Estimate:
     """Read a file written by `Estimate.save`."""
     try:
         document = json.loads(Path(path).read_bytes(), object_hook=_untagged)
-    except ValueError:
+    except (ValueError, TypeError):
         document = None
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
         raise ValueError(f"{path} is not a file written by Estimate.save, or it is damaged.")
-    if document.get("format_version") != FORMAT_VERSION:
+    version = document.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
         raise ValueError(
-            f"{path} has format version {document.get('format_version')}, and this release reads version "
-            f"{FORMAT_VERSION}. Upgrade rareis_torch."
+            f"{path} has format version {version}, and this release reads version {FORMAT_VERSION}. "
+            "Upgrade rareis_torch."
         )
     try:
-        values = {name: document[name] for name in (*_SUMMARY_FIELDS, "input_names", "part_names")}
-        for name in ("ci", "log_ci", "input_names", "part_names"):
-            values[name] = None if values[name] is None else tuple(values[name])
-        batches = [
-            Batch(share=stored.pop("share"), **{name: _unpacked(value) for name, value in stored.items()})
-            for stored in document["batches"]
-        ]
-    except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is damaged: {error!r}.") from None
+        if version != FORMAT_VERSION:
+            raise ValueError(f"there is no format version {version!r}")
+        return _restored(document)
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise ValueError(f"{path} is damaged: {cause}.") from None
+
+
+def _restored(document: dict[str, Any]) -> Estimate:
+    values = {}
+    for name, kind in {**_SUMMARY_FIELDS, "input_names": list, "part_names": list}.items():
+        value = document[name]
+        is_interval = name in ("ci", "log_ci") and isinstance(value, list)
+        if not isinstance(value, kind) or (
+            is_interval and [isinstance(v, _NUMBER) for v in value] != [True] * 2
+        ):
+            raise ValueError(f"{name} cannot be {value!r:.50}")
+        values[name] = tuple(value) if is_interval or name.endswith("_names") else value
+    batches = [
+        Batch(share=stored.pop("share"), **{name: _unpacked(value) for name, value in stored.items()})
+        for stored in document["batches"]
+    ]
+    if any(len(column) != len(batch) for batch in batches for column in batch.tensors().values()):
+        raise ValueError("the columns of a batch differ in length")
     return Estimate(**values, sample=Sample(tuple(batches)))
 
 
 def _rounded(value: float, ci: tuple[float, float]) -> list[str]:
-    """The value and its interval, with the digits that the interval's width can support."""
-    width, size = ci[1] - ci[0], abs(value)
-    digits = 6
-    if 0 < width < math.inf and 0 < size < math.inf:
-        digits = min(max(math.floor(math.log10(size)) - math.floor(math.log10(width)) + 2, 3), 12)
-    return [
-        f"{number:,.0f}" if 10**digits <= abs(number) < 1e15 else f"{number:.{digits}g}"
-        for number in (value, *ci)
-    ]
+    """The value and its interval, to the second digit of the interval's width, or the value's third."""
+    numbers = (value, *ci)
+    finite = [number for number in numbers if math.isfinite(number)]
+    width = max(finite, default=0) - min(finite, default=0)
+    if not 0 < width < math.inf:
+        return [f"{number:.6g}" for number in numbers]
+    size = max(map(abs, finite))
+    # A value that is small beside its interval does not earn more digits.
+    first = _exponent(abs(value) if width / 100 < abs(value) < math.inf else size)
+    last = max(min(_exponent(width) - 1, first - 2), first - 14)
+    if 1e-3 <= size < 1e12:
+        return [f"{number:z,.{max(-last, 0)}f}" for number in numbers]
+    return [f"{number:.{first - last}e}" if number else "0" for number in numbers]
 
 
-def _without_infinities(value: Any, tagged: bool) -> Any:
+def _exponent(number: float) -> int:
+    return math.floor(math.log10(number))
+
+
+def _count(number: float) -> str:
+    """Two digits of a large count."""
+    return f"{float(f'{number:.2g}'):,.0f}" if number < 1e9 else f"{number:.1e}"
+
+
+def _plain(value: Any, tagged: bool) -> Any:
+    """`value` in JSON's types. A number that is not finite becomes a tag, or None."""
+    if isinstance(value, (np.generic, np.ndarray, torch.Tensor)):
+        value = value.tolist()
     if isinstance(value, dict):
-        return {key: _without_infinities(item, tagged) for key, item in value.items()}
+        return {key: _plain(item, tagged) for key, item in value.items()}
     if isinstance(value, (list, tuple)):
-        return [_without_infinities(item, tagged) for item in value]
+        return [_plain(item, tagged) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return {"float": str(float(value))} if tagged else None
     return value
@@ -160,14 +207,18 @@ def _untagged(stored: dict[str, Any]) -> Any:
 
 
 def _packed(tensor: torch.Tensor) -> dict[str, Any]:
-    array = tensor.numpy()
+    array = tensor.detach().cpu().numpy()
     return {
         "dtype": array.dtype.str,
         "shape": array.shape,
+        "crc32": zlib.crc32(array.tobytes()),
         "base64": base64.b64encode(array.tobytes()).decode(),
     }
 
 
 def _unpacked(stored: dict[str, Any]) -> torch.Tensor:
-    array = np.frombuffer(base64.b64decode(stored["base64"]), np.dtype(stored["dtype"]))
+    data = base64.b64decode(stored["base64"])
+    if zlib.crc32(data) != stored["crc32"]:
+        raise ValueError("an array fails its checksum")
+    array = np.frombuffer(data, np.dtype(stored["dtype"]))
     return torch.from_numpy(array.astype(array.dtype.newbyteorder("=")).reshape(stored["shape"]))

@@ -43,12 +43,13 @@ class BlackBox(nn.Module):
             raise TypeError(
                 f"inputs must be an rt.Inputs, not {type(inputs).__name__}; write rt.Inputs([...])."
             )
-        if parts is not None and (isinstance(parts, str) or not parts or len(set(parts)) != len(parts)):
+        names = () if parts is None or isinstance(parts, str) else tuple(map(str, parts))
+        if parts is not None and not 0 < len(names) == len(set(names)):
             raise ValueError(f"parts must be a list of different names, not {parts!r}.")
         self.fn = fn
         self.inputs = inputs
         self.vectorized = vectorized
-        self.parts = None if parts is None else tuple(parts)
+        self.parts = names or None
 
     @property
     def n_outputs(self) -> int:
@@ -77,8 +78,9 @@ class BlackBox(nn.Module):
             yield from self._run_chunk(x, rows[start : start + size])
 
     def _run_chunk(self, x: np.ndarray, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        if len(rows) == x.shape[1] > 1:
-            # On a square array, a one-point model such as x[0] + x[1] would return the right shape.
+        if len(rows) > 1 and len(rows) in (x.shape[1], self.n_outputs):
+            # On a square array, a one-point model such as x[0] + x[1] would return the right shape,
+            # and so would one that returns its parts as rows.
             yield from self._run_halves(x, rows)
             return
         try:
@@ -92,7 +94,13 @@ class BlackBox(nn.Module):
                 ) from error
             yield from self._search_for_fault(x, rows, cause, error)
             return
-        outputs = self._as_outputs(returned, len(rows))
+        try:
+            outputs = self._as_outputs(returned, len(rows))
+        except ModelShapeError as error:
+            if self.vectorized:
+                raise
+            row = x[rows[0]].copy()
+            raise ModelShapeError(f"{error}\nInput: {self._shown(row)}", row) from None
         with np.errstate(invalid="ignore"):
             failed = np.isnan(outputs.sum(1))
         yield rows[~failed], outputs[~failed]
@@ -108,11 +116,11 @@ class BlackBox(nn.Module):
     def _search_for_fault(
         self, x: np.ndarray, rows: np.ndarray, cause: str, error: Exception
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Halve a batch that raised until one row does. The run stops either way: repeats break the budget."""
+        """Halve a batch that raised until one row does. Stop either way, since repeats break the budget."""
         yield from self._run_halves(x, rows)
         raise ModelError(
-            f"{cause}\nIt raised on {len(rows)} rows together, but on neither half of them. {_ROW_BY_ROW_HINT}"
-            f"\nFirst input: {self._shown(x[rows[0]])}"
+            f"{cause}\nIt raised on {len(rows)} rows together, but on neither half of them. "
+            f"{_ROW_BY_ROW_HINT}\nFirst input: {self._shown(x[rows[0]])}"
         ) from error
 
     def _call(self, x: np.ndarray) -> Any:
@@ -139,19 +147,24 @@ class BlackBox(nn.Module):
             if returned is None or np.iscomplexobj(returned):
                 raise TypeError
             outputs = np.array(returned, dtype=float)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, RuntimeError):
             raise ModelShapeError(
                 f"The model must return real numbers, but returned {returned!r:.200}."
+                + (f" {_ROW_BY_ROW_HINT}" if self.vectorized else "")
             ) from None
         k = self.n_outputs
         if not self.vectorized:
             if outputs.size != k:
                 raise ModelShapeError(f"The model returned {outputs.size} numbers for one row, not {k}.")
         elif outputs.shape != (n, k) and not (k == 1 and outputs.shape == (n,)):
-            has_parts = outputs.ndim == 2 and len(outputs) == n
+            hint = _ROW_BY_ROW_HINT
+            if outputs.shape == (k, n) and k > 1:
+                hint = f"Return the parts as columns, with np.column_stack. {hint}"
+            elif outputs.ndim == 2 and len(outputs) == n:
+                hint = f"Name each column that it returns in parts=[...]. {hint}"
             raise ModelShapeError(
-                f"The model returned shape {outputs.shape} for {n} rows, not {(n,) if k == 1 else (n, k)}. "
-                + ("Name each column that it returns in parts=[...]." if has_parts else _ROW_BY_ROW_HINT)
+                f"The model returned shape {outputs.shape} for {n} rows, "
+                f"not {(n,) if k == 1 else (n, k)}. {hint}"
             )
         return outputs.reshape(n, k)
 

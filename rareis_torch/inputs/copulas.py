@@ -12,11 +12,12 @@ from rareis_torch.errors import positive_number
 from rareis_torch.inputs.laws import law_of
 from rareis_torch.inputs.marginal import Marginal
 
-_TOLERANCE = 1e-8
+# Wide enough for a singular matrix that was rounded to float32.
+_TOLERANCE = 1e-7
 
 
 def symmetric_matrix(name: str, values: Any) -> np.ndarray:
-    matrix = np.array(values.detach().cpu() if hasattr(values, "detach") else values, dtype=float)
+    matrix = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values, dtype=float)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"{name} must be a square matrix, but has shape {matrix.shape}.")
     if not np.isfinite(matrix).all():
@@ -182,15 +183,20 @@ class StudentCopula(Copula):
     def to_normal(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         white = self._whitened(self.student.quantile(scores))
         # The shared scale is not determined by the inputs, so draw it from its law given them.
-        chi_square = rng.chisquare(self.df + white.shape[1], len(white)) / (1 + (white**2).sum(1) / self.df)
-        last = -self._chi_square.score(chi_square, rng)
-        return np.column_stack([white * np.sqrt(chi_square / self.df)[:, None], last])
+        shrink = np.sqrt(rng.chisquare(self.df + white.shape[1], len(white))) / self._radius(white)
+        last = -self._chi_square.score(self.df * shrink**2, rng)
+        return np.column_stack([white * shrink[:, None], last])
 
     def log_density(self, scores: np.ndarray) -> np.ndarray:
         self._require_density()
-        t = self.student.quantile(scores)
-        joint = stats.multivariate_t(shape=self.corr, df=self.df).logpdf(t)
-        return joint - self.student.log_density(t).sum(1)
+        t, df, d = self.student.quantile(scores), self.df, self.size
+        constant = special.gammaln(d / 2) - special.betaln(df / 2, d / 2) - d / 2 * np.log(df * np.pi)
+        joint = constant - (df + d) * np.log(self._radius(self._whitened(t)) / np.sqrt(df))
+        return joint - np.linalg.slogdet(self.corr)[1] / 2 - self.student.log_density(t).sum(1)
+
+    def _radius(self, white: np.ndarray) -> np.ndarray:
+        """sqrt(df + |white|²) `(n,)`, without the overflow of squares."""
+        return np.hypot.reduce(white, axis=1, initial=np.sqrt(self.df))
 
 
 def _from_kendall(tau: Any) -> np.ndarray:

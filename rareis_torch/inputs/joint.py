@@ -37,7 +37,7 @@ class Inputs:
     """
 
     def __init__(self, marginals: Mapping[str, Any] | Iterable[Any], copula: Copula | None = None) -> None:
-        if isinstance(marginals, (str, bytes)) or not isinstance(marginals, Iterable):
+        if isinstance(marginals, (str, bytes, set, frozenset)) or not isinstance(marginals, Iterable):
             raise TypeError(
                 "marginals must be a list or a dict of distributions; put a single one in a list."
             )
@@ -101,6 +101,8 @@ class Inputs:
     def from_normal(self, z: Any) -> np.ndarray:
         """Standard normal rows `(n, dim)` to the model's inputs `(n, d)`, which are always finite."""
         z = _rows("z", z, self.dim)
+        if not np.isfinite(z).all():
+            raise ValueError("z has entries that are not finite.")
         scores = z if self.copula is None else self.copula.scores(z)
         x = np.empty((len(z), len(self)))
         x[:, list(self.fixed)] = list(self.fixed.values())
@@ -109,7 +111,7 @@ class Inputs:
         return x
 
     def to_normal(self, x: Any, seed: int | None = None) -> np.ndarray:
-        """Rows `(n, d)` back to standard normal ones `(n, dim)`, drawn at random where they are not unique."""
+        """Rows `(n, d)` back to standard normal ones `(n, dim)`, drawn at random where not unique."""
         rng = np.random.default_rng(seed)
         scores = self._scores(_rows("x", x, len(self)), rng)
         return scores if self.copula is None else self.copula.to_normal(scores, rng)

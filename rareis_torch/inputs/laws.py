@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +14,15 @@ import torch
 from scipy import special, stats
 from torch import distributions as td
 
-ArrayFn = Callable[[np.ndarray], np.ndarray]
+from rareis_torch.inputs.integrated import ArrayFn, summed_tails, tails_on_whole_numbers
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Far-tail overflow inside SciPy is expected, and is repaired."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
 
 
 @dataclass(frozen=True)
@@ -20,6 +30,9 @@ class Law:
     """A univariate distribution, as functions of float64 arrays.
 
     Attributes:
+        ppf, isf: The lower and upper quantile functions. `Marginal` solves for what they leave as NaN.
+        slow_quantiles: Whether they search for a root, one point at a time.
+        exact_tails: Whether `log_cdf` and `log_sf` are known to hold at any depth.
         normal: The mean and deviation, if the law is Gaussian.
         atoms: The support of a discrete law that is not a run of whole steps.
     """
@@ -33,6 +46,12 @@ class Law:
     discrete: bool = False
     normal: tuple[float, float] | None = None
     atoms: np.ndarray | None = None
+    slow_quantiles: bool = False
+    exact_tails: bool = False
+
+
+def _unknown(tail: np.ndarray) -> np.ndarray:
+    return np.full_like(tail, np.nan)
 
 
 def law_of(distribution: Any) -> Law:
@@ -54,7 +73,7 @@ def _checked_support(distribution: Any, description: str) -> tuple[float, float]
         low, high = distribution.support()
     if np.size(low) != 1:
         raise ValueError(f"{description} has array parameters; give one distribution for each input")
-    if np.isnan(low) or np.isnan(high):
+    if not low <= high or (low == high and np.isinf(low)):
         raise ValueError(
             f"{description} has invalid parameters; a scale must be above 0 and each shape within its "
             "range (for an input that does not vary, give a plain number)"
@@ -65,19 +84,87 @@ def _checked_support(distribution: Any, description: str) -> tuple[float, float]
 def _frozen_law(frozen: Any) -> Law:
     arguments = [*map(str, frozen.args), *(f"{key}={value}" for key, value in frozen.kwds.items())]
     support = _checked_support(frozen, f"{frozen.dist.name}({', '.join(arguments)})")
-    discrete = isinstance(frozen.dist, stats.rv_discrete)
+    if not math.isfinite(_location(frozen) + _scale(frozen)):
+        raise ValueError(f"{frozen.dist.name} needs a finite loc and scale")
+    if isinstance(frozen.dist, stats.rv_discrete):
+        with quiet():
+            return _frozen_discrete_law(frozen)
     is_normal = type(frozen.dist) is type(stats.norm)
-    listed = getattr(frozen.dist, "xk", None)
     return Law(
         frozen.ppf,
         frozen.isf,
         frozen.logcdf,
         frozen.logsf,
-        frozen.logpmf if discrete else frozen.logpdf,
+        frozen.logpdf,
         support,
-        discrete,
-        normal=(frozen.mean().item(), frozen.std().item()) if is_normal else None,
-        atoms=None if listed is None else listed + (support[0] - listed[0]),
+        normal=(_location(frozen), _scale(frozen)) if is_normal else None,
+        slow_quantiles=_inherits(frozen.dist, stats.rv_continuous, "_ppf"),
+    )
+
+
+def _inherits(family: Any, base: type, method: str) -> bool:
+    """Whether the family leaves `method` to SciPy's generic code."""
+    return getattr(type(family), method) is getattr(base, method)
+
+
+def _location(frozen: Any) -> float:
+    given = frozen.args[frozen.dist.numargs :]
+    return np.asarray(given[0] if given else frozen.kwds.get("loc", 0), float).item()
+
+
+def _scale(frozen: Any) -> float:
+    given = frozen.args[frozen.dist.numargs + 1 :]
+    return np.asarray(given[0] if given else frozen.kwds.get("scale", 1), float).item()
+
+
+def _frozen_discrete_law(frozen: Any) -> Law:
+    family, shift = frozen.dist, _location(frozen)
+    if hasattr(family, "xk"):
+        return _listed_law(family.xk + shift, family.pk)
+    # SciPy takes the shift off in floating point, and so misses atoms such as 4.1 - 0.1.
+    shapes = {key: value for key, value in frozen.kwds.items() if key != "loc"}
+    whole = family(*frozen.args[: family.numargs], **shapes)
+    low, high = (np.asarray(end, float).item() for end in whole.support())
+    summed = None
+    if _inherits(family, stats.rv_discrete, "_sf") and math.isfinite(low):
+        has_no_cdf = _inherits(family, stats.rv_discrete, "_cdf")
+        summed = tails_on_whole_numbers(whole.logpmf, low, high, patient=has_no_cdf)
+    log_cdf, log_sf = summed or (whole.logcdf, whole.logsf)
+    searched = summed is not None or _inherits(family, stats.rv_discrete, "_ppf")
+
+    def unshifted(x: np.ndarray) -> np.ndarray:
+        nearest = np.round(x - shift)
+        return np.where(np.abs(x - shift - nearest) < 1e-6, nearest, x - shift)
+
+    return Law(
+        _unknown if searched else lambda tail: whole.ppf(tail) + shift,
+        _unknown if searched else lambda tail: whole.isf(tail) + shift,
+        lambda x: log_cdf(np.floor(unshifted(x))),
+        lambda x: log_sf(np.floor(unshifted(x))),
+        lambda x: whole.logpmf(unshifted(x)),
+        (low + shift, high + shift),
+        discrete=True,
+    )
+
+
+def _listed_law(values: np.ndarray, masses: np.ndarray) -> Law:
+    """The law with these rising `values` `(k,)`. SciPy's own takes memory for k numbers a point."""
+    atoms, log_masses = values[masses > 0].astype(float), np.log(masses[masses > 0] / masses.sum())
+    log_lower, log_upper = summed_tails(log_masses)
+
+    def log_mass(x: np.ndarray) -> np.ndarray:
+        index = np.searchsorted(atoms, x).clip(max=len(atoms) - 1)
+        return np.where(atoms[index] == x, log_masses[index], -np.inf)
+
+    return Law(
+        _unknown,
+        _unknown,
+        lambda x: log_lower[np.searchsorted(atoms, x, "right")],
+        lambda x: log_upper[np.searchsorted(atoms, x, "right")],
+        log_mass,
+        (atoms[0], atoms[-1]),
+        discrete=True,
+        atoms=atoms,
     )
 
 
@@ -139,7 +226,7 @@ def _torch_law(distribution: Any) -> Law:
         return _frozen_law(twin(*(getattr(distribution, key).item() for key in parameters)))
     if isinstance(distribution, td.Categorical):
         probs = distribution.probs.detach().cpu().double().numpy().ravel()
-        return _frozen_law(stats.rv_discrete(values=(np.arange(len(probs)), probs / probs.sum()))())
+        return _listed_law(np.arange(len(probs)), probs)
     if isinstance(distribution, td.MixtureSameFamily):
         return _mixture_law(distribution)
     if isinstance(distribution, td.TransformedDistribution):
@@ -161,14 +248,9 @@ def _mixture_law(mixture: td.MixtureSameFamily) -> Law:
             np.stack([getattr(law, function)(x) for law in laws], -1) + log_share, -1
         )
 
-    def unknown(tail: np.ndarray) -> np.ndarray:
-        # `Marginal` solves for every quantile that a law leaves as NaN.
-        return np.full_like(tail, np.nan)
-
     support = min(law.support[0] for law in laws), max(law.support[1] for law in laws)
-    return Law(
-        unknown, unknown, mixed("log_cdf"), mixed("log_sf"), mixed("log_density"), support, laws[0].discrete
-    )
+    functions = mixed("log_cdf"), mixed("log_sf"), mixed("log_density")
+    return Law(_unknown, _unknown, *functions, support, laws[0].discrete, exact_tails=True)
 
 
 def _transformed_law(base: Law, transforms: list[td.Transform]) -> Law:

@@ -2,46 +2,40 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from rareis_torch.inputs.laws import Law
+from rareis_torch.inputs.integrated import LARGEST_VALUE, IntegratedTail
+from rareis_torch.inputs.laws import Law, quiet
 from rareis_torch.normal import LARGEST_SCORE, score_from_tails
 
 # Quantile functions that go through 1 - p start to lose digits beyond this score.
 _TRUSTED_SCORE = 5.0
-_LARGEST_VALUE = 1e300
 _MOST_LISTED_ATOMS = 20_000
 _LISTED_SCORE = 8.0
 
 
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Far-tail overflow inside SciPy is expected here, and is repaired."""
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
-
-
 class Marginal:
+    """A law's own functions where they pass a round trip; elsewhere its integrated density, or a search."""
+
     def __init__(self, law: Law) -> None:
         self.law = law
+        self._tails: dict[int, IntegratedTail | None] = {}
 
     def quantile(self, score: np.ndarray) -> np.ndarray:
         """Finite values with the normal scores `score`, of any shape."""
         if self.law.normal is not None:
             return self.law.normal[0] + self.law.normal[1] * score
-        score = np.clip(score, -LARGEST_SCORE, LARGEST_SCORE)
-        with _quiet():
+        # The search needs every tail, clipped to the largest score, to pass the one that is asked for.
+        score = np.clip(score, 1e-9 - LARGEST_SCORE, LARGEST_SCORE)
+        with quiet():
             if self.steps is None:
-                return self._checked_quantile(score)
+                mapped = self._discrete_quantile if self.law.discrete else self._continuous_quantile
+                return mapped(score.ravel()).reshape(score.shape)
             atoms, edges = self.steps
-            x = atoms[np.searchsorted(edges, score).clip(max=len(atoms) - 1)]
+            x = np.asarray(atoms[np.searchsorted(edges, score).clip(max=len(atoms) - 1)])
             unlisted = np.abs(score) > _LISTED_SCORE
             if unlisted.any() and self.law.atoms is None:
                 x[unlisted] = self._solve(score[unlisted])
@@ -51,16 +45,16 @@ class Marginal:
         """The normal scores of `x`. An atom's score is drawn at random from those that map to it."""
         if self.law.normal is not None:
             return (x - self.law.normal[0]) / self.law.normal[1]
-        with _quiet():
+        with quiet():
             if not self.law.discrete:
-                return self._upper_edge(x)
+                return self._continuous_score(x.ravel()).reshape(x.shape)
             share, log_mass = rng.random(x.shape), self.law.log_density(x)
             log_cdf = self.law.log_cdf(x)
             log_lower = log_cdf + np.log1p(-share * np.exp(np.minimum(log_mass - log_cdf, 0)))
             return score_from_tails(log_lower, np.logaddexp(self.law.log_sf(x), np.log(share) + log_mass))
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        with _quiet():
+        with quiet():
             return self.law.log_density(x)
 
     @cached_property
@@ -68,18 +62,21 @@ class Marginal:
         """A discrete law's atoms `(k,)` and the highest score `(k,)` of each, if they are few."""
         if not self.law.discrete:
             return None
-        with _quiet():
+        with quiet():
             atoms = self.law.atoms
             if atoms is None:
                 ends = np.array([-_LISTED_SCORE, _LISTED_SCORE])
                 low, high = self._solve(ends, farthest=10 * _MOST_LISTED_ATOMS)
                 if high - low > _MOST_LISTED_ATOMS:
                     return None
-                atoms = low + np.arange(round(high - low) + 1)
+                atoms = self._on_lattice(low + np.arange(round(high - low) + 1))
             return atoms.astype(float), np.maximum.accumulate(self._upper_edge(atoms))
 
     def _upper_edge(self, x: np.ndarray) -> np.ndarray:
-        return score_from_tails(self.law.log_cdf(x), self.law.log_sf(x))
+        lower, upper = self.law.log_cdf(x), self.law.log_sf(x)
+        # Beyond a cdf of 1, the logarithm of 1 - cdf is NaN.
+        lower, upper = np.where(upper > 0, -np.inf, lower), np.where(lower > 0, -np.inf, upper)
+        return score_from_tails(lower, upper)
 
     def _native_quantile(self, score: np.ndarray) -> np.ndarray:
         x = np.full(score.shape, np.nan)
@@ -91,37 +88,83 @@ class Marginal:
                     continue  # SciPy's own root finder gave up; `_solve` takes over.
         return x
 
-    def _checked_quantile(self, score: np.ndarray) -> np.ndarray:
-        """The law's own quantile function, with a search wherever its far tail fails a round trip."""
-        x = self._native_quantile(score)
+    def _discrete_quantile(self, score: np.ndarray) -> np.ndarray:
+        x = np.full(score.shape, np.nan)
+        near = np.abs(score) <= _TRUSTED_SCORE
+        x[near] = self._native_quantile(score[near])
         wrong = ~np.isfinite(x)
-        far = ~wrong & (np.abs(score) > _TRUSTED_SCORE)
-        if far.any() and not self.law.discrete:
-            wrong[far] = self._fails_round_trip(x[far], score[far])
-        if wrong.any():
-            x[wrong] = self._solve(score[wrong])
-        # A continuous input never sits on the end of its range, where a model may divide by zero.
-        low, high = (
-            self.law.support if self.law.discrete else np.nextafter(self.law.support, self.law.support[::-1])
-        )
-        return np.clip(x, max(low, -_LARGEST_VALUE), min(high, _LARGEST_VALUE))
+        x[wrong] = self._solve(score[wrong])
+        return x
 
-    def _fails_round_trip(self, x: np.ndarray, score: np.ndarray) -> np.ndarray:
-        slack = 1e-10 * np.abs(x) + 1e-300
+    def _continuous_quantile(self, score: np.ndarray) -> np.ndarray:
+        x = np.full(score.shape, np.nan)
+        if self.law.slow_quantiles:
+            self._integrate_quantiles(x, score, np.ones(score.shape, bool))
+        native = np.isnan(x)
+        x[native] = self._native_quantile(score[native])
+        wrong = ~np.isfinite(x)
+        far = native & ~wrong & (np.abs(score) > _TRUSTED_SCORE)
+        doubted = np.zeros(score.shape, bool)
+        if far.any():
+            wrong[far], doubted[far] = self._round_trip(x[far], score[far])
+        x[wrong] = np.nan
+        self._integrate_quantiles(x, score, wrong | doubted)
+        unsolved = np.isnan(x)
+        x[unsolved] = self._solve(score[unsolved])
+        # A continuous input never sits on the end of its range, where a model may divide by zero.
+        low, high = np.nextafter(self.law.support, self.law.support[::-1])
+        return np.clip(x, max(low, -LARGEST_VALUE), min(high, LARGEST_VALUE))
+
+    def _round_trip(self, x: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where the distribution function contradicts `x`, and where it has too few digits left to judge."""
+        slack = 1e-13 * np.abs(x) + 1e-300
         below, above = self._upper_edge(x - slack), self._upper_edge(x + slack)
-        # Where the distribution function has itself run out of digits, it cannot judge or mend.
-        judged = (np.abs(below) < LARGEST_SCORE) & (np.abs(above) < LARGEST_SCORE)
-        return judged & ((score < below - 1e-7) | (score > above + 1e-7))
+        judged = (np.maximum(np.abs(below), np.abs(above)) < LARGEST_SCORE) & (above - below < 1e-3)
+        return judged & ((score < below - 1e-8) | (score > above + 1e-8)), ~judged
+
+    def _integrate_quantiles(self, x: np.ndarray, score: np.ndarray, wanted: np.ndarray) -> None:
+        """Fill in `x[wanted]`, on each side of the median whose density can be integrated."""
+        for side, rows in ((-1, wanted & (score <= 0)), (1, wanted & (score > 0))):
+            if rows.any() and (tail := self._tail(side)):
+                x[rows] = side * tail.quantile(special.log_ndtr(-np.abs(score[rows])))
+
+    def _continuous_score(self, x: np.ndarray) -> np.ndarray:
+        score = np.full(x.shape, np.nan) if self.law.slow_quantiles else self._upper_edge(x)
+        doubted = np.isnan(score)
+        far = np.abs(score) > _TRUSTED_SCORE
+        doubted[far] = ~np.isclose(self._continuous_quantile(score[far]), x[far], rtol=1e-10, atol=0)
+        for side, rows in ((-1, doubted & (x <= self._centre)), (1, doubted & (x > self._centre))):
+            if rows.any() and (tail := self._tail(side)):
+                score[rows] = -side * special.ndtri_exp(tail.log_tail(side * x[rows]))
+        if (unknown := np.isnan(score)).any():
+            score[unknown] = self._upper_edge(x[unknown])
+        return score.clip(-LARGEST_SCORE, LARGEST_SCORE)
+
+    def _tail(self, side: int) -> IntegratedTail | None:
+        """The tail of `side` × X beyond its median, if the density adds up to the mass that is there."""
+        if side not in self._tails and not self.law.exact_tails:
+            self._tails[side] = None
+            start, end = side * self._centre, side * self.law.support[side > 0]
+            spread = side * self._native_quantile(np.array([float(side)]))[0] - start
+            if 0 < spread < np.inf:
+                tail = IntegratedTail(lambda x: self.law.log_density(side * x), start, end, spread)
+                self._tails[side] = tail if abs(tail.mass - 0.5) < 1e-7 else None
+        return self._tails.get(side)
 
     @cached_property
     def _centre(self) -> float:
         median = self._native_quantile(np.zeros(1))[0]
-        return float(median if np.isfinite(median) else np.clip(0.0, *self.law.support))
+        if np.isfinite(median):
+            return float(median)
+        # The search of a discrete law moves in whole steps, so it must start on an atom.
+        return next((end for end in self.law.support if np.isfinite(end)), 0.0)
 
-    def _solve(self, score: np.ndarray, farthest: float = _LARGEST_VALUE) -> np.ndarray:
+    def _solve(self, score: np.ndarray, farthest: float = LARGEST_VALUE) -> np.ndarray:
         """The least x with F(x) >= Phi(score), by bisection, at most `farthest` from the median."""
+        if not score.size:
+            return score
         centre = np.full(score.shape, self._centre)
-        upward = self._upper_edge(centre) < score
+        upward = self._upper_edge(centre[:1]) < score
         near, far, reach = centre.copy(), centre.copy(), 1.0
         open_ended = np.ones(score.shape, bool)
         while open_ended.any() and reach < farthest:
@@ -134,12 +177,18 @@ class Marginal:
             reach *= 4
         low, high = np.minimum(near, far), np.maximum(near, far)
         for _ in range(64):
-            middle = low + np.floor((high - low) / 2) if self.law.discrete else _middle_float(low, high)
+            middle = low + np.round(high - low) // 2 if self.law.discrete else _middle_float(low, high)
             if (middle == low).all():
                 break
             reached = self._upper_edge(middle) >= score
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return high
+        if self.law.discrete:
+            # Counted from one origin, so that a fractional shift rounds alike for every route to an atom.
+            high = self._on_lattice(high)
+        return high.clip(*self.law.support)
+
+    def _on_lattice(self, x: np.ndarray) -> np.ndarray:
+        return self._centre + np.round(x - self._centre)
 
 
 def _middle_float(low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -14,6 +14,8 @@ from rareis_torch.inputs.joint import Inputs
 from rareis_torch.inputs.marginal import Marginal
 
 _SCORE_RANGE = 9.0
+# In asinh(t). A Cauchy variable gets this far at the end of the range of scores.
+_STUDENT_RANGE = 45.0
 _N_CELLS = 4096
 # Few exact knots, since some quantile functions take 10 ms a point.
 _N_EXACT_KNOTS = 289
@@ -22,7 +24,7 @@ _LARGEST_VALUE = 1e9
 
 
 class _Curves:
-    """Piecewise-linear functions `values` `(k, cells + 1)` on an even grid over ±`span`, straight beyond it."""
+    """Piecewise-linear functions `values` `(k, cells + 1)` on an even grid over ±`span`, straight beyond."""
 
     def __init__(
         self, values: np.ndarray, span: float, curve_of_column: list[int], device: torch.device
@@ -63,10 +65,10 @@ class TabulatedInputs:
         self._student: tuple[_Curves, _Curves] | None = None
         if isinstance(copula, StudentCopula):
             log_scale = _smooth(np.log(copula.shared_scale(_grid(_SCORE_RANGE, _N_EXACT_KNOTS))))
-            scores = copula.student_scores(np.sinh(_grid(20.0)))
+            scores = copula.student_scores(np.sinh(_grid(_STUDENT_RANGE)))
             self._student = (
                 _Curves(log_scale[None], _SCORE_RANGE, [0], device),
-                _Curves(scores[None], 20.0, [0], device),
+                _Curves(scores[None], _STUDENT_RANGE, [0], device),
             )
 
         curved = [(marginal, members) for marginal, members in inputs.groups if marginal.law.normal is None]
