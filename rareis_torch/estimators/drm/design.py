@@ -1,0 +1,102 @@
+"""Where to call the model while learning. These points carry no weights, so they can go anywhere."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from rareis_torch.estimators.drm.outlook import Outlook
+from rareis_torch.measures import Exceedance, Measure
+from rareis_torch.sampling.random import Random
+from rareis_torch.sampling.sobol import SobolNormals
+from rareis_torch.sampling.spacing import spaced_choice
+from rareis_torch.surrogates.base import Focus, Forecast
+
+_SEARCH_SHARE = 0.25
+# A probability's rarity is unknown at first, so the opening reaches for one of this reliability index.
+_ASSUMED_INDEX = 4.5
+
+
+def opening_scales(measures: list[Measure], dim: int) -> tuple[float, float, float]:
+    """The deviations of the first round: the inputs' own, and two wider ones that reach the tail."""
+    index = max(
+        _ASSUMED_INDEX
+        if isinstance(measure, Exceedance)
+        else -float(special.ndtri(min(measure.alpha, 0.05))) + 0.7  # type: ignore[attr-defined]
+        for measure in measures
+    )
+    widest = 1 + max(min(index, 7) / 1.6 - 1, 0.3) * min(1, (4 / dim) ** 0.35)
+    return 1.0, (1 + widest) / 2, widest
+
+
+def opening_points(n: int, dim: int, scales: tuple[float, ...], random: Random) -> Tensor:
+    z = SobolNormals(n, dim, random).draw(random)
+    z *= z.new_tensor(scales)[torch.arange(n, device=z.device) * len(scales) // n, None]
+    # Models tend to break on absurd inputs, and those teach nothing about a tail this near.
+    limit = max(2.2 * scales[-1], 4.5)
+    return z.where(z.abs() < limit, z / scales[-1])
+
+
+def first_focus(z: Tensor, loss: Tensor, measures: list[Measure], scales: tuple[float, ...]) -> Focus:
+    """A rough place and width of the tail, taking the points for draws like the opening's."""
+    finite = loss.isfinite()
+    if not finite.any():
+        return Focus(0.0, 1.0)
+    loss, order = loss[finite].sort(descending=True)
+    radius, scale = z[finite][order].double().square().sum(1), loss.new_tensor(scales)[:, None]
+    log_ratio = (0.5 * radius * (1 - scale**-2) - z.shape[1] * scale.log()).logsumexp(0)
+    running = (-log_ratio).softmax(0).cumsum(0)
+
+    def edge(measure: Measure) -> float:
+        if isinstance(measure, Exceedance):
+            return measure.threshold
+        at = int(torch.searchsorted(running, min(measure.alpha, 0.5)))  # type: ignore[attr-defined]
+        return float(loss[min(max(at, 2), len(loss) - 1)])
+
+    centre = min(map(edge, measures))
+    distance = (loss - centre).abs()
+    distance = distance[distance > 0].sort().values
+    return Focus(centre, float(distance[len(distance) // 10]) / 2 if len(distance) else 1.0)
+
+
+def learning_points(outlook: Outlook, known: Tensor, n: int, search_only: bool, random: Random) -> Tensor:
+    """Most of `n` points go where the answer is in doubt, and the rest search for regions not yet seen."""
+    n_search = round(n * (0.7 if search_only else _SEARCH_SHARE))
+    focused = spaced_choice(outlook.pilot.z, _doubt(outlook), known, n - n_search, random)
+    candidates = _shell(outlook, max(24 * n_search, 256), known.shape[1], random)
+    forecast, edge = outlook.forecast(candidates), min(aim.edge for aim in outlook.aims)
+    # A region that an outvoted surrogate believes in is cheap to check.
+    disputed = (outlook.committee.boldest(candidates) > edge) & (forecast.mean < edge)
+    importance = (1 + 4 * disputed) * torch.where(forecast.mean > edge, 0.3, 1.0)
+    return torch.cat(
+        [
+            focused,
+            spaced_choice(candidates, importance.double(), torch.cat([known, focused]), n_search, random),
+        ]
+    )
+
+
+def _doubt(outlook: Outlook) -> Tensor:
+    """How much each pilot point `(m,)` would teach. Tempered, so that minor regions are learnt too."""
+    weight, forecast = outlook.pilot.weight, outlook.pilot_forecast
+    total = torch.zeros_like(weight)
+    for aim in outlook.aims:
+        # Points on both sides of the edge teach its slope as well as its place.
+        spread = forecast.spread.clamp(max=3 * aim.width).hypot(forecast.spread.new_tensor(0.3 * aim.width))
+        influence = aim.influence(
+            Forecast(forecast.mean, spread if aim.curve is None else spread.maximum(forecast.spread))
+        )
+        doubt = influence.deviation * weight.sqrt() * (forecast.spread / spread).clamp(0.05, 1)
+        total += doubt / doubt.sum().clamp(min=1e-300)
+    return total
+
+
+def _shell(outlook: Outlook, n: int, dim: int, random: Random) -> Tensor:
+    """Points in all directions, about as far out as the known tail: another region there would matter."""
+    inner = math.sqrt(outlook.squared_radius(0.1))
+    outer = math.sqrt(max(outlook.squared_radius(0.99), dim + 3 * math.sqrt(dim)) + 4)
+    radius = 0.8 * inner + (outer - 0.8 * inner) * random.uniform(n, 1).sqrt()
+    return torch.nn.functional.normalize(random.normal(n, dim), dim=1) * radius

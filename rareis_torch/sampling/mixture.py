@@ -1,0 +1,134 @@
+"""A Gaussian mixture whose likelihood ratio to the standard normal law is exact."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rareis_torch.sampling.metropolis import Particles
+from rareis_torch.sampling.random import Random
+from rareis_torch.sampling.sobol import SobolNormals
+
+_VALUES_PER_CHUNK = 2**18
+
+
+@dataclass(frozen=True)
+class AxisGaussians:
+    """`k` Gaussians with independent coordinates: `mean` and `deviation` are `(k, dim)`."""
+
+    mean: Tensor
+    deviation: Tensor
+
+    def __len__(self) -> int:
+        return len(self.mean)
+
+    def log_ratio(self, z: Tensor) -> Tensor:
+        """Each one's log density over the standard normal's, `(k, n)`, at `z` `(n, dim)`."""
+        precision = self.deviation**-2
+        constant = -(self.deviation.log() + 0.5 * precision * self.mean**2).sum(1, keepdim=True)
+        return torch.addmm(constant, precision * self.mean, z.T).addmm_(0.5 * (1 - precision), (z * z).T)
+
+    def transform(self, normals: Tensor, k: int) -> Tensor:
+        return torch.addcmul(self.mean[k], normals[:, : self.mean.shape[1]], self.deviation[k])
+
+
+@dataclass(frozen=True)
+class SubspaceGaussians:
+    """`k` Gaussians that are free along a few orthonormal directions and isotropic across the rest.
+
+    Attributes:
+        basis: The directions `(dim, r)`.
+        mean, deviation: `(k, r)`; the deviations are along `axes` `(k, r, r)`, one in each column.
+        rest: The deviation `(k,)` across the other directions.
+    """
+
+    basis: Tensor
+    mean: Tensor
+    axes: Tensor
+    deviation: Tensor
+    rest: Tensor
+
+    def __len__(self) -> int:
+        return len(self.mean)
+
+    def log_ratio(self, z: Tensor) -> Tensor:
+        """Each one's log density over the standard normal's, `(k, n)`, at `z` `(n, dim)`."""
+        (dim, r), k = self.basis.shape, len(self)
+        inside = self.basis.T @ z.T
+        whiten = (self.axes / self.deviation[:, None, :]).mT
+        white = torch.addmm(
+            -(whiten @ self.mean[:, :, None]).reshape(k * r, 1), whiten.reshape(k * r, r), inside
+        )
+        radius = inside.square().sum(0)
+        ratio = white.square_().view(k, r, -1).sum(1).sub_(radius).mul_(-0.5)
+        ratio -= (self.deviation.log().sum(1) + (dim - r) * self.rest.log())[:, None]
+        if r < dim:
+            ratio.addr_(0.5 * (1 - self.rest**-2), z.square().sum(1) - radius)
+        return ratio
+
+    def transform(self, normals: Tensor, k: int) -> Tensor:
+        """Draws `(n, dim)` of component `k`. The leading, most even normals drive the free directions."""
+        dim, r = self.basis.shape
+        inside = torch.addmm(self.mean[k], normals[:, :r], (self.axes[k] * self.deviation[k]).T)
+        if r == dim:
+            return inside @ self.basis.T
+        outside = normals[:, r:] * self.rest[k]
+        return outside.addmm_(inside - outside @ self.basis, self.basis.T)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """`share` `(k,)` runs over the components of `subspace`, then those of `axis`."""
+
+    subspace: SubspaceGaussians
+    axis: AxisGaussians
+    share: Tensor
+
+    @property
+    def n_normals(self) -> int:
+        dim, r = self.subspace.basis.shape
+        return dim if r == dim else dim + r
+
+    def log_ratios(self, z: Tensor) -> Tensor:
+        return torch.cat([self.subspace.log_ratio(z), self.axis.log_ratio(z)])
+
+    def log_ratio(self, z: Tensor, share: Tensor) -> Tensor:
+        """The log density `(n,)`, with these shares, over the standard normal's."""
+        width = max(self.subspace.mean.numel(), len(self.axis), z.shape[1])
+        pieces = []
+        for chunk in z.split(max(_VALUES_PER_CHUNK // width, 256)):
+            terms = self.log_ratios(chunk).add_(share.log()[:, None])
+            largest = terms.amax(0)
+            # The floor keeps exp away from subnormal numbers, which are very slow.
+            pieces.append(terms.sub_(largest).clamp_(min=-60).exp_().sum(0).log_().add_(largest))
+        return torch.cat(pieces)
+
+
+class Pool:
+    """Independent, evenly spread draws of `n` weighted points from `mixture`."""
+
+    def __init__(self, mixture: Mixture, n: int, random: Random) -> None:
+        self.mixture, self.n = mixture, n
+        self._normals = SobolNormals(n, mixture.n_normals, random)
+        # Components take whole runs of the sequence, which are even by themselves, and the ratio uses
+        # the shares that they really get.
+        run = max(n // 512, 1)
+        ends = (mixture.share.double().cumsum(0) / mixture.share.sum() * (n / run)).round().long() * run
+        ends[-1] = n
+        counts = ends.clamp(max=n).diff(prepend=ends.new_zeros(1))
+        self._counts, self._share = counts.tolist(), counts.float() / n
+
+    def draw(self, random: Random) -> Particles:
+        subspace, axis = self.mixture.subspace, self.mixture.axis
+        runs = self._normals.draw(random).split(self._counts)
+        z = torch.cat(
+            [
+                subspace.transform(normals, k)
+                if k < len(subspace)
+                else axis.transform(normals, k - len(subspace))
+                for k, normals in enumerate(runs)
+            ]
+        )
+        return Particles(z, self.mixture.log_ratio(z, self._share).double().neg_().exp_() / self.n)

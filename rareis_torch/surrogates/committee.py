@@ -1,0 +1,155 @@
+"""Several surrogates, judged by held-out error in the tail and heard in proportion."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rareis_torch.sampling.random import Random
+from rareis_torch.surrogates.base import LARGEST_HEIGHT, Forecast, Surrogate, TrainingSet
+from rareis_torch.surrogates.choice import build
+from rareis_torch.surrogates.features import FeatureMap, Features
+
+# Errors are in widths of the tail. Below this one, no other surrogate is worth its time.
+EXACT_ERROR = 2e-3
+_GOOD_ERROR = 0.03
+_LEAST_VOICE = 0.08
+_VALUES_PER_CHUNK = 2**19
+
+
+@dataclass(frozen=True)
+class _Member:
+    surrogate: Surrogate
+    held_out: Tensor
+    error: float
+
+
+class Committee:
+    """Attributes:
+    errors: Each surrogate's held-out error in the tail at its last fit, in widths of the tail.
+    error: The same for the committee.
+    noise: The part of that error to expect anywhere, whether or not the members disagree.
+    skill: The held-out rank correlation with the true losses.
+    failures: Why any surrogate was dropped.
+    """
+
+    def __init__(self, choices: tuple[Any, ...], feature_map: FeatureMap) -> None:
+        self.feature_map = feature_map
+        self._chosen = [build(choice) for choice in choices]
+        self._defaults: dict[str, Surrogate] = {}
+        self._members: list[_Member] = []
+        self._voices: list[tuple[Surrogate, float]] = []
+        self._dropped: set[Surrogate] = set()
+        self.errors: dict[str, float] = {}
+        self.failures: list[str] = []
+        self.error = self.noise = math.inf
+        self.skill = 0.0
+
+    @property
+    def cost(self) -> float:
+        return sum(surrogate.cost for surrogate, _ in self._voices)
+
+    def fit(self, data: TrainingSet, random: Random) -> None:
+        self._members = []
+        for surrogate in self._chosen or self._worth_trying(data):
+            if surrogate not in self._dropped:
+                self._try(surrogate, data, random)
+        self.errors.update({member.surrogate.name: member.error for member in self._members})
+        self._voices, self.skill = [], 0.0
+        if not self._members:
+            return
+        best = min(member.error for member in self._members)
+        heard = [(member, (best / member.error) ** 4) for member in self._members]
+        heard = [(member, voice) for member, voice in heard if voice >= _LEAST_VOICE]
+        total = sum(voice for _, voice in heard)
+        self._voices = [(member.surrogate, voice / total) for member, voice in heard]
+        held_out = (
+            torch.stack([member.held_out.asinh() * (voice / total) for member, voice in heard]).sum(0).sinh()
+        )
+        self.error, self.noise = _tail_errors(held_out, data)
+        self.skill = _rank_correlation(held_out, data.height)
+
+    def predict(self, z: Tensor) -> Forecast:
+        """The forecast at `z` `(n, dim)`. Its spread holds the members' own doubts and their disagreement."""
+        if not self._voices:
+            return Forecast(z.new_zeros(len(z)), z.new_zeros(len(z)))
+        chunks = z.split(max(_VALUES_PER_CHUNK // max(z.shape[1], 32), 256))
+        forecasts = [self._combined(self.feature_map(chunk)) for chunk in chunks]
+        return Forecast(torch.cat([f.mean for f in forecasts]), torch.cat([f.spread for f in forecasts]))
+
+    def boldest(self, z: Tensor) -> Tensor:
+        """The greatest height `(n,)` that any member predicts, the outvoted ones included."""
+        features = self.feature_map(z)
+        heights = [_finite(member.surrogate.predict(features)).mean for member in self._members]
+        return torch.stack(heights).amax(0) if heights else z.new_zeros(len(z))
+
+    def _combined(self, features: Features) -> Forecast:
+        forecasts = [_finite(surrogate.predict(features)) for surrogate, _ in self._voices]
+        if len(forecasts) == 1:
+            return forecasts[0]
+        voice = forecasts[0].mean.new_tensor([voice for _, voice in self._voices])
+        means, spreads = torch.stack([f.mean for f in forecasts]), torch.stack([f.spread for f in forecasts])
+        # Averaged on a log-like scale, so that one member's wild extrapolation cannot swamp the others.
+        warped = means.abs().log1p_().copysign_(means)
+        centre = voice @ warped
+        variance = voice @ ((warped - centre).square_() + (spreads / (1 + means.abs())).square_())
+        mean = centre.abs().expm1_().copysign_(centre)
+        return Forecast(mean, variance.sqrt_().mul_(1 + mean.abs()).clamp_(max=LARGEST_HEIGHT))
+
+    def _worth_trying(self, data: TrainingSet) -> Iterator[Surrogate]:
+        """The default: cheap surrogates first, and a dearer one only while it may still help."""
+
+        def default(name: str) -> Surrogate:
+            if name not in self._defaults:
+                self._defaults[name] = build(name)
+            return self._defaults[name]
+
+        def best() -> float:
+            return min((member.error for member in self._members), default=math.inf)
+
+        n_inputs = self.feature_map.n_inputs
+        yield default("polynomial")
+        if best() > EXACT_ERROR and n_inputs <= 64:
+            yield default("gaussian_process")
+        if best() > _GOOD_ERROR and n_inputs > 3 and len(data) >= 400:
+            yield default("neural")
+
+    def _try(self, surrogate: Surrogate, data: TrainingSet, random: Random) -> None:
+        try:
+            held_out = surrogate.fit(data, random)
+            if held_out.isnan().any():
+                raise ValueError("it predicted NaN")
+        except Exception as error:  # Whatever a surrogate does, the paid calls must survive it.
+            self._dropped.add(surrogate)
+            self.failures.append(f"The {surrogate.name} surrogate was dropped: {error}")
+            return
+        held_out = held_out.clamp(-LARGEST_HEIGHT, LARGEST_HEIGHT)
+        self._members.append(_Member(surrogate, held_out, _tail_errors(held_out, data)[0]))
+
+
+def _finite(forecast: Forecast) -> Forecast:
+    mean = forecast.mean.nan_to_num(0.0).clamp_(-LARGEST_HEIGHT, LARGEST_HEIGHT)
+    return Forecast(mean, forecast.spread.nan_to_num(LARGEST_HEIGHT).clamp_(max=LARGEST_HEIGHT))
+
+
+def _tail_errors(held_out: Tensor, data: TrainingSet) -> tuple[float, float]:
+    """The root mean square error and the typical error, over points that are in the tail or are said to be."""
+    weight = data.relevance * data.closeness(held_out).maximum(data.closeness(data.height)) ** 2
+    weight = weight / weight.sum()
+    miss = ((held_out / data.near).asinh() - (data.height / data.near).asinh()).abs() * data.near
+    return float(weight @ miss**2) ** 0.5 + 1e-12, 1.25 * float(weight @ miss) + 1e-12
+
+
+def _rank_correlation(first: Tensor, second: Tensor) -> float:
+    def ranks(values: Tensor) -> Tensor:
+        ordered = values.sort().values
+        return (
+            torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True)
+        ).double()
+
+    return float(torch.corrcoef(torch.stack([ranks(first), ranks(second)]))[0, 1].nan_to_num(0.0))

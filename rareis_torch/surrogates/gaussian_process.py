@@ -1,0 +1,146 @@
+"""A Matérn 5/2 Gaussian process on a warped loss, for few calls and few inputs that matter."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from scipy import optimize
+from torch import Tensor
+
+from rareis_torch.sampling.random import Random
+from rareis_torch.surrogates.base import Forecast, Surrogate, TrainingSet
+from rareis_torch.surrogates.features import Features
+
+_MOST_CENTRES = 600
+_MOST_TUNING_POINTS = 220
+_N_FOLDS = 7
+_VALUES_PER_CHUNK = 2**17
+_N_NOISES = 3
+
+
+class GaussianProcess(Surrogate):
+    """Marginal likelihood sets a length for each feature, the warp, and three kinds of noise.
+
+    One noise is constant, one grows with the distance from the tail's edge, and one lies on points too
+    far out to matter. The last two let kinks that are irrelevant to the answer pass as noise.
+    """
+
+    name = "gaussian_process"
+
+    def __init__(self) -> None:
+        self._log_settings: np.ndarray | None = None
+
+    def fit(self, data: TrainingSet, random: Random) -> Tensor:
+        points = data.features.tame.double()
+        remote = (data.height / data.near).asinh() ** 2
+        noise_shapes = torch.stack([torch.ones_like(remote), remote, (1 - data.relevance) ** 2], 1)
+        rows = data.most_useful(_MOST_CENTRES, random)
+        tuning = rows[
+            torch.arange(min(len(rows), _MOST_TUNING_POINTS), device=rows.device)
+            * len(rows)
+            // min(len(rows), _MOST_TUNING_POINTS)
+        ]
+        settings = points.new_tensor(
+            self._tuned(points[tuning], data.height[tuning], noise_shapes[tuning], data.near)
+        ).exp()
+        self._rates, noises, self._width = (
+            settings[: -1 - _N_NOISES],
+            settings[-1 - _N_NOISES : -1],
+            float(settings[-1]),
+        )
+
+        centres = points[rows] * self._rates
+        warped = (data.height[rows] / self._width).asinh()
+        self._offset = float(warped.mean())
+        inverse, _ = _inverted(_matern(torch.cdist(centres, centres)), noise_shapes[rows] @ noises)
+        alpha = inverse @ (warped - self._offset)
+        # How the weights change when each fold is left out, by the block inverse.
+        folds = [fold for fold in data.folds(_N_FOLDS)[:, rows] if fold.any()]
+        changes = [
+            inverse[:, fold] @ torch.linalg.solve(inverse[fold][:, fold], alpha[fold]) for fold in folds
+        ]
+        left_out = alpha / inverse.diagonal()
+        # Float32 is twice as fast, and will do unless the weights cancel to within its rounding.
+        dtype = torch.float32 if 1e-5 * alpha.norm() < left_out.abs().median() else torch.float64
+        self._weights = torch.stack([alpha, *changes], 1).to(dtype)
+        self._centres = torch.cat(
+            [-2 * centres, torch.ones_like(centres[:, :1]), centres.square().sum(1, True)], 1
+        ).T.to(dtype)
+        self.cost = len(rows) * (0.0012 if dtype == torch.float32 else 0.003)
+
+        held_out = self.predict(data.features).mean.double()
+        held_out[rows] = (warped - left_out).clamp(-28, 28).sinh() * self._width
+        return held_out
+
+    def predict(self, features: Features) -> Forecast:
+        points = features.tame.to(self._centres.dtype) * self._rates.to(self._centres.dtype)
+        points = torch.cat([points, points.square().sum(1, True), torch.ones_like(points[:, :1])], 1)
+        chunks = points.split(max(_VALUES_PER_CHUNK // len(self._weights), 64))
+        values = torch.cat(
+            [_matern((chunk @ self._centres).clamp_(min=0).sqrt_()) @ self._weights for chunk in chunks]
+        )
+        values = values.float()
+        return Forecast(values[:, 0] + self._offset, values[:, 1:].norm(dim=1)).unwarped(self._width)
+
+    def _tuned(self, points: Tensor, height: Tensor, noise_shapes: Tensor, near: float) -> np.ndarray:
+        dim = points.shape[1]
+        usual_rate = math.log(0.4 / math.sqrt(dim))
+        is_first = self._log_settings is None
+        start = np.array([usual_rate] * dim + [-8.0, -8.0, -8.0, math.log(3 * near)])
+        if self._log_settings is not None:
+            start[:-1] = self._log_settings[:-1]
+            start[-1] = self._log_settings[-1] + math.log(near)
+        bounds = [(usual_rate - 7, 2.0)] * dim + [(-23.0, 2.0)] * _N_NOISES + [(0.0, math.log(1e3 * near))]
+
+        def objective(log_settings: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = _deviance(points.new_tensor(log_settings).exp(), points, height, noise_shapes)
+            # A weak prior holds the lengths that the data say nothing about.
+            pull = np.append(log_settings[:dim] - usual_rate, np.zeros(_N_NOISES + 1)) / 9
+            return (value + 4.5 * pull @ pull) / len(points), (gradient.cpu().numpy() + pull) / len(points)
+
+        options = {"maxfun": 40 if is_first else 22, "ftol": 1e-4}
+        best = optimize.minimize(
+            objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        ).x
+        self._log_settings = np.append(best[:-1], best[-1] - math.log(near))
+        return best
+
+
+def _matern(distance: Tensor) -> Tensor:
+    """The kernel, overwriting `distance`."""
+    polynomial = torch.addcmul(distance, distance, distance, value=1 / 3).add_(1)
+    return distance.clamp_(max=40).neg_().exp_().mul_(polynomial)
+
+
+def _inverted(kernel: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse and half the log determinant of the kernel plus noise, with jitter if it needs any."""
+    for jitter in (1e-11, 1e-8, 1e-5, 1e-2):
+        factor, failed = torch.linalg.cholesky_ex(kernel + (noise + jitter).diag())
+        if not failed:
+            break
+    return torch.cholesky_inverse(factor), factor.diagonal().log().sum()
+
+
+def _deviance(settings: Tensor, points: Tensor, height: Tensor, noise_shapes: Tensor) -> tuple[float, Tensor]:
+    """Minus the log marginal likelihood, with the amplitude profiled out, and its gradient in log settings."""
+    rates, noises, width = settings[: -1 - _N_NOISES], settings[-1 - _N_NOISES : -1], settings[-1]
+    points = points * rates
+    distance = torch.cdist(points, points)
+    decay = (-distance.clamp(max=40)).exp()
+    inverse, half_log_det = _inverted((1 + distance + distance**2 / 3) * decay, noise_shapes @ noises)
+    warped = (height / width).asinh()
+    warped = warped - warped.mean()
+    alpha = inverse @ warped
+    amplitude = (warped @ alpha / len(points)).clamp(min=1e-200)
+    stretch = width**2 + height**2
+    value = 0.5 * len(points) * amplitude.log() + half_log_det + 0.5 * stretch.log().sum()
+
+    sensitivity = 0.5 * inverse.addr_(alpha, alpha / amplitude, alpha=-1)
+    by_noise = sensitivity.diagonal() @ noise_shapes * noises
+    pairs = sensitivity * decay * (1 + distance) / -3
+    by_rate = 2 * (pairs.sum(1) @ points**2 - (points * (pairs @ points)).sum(0))
+    slope = -height / stretch.sqrt()
+    by_width = alpha @ (slope - slope.mean()) / amplitude + (width**2 / stretch).sum()
+    return float(value), torch.cat([by_rate, by_noise, by_width[None]])

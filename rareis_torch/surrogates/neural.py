@@ -1,0 +1,148 @@
+"""A few small networks, trained together as one batched module under Lightning."""
+
+from __future__ import annotations
+
+import logging
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import lightning
+import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from torch import Tensor, nn
+
+from rareis_torch.sampling.random import Random
+from rareis_torch.surrogates.base import Forecast, Surrogate, TrainingSet
+from rareis_torch.surrogates.features import Features
+
+_N_MEMBERS = 4
+_WIDTH = 24
+_MOST_POINTS = 3000
+_EPOCHS = 10
+# Lightning's own work per step costs as much as a step of these networks, so each of its steps makes many.
+_UPDATES_PER_EPOCH = 25
+_LEARNING_RATE = 0.03
+_SPARSITY = 0.01
+
+
+class Neural(Surrogate):
+    """Each network leaves out one fold, which gives held-out errors and a spread at no extra cost."""
+
+    name = "neural"
+
+    def __init__(self) -> None:
+        self._networks: _Networks | None = None
+
+    def fit(self, data: TrainingSet, random: Random) -> Tensor:
+        points, folds = data.features.tame, data.folds(_N_MEMBERS)
+        self._width = 3 * data.near
+        target = (data.height / self._width).asinh().float()
+        self._offset, self._scale = float(target.mean()), float(target.std()) + 1e-12
+        weight = (data.relevance * data.closeness(data.height).sqrt()).float() * ~folds
+        rows = data.most_useful(_MOST_POINTS, random)
+        batch = (points[rows], (target[rows] - self._offset) / self._scale, weight[:, rows])
+        with _lightning_kept_quiet(), torch.inference_mode(False), torch.enable_grad():
+            self._networks = self._networks or _Networks(points.shape[1], random)
+            _trainer(points.device).fit(
+                self._networks, train_dataloaders=_OneBatch([t.clone() for t in batch])
+            )
+        self._networks.to(points.device)
+        self.cost = 0.3 + 0.003 * points.shape[1]
+        return ((self._members(points) * folds).sum(0).clamp(-28, 28).sinh() * self._width).double()
+
+    def predict(self, features: Features) -> Forecast:
+        members = torch.cat([self._members(chunk) for chunk in features.tame.split(2048)], 1)
+        forecast = Forecast.of_members(members)
+        return Forecast(forecast.mean, forecast.spread / 2).unwarped(self._width)
+
+    def _members(self, points: Tensor) -> Tensor:
+        assert self._networks is not None
+        with torch.no_grad():
+            return self._networks(points) * self._scale + self._offset
+
+
+class _Networks(lightning.LightningModule):
+    def __init__(self, dim: int, random: Random) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+
+        def parameter(*shape: int, deviation: float) -> nn.Parameter:
+            return nn.Parameter(random.normal(_N_MEMBERS, *shape) * deviation)
+
+        self.first = parameter(_WIDTH, dim, deviation=0.3 / math.sqrt(dim))
+        self.first_bias = parameter(_WIDTH, 1, deviation=0.5)
+        self.second = parameter(_WIDTH, _WIDTH, deviation=1 / math.sqrt(_WIDTH))
+        self.second_bias = parameter(_WIDTH, 1, deviation=0.3)
+        self.last = parameter(1, _WIDTH, deviation=0.3 / math.sqrt(_WIDTH))
+        self.last_bias = parameter(1, 1, deviation=0.0)
+
+    def forward(self, points: Tensor) -> Tensor:
+        """`(n, dim)` to `(members, n)`."""
+        hidden = torch.addmm(self.first_bias.flatten(0, 1), self.first.flatten(0, 1), points.T)
+        hidden = nn.functional.silu(hidden).view(_N_MEMBERS, _WIDTH, -1)
+        hidden = hidden + nn.functional.silu(torch.baddbmm(self.second_bias, self.second, hidden))
+        return torch.baddbmm(self.last_bias, self.last, hidden)[:, 0]
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), betas=(0.9, 0.97), fused=True)
+
+    def training_step(self, batch: list[Tensor]) -> None:
+        points, target, weight = batch
+        weight = weight / weight.sum(1, keepdim=True).clamp(min=1e-20)
+        optimizer = self.trainer.optimizers[0]
+        for update in range(_UPDATES_PER_EPOCH):
+            done = (self.current_epoch + (update + 0.5) / _UPDATES_PER_EPOCH) / _EPOCHS
+            optimizer.param_groups[0]["lr"] = _LEARNING_RATE * min(10 * done, 1.1 * (1 - done))
+            # The root of the error makes the penalty scale with the noise, so that an exact fit stays exact.
+            error = ((self(points) - target).square() * weight).sum(1).add(1e-12).sqrt().sum()
+            size = (
+                self.first.norm(dim=1).sum() + self.first.norm(dim=2).sum() + 0.05 * self.last.square().sum()
+            )
+            optimizer.zero_grad()
+            (error + _SPARSITY * 10 / math.sqrt(len(points)) * size).backward()
+            optimizer.step()
+
+
+class _OneBatch:
+    def __init__(self, batch: list[Tensor]) -> None:
+        self.batch = batch
+
+    def __iter__(self) -> Iterator[list[Tensor]]:
+        yield self.batch
+
+    def __len__(self) -> int:
+        return 1
+
+
+def _trainer(device: torch.device) -> lightning.Trainer:
+    return lightning.Trainer(
+        accelerator=device.type,
+        devices=1 if device.index is None else [device.index],
+        max_epochs=_EPOCHS,
+        barebones=True,
+        # Without this, a job inside SLURM or MPI would be taken for one rank of a distributed run.
+        plugins=[LightningEnvironment()],
+    )
+
+
+@contextmanager
+def _lightning_kept_quiet() -> Iterator[None]:
+    loggers = [logging.getLogger(f"lightning.{part}.utilities.rank_zero") for part in ("pytorch", "fabric")]
+
+    def silence(record: logging.LogRecord) -> bool:
+        return False
+
+    for logger in loggers:
+        logger.addFilter(silence)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except SystemExit as exit_:
+        # Lightning turns Ctrl-C into an exit, which would end a notebook's kernel and its paid calls.
+        raise KeyboardInterrupt from exit_
+    finally:
+        for logger in loggers:
+            logger.removeFilter(silence)

@@ -1,0 +1,175 @@
+"""A sparse polynomial in all the features, grown one factor at a time."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rareis_torch.sampling.random import Random
+from rareis_torch.surrogates.base import Forecast, Surrogate, TrainingSet
+from rareis_torch.surrogates.features import Features
+from rareis_torch.surrogates.term_selection import EXACT, select_terms
+
+Term = tuple[int, ...]
+
+_BLOCKS = ("sums", "scores", "physical", "steps", "tails")
+_N_FOLDS = 6
+_MOST_SWEEPS = 8
+_MOST_PARENTS = 256
+_NEW_TERMS_PER_SWEEP = 100
+_MOST_PRODUCTS = 160
+
+
+class Polynomial(Surrogate):
+    """Each term is a product of up to `degree` atoms, which are the columns of the feature blocks.
+
+    The fit is in the loss's own units, so that a formula stays exact, but weighs errors relative to the
+    distance from the tail's edge.
+    """
+
+    def __init__(self, degree: int = 6) -> None:
+        self.degree = degree
+        self.name = "linear" if degree == 1 else "polynomial"
+        self.terms: list[Term] = [()]
+
+    def fit(self, data: TrainingSet, random: Random) -> Tensor:
+        blocks = [getattr(data.features, name) for name in _BLOCKS]
+        self._widths = [block.shape[1] for block in blocks]
+        atoms = torch.cat(blocks, 1).T.double().contiguous()
+        root_weight = (data.relevance / (data.near**2 + data.height**2)).sqrt()
+        root_weight /= root_weight.max()
+        target = data.height * root_weight
+        self.terms = self._grown_terms(atoms, root_weight, target, float(data.relevance.sum()))
+
+        design = _products(atoms, self.terms)
+        folds = data.folds(_N_FOLDS)
+        coefficients = _cross_fitted(design * root_weight, target, folds)
+        self._compile(coefficients.float())
+        return (coefficients[1:] @ design * folds).sum(0)
+
+    def predict(self, features: Features) -> Forecast:
+        members = self._constant.expand(-1, len(features)).clone()
+        for name, coefficient in self._linear:
+            members.addmm_(coefficient, getattr(features, name).T)
+        if self._factor_columns:
+            columns = [getattr(features, name).index_select(1, rows).T for name, rows in self._factor_columns]
+            atoms = torch.cat([torch.ones_like(members[:1]), *columns])
+            products = atoms.index_select(0, self._factors[0])
+            for factor in self._factors[1:]:
+                products[: len(factor)] *= atoms.index_select(0, factor)
+            members.addmm_(self._product_coefficient, products)
+        return Forecast(members[0], (members[1:] - members[0]).square_().sum(0).sqrt_())
+
+    def _grown_terms(self, atoms: Tensor, root_weight: Tensor, target: Tensor, n_points: float) -> list[Term]:
+        n_atoms = len(atoms)
+        singles: list[Term] = [(j,) for j in range(n_atoms)]
+        n_plain = sum(self._widths[:3])
+        most = max(min(int(0.6 * n_points), n_plain + _MOST_PRODUCTS), 2)
+        terms: list[Term] = [()]
+        new = singles[:n_plain]
+        best = math.inf
+        for sweep in range(_MOST_SWEEPS):
+            candidates = list(dict.fromkeys([*terms, *new]))
+            columns = _unit(torch.cat([_products(atoms, candidates) * root_weight, target[None]]))
+            gram = (columns @ columns.T).cpu().numpy()
+            # A product was picked from many more rivals than a plain input was, so it must gain more.
+            rivals = math.log(n_atoms + 1)
+            penalty = np.array(
+                [
+                    1.0 if term < (n_plain,) and len(term) < 2 else 2 + rivals * min(len(term), 3)
+                    for term in candidates
+                ]
+            )
+            chosen = select_terms(gram, penalty, max(n_points, most + 2), most, len(terms))
+            terms = [candidates[j] for j in chosen]
+            solution = np.linalg.solve(
+                gram[np.ix_(chosen, chosen)] + 1e-14 * np.eye(len(chosen)), gram[chosen, -1]
+            )
+            residual = columns[-1] - columns.new_tensor(solution) @ columns[chosen.tolist()]
+            unexplained = float(residual.square().sum())
+            if unexplained < 10 * EXACT or self.degree == 1 or (sweep > 1 and unexplained > 0.93 * best):
+                break
+            best = min(best, unexplained)
+            new = self._promising_terms(terms, singles, atoms, root_weight, residual)
+            new += self.terms if sweep == 0 else []
+            new += singles if n_atoms <= 2 * _MOST_PARENTS else []
+        return terms
+
+    def _promising_terms(
+        self, terms: list[Term], singles: list[Term], atoms: Tensor, root_weight: Tensor, residual: Tensor
+    ) -> list[Term]:
+        """The products of a term, a part of one or an atom with one more atom that best match the residual."""
+        atoms32, weight, residual32 = atoms.float().clamp(-1e4, 1e4), root_weight.float(), residual.float()
+        if len(singles) > _MOST_PARENTS:
+            # An atom in a missing product shows in the residual's size, even where not in its sign.
+            size = (
+                _unit((atoms32 * weight).square() - (atoms32 * weight).square().mean(1, keepdim=True))
+                @ residual32**2
+            )
+            singles = [singles[j] for j in size.topk(_MOST_PARENTS // 2).indices.tolist()]
+        products = [term for term in terms if len(term) > 1]
+        parts = [term[:k] + term[k + 1 :] for term in products for k in range(len(term))]
+        parents = [
+            term for term in dict.fromkeys([(), *products, *singles, *parts]) if len(term) < self.degree
+        ]
+        columns = _unit(_products(atoms, parents) * root_weight).float()
+        match = ((columns * residual32) @ atoms32.T).square() / (
+            columns.square() @ atoms32.square().T + 1e-30
+        )
+        best = match.flatten().topk(min(_NEW_TERMS_PER_SWEEP, match.numel())).indices.tolist()
+        children = [tuple(sorted((*parents[k // len(atoms)], k % len(atoms)))) for k in best]
+        return children + parts[:_NEW_TERMS_PER_SWEEP]
+
+    def _compile(self, coefficients: Tensor) -> None:
+        """Lay the terms out so that prediction touches only the feature blocks that they use."""
+        starts = np.cumsum([0, *self._widths]).tolist()
+        device = coefficients.device
+        dense = coefficients.new_zeros(len(coefficients), starts[-1] + 1)
+        plain = [k for k, term in enumerate(self.terms) if len(term) < 2]
+        dense[:, [self.terms[k][0] if self.terms[k] else -1 for k in plain]] = coefficients[:, plain]
+        products = sorted(set(range(len(self.terms))) - set(plain), key=lambda k: -len(self.terms[k]))
+        used = sorted({j for k in products for j in self.terms[k]})
+        self._constant, self._product_coefficient = dense[:, -1:], coefficients[:, products]
+        self._linear, self._factor_columns = [], []
+        for name, start, stop in zip(_BLOCKS, starts, starts[1:], strict=False):
+            if dense[:, start:stop].any():
+                self._linear.append((name, dense[:, start:stop].contiguous()))
+            if rows := [j - start for j in used if start <= j < stop]:
+                self._factor_columns.append((name, torch.tensor(rows, device=device)))
+        row_of = {j: row for row, j in enumerate(used, 1)}
+        self._factors = [
+            torch.tensor(
+                [row_of[self.terms[k][place]] for k in products if place < len(self.terms[k])], device=device
+            )
+            for place in range(max(map(len, self.terms)) if products else 0)
+        ]
+        self.cost = 0.02 + 0.001 * sum(map(len, self.terms))
+
+
+def _products(atoms: Tensor, terms: list[Term]) -> Tensor:
+    """The terms' values `(len(terms), n)` from the atoms' `(n_atoms, n)`."""
+    values = atoms.new_ones(len(terms), atoms.shape[1])
+    for place in range(max(map(len, terms))):
+        rows = [k for k, term in enumerate(terms) if place < len(term)]
+        values[rows] *= atoms[[terms[k][place] for k in rows]]
+    return values
+
+
+def _unit(rows: Tensor) -> Tensor:
+    return rows / rows.norm(dim=1, keepdim=True).clamp(min=1e-30)
+
+
+def _cross_fitted(design: Tensor, target: Tensor, folds: Tensor) -> Tensor:
+    """Least-squares coefficients `(1 + n_folds, terms)`: from all the points, then without each fold."""
+    length = design.norm(dim=1).clamp(min=1e-30)
+    design = design / length[:, None]
+    gram, overlap = design @ design.T, design @ target
+    gram.diagonal().add_(1e-13)
+    solutions = [torch.linalg.solve(gram, overlap)]
+    for fold in folds:
+        held = design[:, fold]
+        solutions.append(torch.linalg.solve(gram - held @ held.T, overlap - held @ target[fold]))
+    return torch.stack(solutions) / length
