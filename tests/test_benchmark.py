@@ -1,0 +1,173 @@
+"""The benchmark's problems, bookkeeping and arithmetic."""
+
+import math
+import time
+
+import numpy as np
+import pytest
+from benchmarks import command
+from benchmarks.cases import CASES
+from benchmarks.log import Job, RunLog, Task
+from benchmarks.methods import PEERS, run_job
+from benchmarks.pool import run_in_workers
+from benchmarks.report import report
+from benchmarks.scores import Scores, significantly_under_90
+from benchmarks.suites import SEEDS, SUITES, Seeds, Suite, plan, tasks
+from benchmarks.targets import target_rows
+
+import rareis_torch as rt
+
+RP22 = Task(("RP22",), 2_000)
+
+
+def _run(task, method, seed, value, stderr=0.01, *, calls=None, warnings=(), truth_error=0.0):
+    """The record of a run whose truth is 1."""
+    answer = {
+        **{"value": value, "stderr": stderr, "ci": (value - 2 * stderr, value + 2 * stderr)},
+        **{"warnings": list(warnings), "truth": 1.0, "truth_error": truth_error},
+    }
+    costs = {"calls": calls or task.budget, "seconds": 1.0, "peak_mb": 100.0, "threads": 1}
+    return Job(task, method, seed).record(answers=dict.fromkeys(task.cases, answer), **costs)
+
+
+def _is_common_enough_to_simulate(case):
+    if case.is_probability:
+        return case.truth > 2e-3
+    return ":var" in case.name and case.measure.alpha == pytest.approx(0.01) and "credit" not in case.name
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, case in CASES.items() if _is_common_enough_to_simulate(case)]
+)
+def test_truth_agrees_with_simulation(name):
+    case, n = CASES[name], 40_000
+    model = case.model()
+    loss = model(model.inputs.sample(n, seed=0)).numpy()
+    threshold, p = (case.measure.threshold, case.truth) if case.is_probability else (case.truth, 0.01)
+    assert np.mean(loss > threshold) == pytest.approx(p, abs=4 * math.sqrt(p * (1 - p) / n))
+
+
+def test_a_noisy_model_differs_between_calls_but_repeats_between_runs():
+    x, model = np.zeros((3, 4)), CASES["noisy:var99"].model()
+    first = model(x).tolist()
+    assert first != model(x).tolist()
+    assert first == CASES["noisy:var99"].model()(x).tolist()
+
+
+def test_each_task_names_known_cases_of_one_model():
+    for task in (task for suite in SUITES.values() for task in suite.tasks):
+        assert len({CASES[name].model for name in task.cases}) == 1
+
+
+def test_the_quick_form_leaves_the_held_out_problems_alone():
+    jobs = plan([(SUITES[name], seeds) for name, seeds in SEEDS["quick"].items()], ["drm"], 0)
+    assert {CASES[job.task.cases[0]].group for job in jobs} == {"reliability", "finance", "distortion", "own"}
+
+
+def test_suites_share_jobs_and_any_prefix_is_balanced():
+    both, one = Suite("", tasks(["RP22", "normal:es99"], 2_000)), Suite("", [RP22])
+    jobs = plan([(both, Seeds(2, crude=6, peers=2)), (one, Seeds(2))], ["drm", "crude", "ot_nais"], 10)
+    assert len(jobs) == len(set(jobs)) == 2 * 2 + 2 * 6 + 2
+    assert {(job.method, job.seed) for job in jobs[:9]} == {
+        *[("drm", 10), ("ot_nais", 10), ("crude", 10), ("crude", 11), ("crude", 12)]
+    }
+
+
+def test_calls_are_counted_at_the_model(monkeypatch):
+    honest = rt.estimate
+
+    def estimate_with_hidden_calls(problem, *arguments, **options):
+        problem.model(np.zeros((7, 2)))
+        return honest(problem, *arguments, **options)
+
+    monkeypatch.setattr(rt, "estimate", estimate_with_hidden_calls)
+    assert run_job(Job(RP22, "crude", 0))["calls"] == 2_007
+
+
+def test_a_failing_run_is_recorded_and_reported():
+    record = run_job(Job(Task(("RP22",), 1), "crude", 0))
+    assert "too small" in record["error"]
+    assert "too small" in report([record])
+
+
+def test_the_log_survives_a_cut_line_and_forgets_on_request(tmp_path):
+    path = tmp_path / "runs.jsonl"
+    RunLog(path).append(_run(RP22, "drm", 0, 1.0, math.inf))
+    path.write_text(path.read_text() + '{"cases": ["RP')
+    RunLog(path).append(_run(RP22, "crude", 0, 1.0))
+    assert set(RunLog(path).records) == {Job(RP22, "drm", 0), Job(RP22, "crude", 0)}
+    RunLog(path).forget(["drm"])
+    assert set(RunLog(path).records) == {Job(RP22, "crude", 0)}
+
+
+def test_error_coverage_and_silent_misses():
+    runs = [
+        _run(RP22, "drm", 0, 1.01),
+        _run(RP22, "drm", 1, 0.97, truth_error=0.02),
+        _run(RP22, "drm", 2, 1.1),
+        _run(RP22, "drm", 3, 1.1, warnings=["A few points carry the answer."]),
+    ]
+    score = Scores(runs).get(RP22, "RP22", "drm")
+    assert (score.rmse, score.bias) == pytest.approx((math.sqrt(0.021 / 4), 0.045))
+    assert (score.covered, score.warned, score.far_off) == (2, 1, 1)
+    assert significantly_under_90(84, 100) and not significantly_under_90(85, 100)
+
+
+def test_the_best_peer_must_keep_to_the_budget_and_mostly_answer():
+    runs = [
+        _run(RP22, "drm", 0, 1.3),
+        _run(RP22, "ot_subset", 0, 1.2),
+        _run(RP22, "ot_nais", 0, 1.0, calls=3_000),
+        _run(RP22, "ot_line", 0, 1.0),
+        *(Job(RP22, "ot_line", seed).record(error="No design point.") for seed in (1, 2)),
+    ]
+    assert "| RP22 | 2,000 | 30% | 20% | ot_subset | 1.5 |" in report(runs)
+
+
+def test_table_1_is_judged_against_ten_times_the_printed_ratio_and_counts_as_one_run():
+    task = SUITES["table1"].tasks[0]
+    rows = list(target_rows(Scores([_run(task, "drm", 0, 1.001), _run(task, "crude", 0, 1.3)])))
+    assert [(row.measured, row.met) for row in rows[:3]] == [("300", False), ("300", True), ("300", True)]
+    assert rows[3].measured == "100.0% (1 of 1)"
+
+
+def test_workers_outlive_a_hang_and_a_crash(tmp_path, monkeypatch):
+    # A module of its own, so that the workers need not import torch.
+    (tmp_path / "unruly.py").write_text(
+        "import os, time\n"
+        "def run(job):\n"
+        "    if job.seed == 0: time.sleep(60)\n"
+        "    if job.seed == 1: os._exit(1)\n"
+        "    return job.record(threads=os.environ['OMP_NUM_THREADS'])\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    from unruly import run
+
+    jobs = [Job(RP22, "crude", seed) for seed in range(3)]
+    hang, crash, fine = run_in_workers(run, jobs, workers=1, threads=3, time_limit=lambda job: 30 * job.seed)
+    assert "time limit" in hang["error"] and "died" in crash["error"] and fine["threads"] == "3"
+    assert not list(
+        run_in_workers(run, jobs, workers=1, threads=1, time_limit=float, deadline=time.monotonic())
+    )
+
+
+def test_the_command_resumes_and_reports_from_the_file_alone(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(command, "run_in_workers", lambda run, jobs, **_: map(run, jobs))
+    monkeypatch.setattr(command, "find_spec", lambda name: None)
+    path = tmp_path / "runs.jsonl"
+    arguments = ["--cases", "RP53", "--budget", "500", "--methods", "crude", "ot_nais", "--output", str(path)]
+    command.main([*arguments, "--seeds", "10"])
+    command.main([*arguments, "--seeds", "12"])
+    assert "pip install" in capsys.readouterr().err
+    assert len(path.read_text().splitlines()) == 12
+    command.main(["--report-only", "--output", str(path)])
+    assert "| RP53 | 500 | crude | 12 |" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("method", PEERS)
+def test_a_peer_uses_its_budget_and_finds_the_answer(method):
+    pytest.importorskip("openturns")
+    score = Scores(run_job(Job(RP22, method, seed)) for seed in range(5)).get(RP22, "RP22", method)
+    assert not score.errors
+    assert score.calls == pytest.approx(2_000, rel=0.15)
+    assert score.rmse < (0.5 if method == "ot_subset" else 0.2)
