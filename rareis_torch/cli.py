@@ -7,7 +7,7 @@ import os
 import re
 import sys
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -50,8 +50,7 @@ def main() -> None:
     except Exception as error:
         if wants_traceback:
             raise
-        print(f"error: {_message(error)}", file=sys.stderr)
-        sys.exit(1)
+        _fail(error)
     finally:
         sys.argv = typed
         os.environ.pop(_FULL_ERROR, None)
@@ -93,14 +92,21 @@ def _run_job(config: DictConfig, wants_traceback: bool) -> None:
 
         run_job(settings, Path(run.runtime.cwd), Path(run.runtime.output_dir))
     except Exception as error:
-        if wants_traceback or not is_sweep:
+        if wants_traceback:
             raise
+        if not is_sweep:
+            _fail(error)
         # Hydra runs the other jobs, and then raises only the first failure.
         print(f"error in job {run.job.num}: {_message(error)}", file=sys.stderr)
         raise _JobFailed("Not every job of the sweep finished; the causes are above.") from None
     finally:
         if is_sweep:
             print(flush=True)
+
+
+def _fail(error: Exception) -> NoReturn:
+    print(f"error: {_message(error)}", file=sys.stderr)
+    sys.exit(1)
 
 
 def _message(error: BaseException) -> str:

@@ -6,6 +6,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -28,6 +29,7 @@ _OTHER_FORMATS = {
 }
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
 _ODD_SPACES = re.compile("[\u00a0\u2009\u202f\u3000]")
+_FULL_WIDTH = re.compile("[\uff10-\uff19\uff0d-\uff0f]+")
 _FORCED_TEXT = re.compile(r"""^(?:="(.*)"|'(.*)'|'(.*))$""")
 _SNIFFED_LINES = 200
 
@@ -62,6 +64,7 @@ def read_text(path: Path, encoding: str | None) -> tuple[str, list[str]]:
     if "\0" in text:
         raise TableError(f"{path} is not a text file. Save the table as CSV.")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = _FULL_WIDTH.sub(lambda digits: unicodedata.normalize("NFKC", digits[0]), text)
     return _ODD_SPACES.sub(" ", _INVISIBLE.sub("", text)), notes
 
 

@@ -61,9 +61,14 @@ def log_returns(table: Table, assets: Sequence[str] | None = None) -> Returns:
     order = np.flatnonzero(~np.isnan(prices).all(1))
     if len(order) < len(prices):
         notes.append(f"Rows without any price were skipped: {len(prices) - len(order):,}.")
-    clock = next((j for j, role in roles.items() if role == "dates"), None)
-    if clock is not None:
-        order = _by_date(table, clock, prices, order, notes, warnings)
+    clocks = [j for j, role in roles.items() if role == "dates"]
+    calendars = [j for j in clocks if table.kind(j) == "date"]
+    if len({table.columns[j] for j in calendars}) > 1:
+        warnings.append(
+            "The columns of dates differ, and only the first is used. Prices in one row must be of one day."
+        )
+    if clocks:
+        order = _by_date(table, (calendars or clocks)[0], prices, order, notes, warnings)
     elif any(role == "counter" and _falls(table.numbers(j)) for j, role in roles.items()):
         warnings.append(
             "The row counter falls, but without dates the top row is taken as the oldest. "

@@ -86,9 +86,9 @@ def _chosen(module: ModuleType, name: str, path: Path) -> BlackBox | Risk:
         )
     if not usable:
         raise ValueError(f"{path} defines no rt.BlackBox or rt.Risk at its top level.")
-    candidates = [value for value in usable.values() if isinstance(value, Risk)] or list(usable.values())
+    candidates = [key for key, value in usable.items() if isinstance(value, Risk)] or list(usable)
     if not name and len(candidates) == 1:
-        return candidates[0]
+        return usable[candidates[0]]
     cause = f"has no {name!r}" if name else "has several models"
     raise ValueError(
         f"{path} {cause}. Name one of these: {', '.join(f'{path.name}:{key}' for key in usable)}."
