@@ -146,7 +146,7 @@ def load(path: str | os.PathLike[str]) -> Estimate:
 
 
 def _restored(document: dict[str, Any]) -> Estimate:
-    values = {}
+    values: dict[str, Any] = {}
     for name, kind in {**_SUMMARY_FIELDS, "input_names": list, "part_names": list}.items():
         value = document[name]
         is_interval = name in ("ci", "log_ci") and isinstance(value, list)

@@ -163,8 +163,18 @@ def test_a_heavy_discrete_tail_is_not_summed_term_by_term():
     assert (special.zeta(2, x) >= tail * (1 - 1e-6)).all()
 
 
+def test_a_two_sided_discrete_law_has_equal_tails():
+    z = np.array([1, 9, 30])
+    law = stats.dlaplace(0.8, loc=0.25)
+    truth = np.ceil((exponential(z) - math.log1p(math.exp(0.8))) / 0.8)
+    np.testing.assert_array_equal([values(law, z) - 0.25, 0.25 - values(law, -z)], [truth, truth])
+
+
 def test_huge_discrete_supports():
-    np.testing.assert_allclose((values(stats.poisson(1e8), [-9, 0, 2]) - 1e8) / 1e4, [-9, 0, 2], atol=0.01)
+    z = np.array([-9, 0, 2, 6, 9])
+    for mean in (1e6, 1e8):
+        cornish_fisher = mean + math.sqrt(mean) * z + (z**2 - 1) / 6
+        np.testing.assert_allclose(values(stats.poisson(mean), z), cornish_fisher, rtol=0, atol=1)
     x = values(stats.randint(0, 10**12), [-30, -1, 1, 30])
     np.testing.assert_allclose(x, (10**12 - 1) * special.ndtr([-30, -1, 1, 30]), atol=1)
 

@@ -142,7 +142,7 @@ class BlackBox(nn.Module):
         if isinstance(returned, Tensor) and not returned.is_complex():
             returned = returned.detach().cpu().double().numpy()
         if np.ma.isMaskedArray(returned):
-            returned = returned.astype(float).filled(np.nan)
+            returned = np.ma.filled(returned.astype(float), np.nan)
         try:
             if returned is None or np.iscomplexobj(returned):
                 raise TypeError

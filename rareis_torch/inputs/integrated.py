@@ -16,7 +16,7 @@ ArrayFn = Callable[[np.ndarray], np.ndarray]
 
 LARGEST_VALUE = 1e300
 _LOG_NEGLIGIBLE = -720.0
-_MOST_SPLITS = 1000
+_MOST_SPLITS = 300
 _MOST_POINTS_AT_ONCE = 2**16
 
 # Lobatto's rule on [0, 1]. It takes in the ends of a cell, so a jump in the density cannot hide there.
@@ -96,7 +96,7 @@ class IntegratedTail:
             middle = (low + high) / 2
             halves = np.logaddexp(self._log_mass(low, middle), self._log_mass(middle, high))
             rounding = 1e-14 * np.abs(middle) / (high - low)
-            rough = (np.abs(self._log_mass(low, high) - halves) > 1e-10 + rounding) & (rounding < 0.1)
+            rough = (np.abs(self._log_mass(low, high) - halves) > 1e-8 + rounding) & (rounding < 0.1)
             rough &= halves > _LOG_NEGLIGIBLE
             knots = np.r_[knots, middle[rough]]
             low, high = np.r_[low[rough], middle[rough]], np.r_[middle[rough], high[rough]]
@@ -108,6 +108,20 @@ def summed_tails(log_masses: np.ndarray, log_rest: float = -np.inf) -> tuple[np.
     log_lower = np.r_[-np.inf, np.logaddexp.accumulate(log_masses)]
     log_upper = np.logaddexp(_log_sums_from_the_end(log_masses), log_rest)
     return log_lower.clip(max=0), log_upper.clip(max=0)
+
+
+def stretch_with_mass(
+    log_mass: ArrayFn, median: float, low: float, high: float
+) -> tuple[float, float] | None:
+    """Whole numbers between which all the mass lies, if there are few enough to sum."""
+    ends = []
+    for side, end in ((-1, low), (1, high)):
+        points = (median + side * np.round(2 ** np.arange(0, 20.1, 0.5))).clip(low, high)
+        spent = (points == end) | ~(log_mass(points) > _LOG_NEGLIGIBLE)
+        if not (np.isfinite(median) and spent.any()):
+            return None
+        ends.append(float(points[spent.argmax()]))
+    return ends[0], ends[1]
 
 
 def tails_on_whole_numbers(
@@ -122,7 +136,7 @@ def tails_on_whole_numbers(
         log_masses = _finite_or_nothing(log_mass(np.arange(low, last + 1)))
         far, log_far = _power_tail(log_mass, last, min(high, LARGEST_VALUE), low)
         log_lower, log_upper = summed_tails(log_masses, log_far[0])
-        if abs(np.logaddexp(special.logsumexp(log_masses), log_far[0])) < 1e-7:
+        if abs(np.logaddexp(special.logsumexp(log_masses), log_far[0])) < 1e-6:
             break
     else:
         return None
@@ -139,6 +153,8 @@ def tails_on_whole_numbers(
 
 def _power_tail(log_mass: ArrayFn, first: float, last: float, low: float) -> tuple[np.ndarray, np.ndarray]:
     """Points from `first` to `last`, and the log mass above each, taking a power law between them."""
+    if first == last:
+        return np.array([last]), np.array([-np.inf])
     points = np.unique(np.round(np.geomspace(first - low + 1, last - low + 1, 2**16))) + low - 1
     # The mass above k is the integral from k + 1/2, where the mass function is between its two neighbours.
     log_distance = np.log(points - low + 1.5)

@@ -171,7 +171,7 @@ def _identity(distribution: Any) -> Hashable:
     if family is not None and type(getattr(stats, str(getattr(family, "name", "")), None)) is type(family):
         parameters = [*distribution.args, *distribution.kwds.values()]
         if all(isinstance(value, numbers.Real) for value in parameters):
-            return family.name, distribution.args, tuple(sorted(distribution.kwds.items()))
+            return distribution.dist.name, distribution.args, tuple(sorted(distribution.kwds.items()))
     return id(distribution)
 
 

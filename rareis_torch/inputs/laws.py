@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import torch
 from scipy import special, stats
 from torch import distributions as td
 
-from rareis_torch.inputs.integrated import ArrayFn, summed_tails, tails_on_whole_numbers
+from rareis_torch.inputs.integrated import ArrayFn, stretch_with_mass, summed_tails, tails_on_whole_numbers
 
 
 @contextmanager
@@ -125,24 +125,39 @@ def _frozen_discrete_law(frozen: Any) -> Law:
     shapes = {key: value for key, value in frozen.kwds.items() if key != "loc"}
     whole = family(*frozen.args[: family.numargs], **shapes)
     low, high = (np.asarray(end, float).item() for end in whole.support())
+    own = Law(whole.ppf, whole.isf, whole.logcdf, whole.logsf, whole.logpmf, (low, high), discrete=True)
+    has_sf, has_cdf = (not _inherits(family, stats.rv_discrete, name) for name in ("_sf", "_cdf"))
+    return _shifted(_with_summed_tails(own, has_sf, has_cdf), shift)
+
+
+def _with_summed_tails(own: Law, has_sf: bool, has_cdf: bool) -> Law:
+    """A law on whole numbers, with its tails summed from its masses wherever that can be done."""
     summed = None
-    if _inherits(family, stats.rv_discrete, "_sf") and math.isfinite(low):
-        has_no_cdf = _inherits(family, stats.rv_discrete, "_cdf")
-        summed = tails_on_whole_numbers(whole.logpmf, low, high, patient=has_no_cdf)
-    log_cdf, log_sf = summed or (whole.logcdf, whole.logsf)
-    searched = summed is not None or _inherits(family, stats.rv_discrete, "_ppf")
+    support = stretch_with_mass(own.log_density, own.ppf(np.array([0.5])).item(), *own.support)
+    if support is not None:
+        summed = tails_on_whole_numbers(own.log_density, *support, patient=True)
+    if summed is None and not has_sf and math.isfinite(own.support[0]):
+        support = own.support
+        summed = tails_on_whole_numbers(own.log_density, *support, patient=not has_cdf)
+    if summed is None or support is None:
+        return own
+    return replace(own, ppf=_unknown, isf=_unknown, log_cdf=summed[0], log_sf=summed[1], support=support)
+
+
+def _shifted(whole: Law, shift: float) -> Law:
+    """A law on whole numbers, moved by `shift`. SciPy interpolates some between atoms, so round down."""
 
     def unshifted(x: np.ndarray) -> np.ndarray:
         nearest = np.round(x - shift)
         return np.where(np.abs(x - shift - nearest) < 1e-6, nearest, x - shift)
 
     return Law(
-        _unknown if searched else lambda tail: whole.ppf(tail) + shift,
-        _unknown if searched else lambda tail: whole.isf(tail) + shift,
-        lambda x: log_cdf(np.floor(unshifted(x))),
-        lambda x: log_sf(np.floor(unshifted(x))),
-        lambda x: whole.logpmf(unshifted(x)),
-        (low + shift, high + shift),
+        lambda tail: whole.ppf(tail) + shift,
+        lambda tail: whole.isf(tail) + shift,
+        lambda x: whole.log_cdf(np.floor(unshifted(x))),
+        lambda x: whole.log_sf(np.floor(unshifted(x))),
+        lambda x: whole.log_density(unshifted(x)),
+        (whole.support[0] + shift, whole.support[1] + shift),
         discrete=True,
     )
 
@@ -171,22 +186,14 @@ def _listed_law(values: np.ndarray, masses: np.ndarray) -> Law:
 def _new_style_law(variable: Any) -> Law:
     support = _checked_support(variable, str(variable))
     discrete = any(base.__name__ == "DiscreteDistribution" for base in type(variable).__mro__)
+    functions = variable.icdf, variable.iccdf, variable.logcdf, variable.logccdf
+    if discrete:
+        with quiet():
+            own = Law(*functions, variable.logpmf, support, discrete=True)
+            return _shifted(_with_summed_tails(own, has_sf=False, has_cdf=True), 0)
     is_normal = isinstance(variable, stats.Normal)
-
-    def stepwise(function: ArrayFn) -> ArrayFn:
-        # SciPy interpolates some discrete distribution functions between whole numbers.
-        return (lambda x: function(np.floor(x))) if discrete else function
-
-    return Law(
-        variable.icdf,
-        variable.iccdf,
-        stepwise(variable.logcdf),
-        stepwise(variable.logccdf),
-        variable.logpmf if discrete else variable.logpdf,
-        support,
-        discrete,
-        normal=(variable.mean().item(), variable.standard_deviation().item()) if is_normal else None,
-    )
+    normal = (variable.mean().item(), variable.standard_deviation().item()) if is_normal else None
+    return Law(*functions, variable.logpdf, support, normal=normal)
 
 
 # torch has no upper-tail quantile function, and for many families none at all.

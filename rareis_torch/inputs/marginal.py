@@ -66,7 +66,7 @@ class Marginal:
             atoms = self.law.atoms
             if atoms is None:
                 ends = np.array([-_LISTED_SCORE, _LISTED_SCORE])
-                low, high = self._solve(ends, farthest=10 * _MOST_LISTED_ATOMS)
+                low, high = self._solve(ends)
                 if high - low > _MOST_LISTED_ATOMS:
                     return None
                 atoms = self._on_lattice(low + np.arange(round(high - low) + 1))
@@ -159,15 +159,15 @@ class Marginal:
         # The search of a discrete law moves in whole steps, so it must start on an atom.
         return next((end for end in self.law.support if np.isfinite(end)), 0.0)
 
-    def _solve(self, score: np.ndarray, farthest: float = LARGEST_VALUE) -> np.ndarray:
-        """The least x with F(x) >= Phi(score), by bisection, at most `farthest` from the median."""
+    def _solve(self, score: np.ndarray) -> np.ndarray:
+        """The least x with F(x) >= Phi(score), by bisection."""
         if not score.size:
             return score
         centre = np.full(score.shape, self._centre)
         upward = self._upper_edge(centre[:1]) < score
         near, far, reach = centre.copy(), centre.copy(), 1.0
         open_ended = np.ones(score.shape, bool)
-        while open_ended.any() and reach < farthest:
+        while open_ended.any() and reach < LARGEST_VALUE:
             near[open_ended] = far[open_ended]
             far[open_ended] = (centre + np.where(upward, reach, -reach))[open_ended]
             edge = self._upper_edge(far[open_ended])
