@@ -105,7 +105,9 @@ def _run_job(config: DictConfig, wants_traceback: bool) -> None:
 
 
 def _fail(error: Exception) -> NoReturn:
-    print(f"error: {_message(error)}", file=sys.stderr)
+    # A reader that left early, as in `rareis --help | head`, needs no message.
+    if not isinstance(error, BrokenPipeError):
+        print(f"error: {_message(error)}", file=sys.stderr)
     sys.exit(1)
 
 
