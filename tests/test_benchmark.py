@@ -131,6 +131,20 @@ def test_table_1_is_judged_against_ten_times_the_printed_ratio_and_counts_as_one
     assert rows[3].measured == "100.0% (1 of 1)"
 
 
+def test_cheap_models_and_scaling_weigh_the_seconds():
+    cheap, (small, large, *_) = SUITES["cheap"], SUITES["scaling"].tasks
+    runs = [
+        _run(cheap.tasks[0], "drm", 0, 1.001) | {"seconds": 10.0},
+        _run(cheap.tasks_of("ot_line")[0], "ot_line", 0, 1.01),
+        _run(cheap.tasks_of("ot_subset")[0], "ot_subset", 0, 1.005) | {"seconds": 8.0},
+        _run(small, "drm", 0, 1.0),
+        _run(large, "drm", 0, 1.0) | {"seconds": 13.0},
+    ]
+    text = report(runs)
+    assert "ot_line over ours |  | 10 (our runs take 10 s)" in text
+    assert "| at most 12 | 13 (1 to 13 s) | **no** |" in text
+
+
 def test_workers_outlive_a_hang_and_a_crash(tmp_path, monkeypatch):
     # A module of its own, so that the workers need not import torch.
     (tmp_path / "unruly.py").write_text(

@@ -2,7 +2,6 @@
 
 All work in standard normal space, on a vectorised function. Every call of a run counts, the search for
 design points included. Pilot runs that choose a solver or a sample size are free, in calls and in time.
-Inputs are mapped by `rt.Inputs`, which slows the point-by-point methods where inputs are not normal.
 """
 
 from __future__ import annotations
@@ -17,18 +16,23 @@ from typing import Any
 
 import numpy as np
 import openturns as ot
+from scipy.interpolate import CubicSpline
 
 import rareis_torch as rt
 from benchmarks.cases import CASES
 from benchmarks.log import Record
 
 ot.Log.Show(ot.Log.NONE)
+# MultiFORM ends with a costly integral for its own approximation, which is not used here.
+ot.ResourceMap.SetAsUnsignedInteger("Genz-DefaultSampleSize", 256)
 
 _Z_95 = 1.959964
 # Methods with levels cannot be held to a budget exactly. Past this multiple of it, a run has failed.
 _MOST_OVERSPEND = 2
 _PILOT_SEEDS = (900_001, 900_002, 900_003)
 _MOST_PILOT_CALLS = 20_000
+_TABLE_END, _MOST_TABLE_ROWS = 10.0, 128
+_MOST_INPUTS_FOR_NAIS = 50
 _SOLVERS = (ot.AbdoRackwitz, ot.SQP, ot.Cobyla)
 # Beyond this, the Hessians of SQP and the simplices of Cobyla eat the budget.
 _MOST_INPUTS_FOR_ALL_SOLVERS = 20
@@ -41,24 +45,48 @@ def _event(function: Any, threshold: float) -> Any:
     return ot.ThresholdEvent(ot.CompositeRandomVector(function, inputs), ot.Greater(), threshold)
 
 
+@functools.cache
+def _input_map(case_name: str) -> Callable[[np.ndarray], np.ndarray]:
+    """Standard normal rows to inputs. SciPy's cost for each call would swamp the point-by-point methods."""
+    inputs = CASES[case_name].model().inputs
+    laws = [marginal.law for marginal, _ in inputs.groups]
+    if inputs.copula is not None or inputs.fixed or any(law.discrete for law in laws):
+        return inputs.from_normal
+    grid = np.linspace(-_TABLE_END, _TABLE_END, 2_001)
+    coefficients = CubicSpline(grid, inputs.from_normal(np.repeat(grid[:, None], inputs.dim, 1))).c
+    step, columns = grid[1] - grid[0], np.arange(inputs.dim)
+
+    def from_normal(z: np.ndarray) -> np.ndarray:
+        if len(z) > _MOST_TABLE_ROWS or not np.abs(z).max() < _TABLE_END - step:
+            return inputs.from_normal(z)
+        cells = ((z + _TABLE_END) / step).astype(int)
+        (a, b, c, d), t = coefficients[:, cells, columns], z - grid[cells]
+        return ((a * t + b) * t + c) * t + d
+
+    # Normal inputs are mapped faster as they are.
+    is_linear = np.allclose(coefficients[:2], 0, atol=1e-6 * np.abs(coefficients[2]).min())
+    return inputs.from_normal if is_linear else from_normal
+
+
 class _Run:
     """One attempt at a case: its event in OpenTURNS' terms, and the calls left."""
 
-    def __init__(self, model: rt.BlackBox, threshold: float, budget: int, seed: int) -> None:
+    def __init__(self, case_name: str, model: rt.BlackBox, budget: int, seed: int) -> None:
         ot.RandomGenerator.SetSeed(seed)
-        self.model, self.threshold, self.budget, self.left = model, threshold, budget, budget
-        self.seed, self.dim = seed, model.inputs.dim
+        self.model, self.budget, self.left, self.seed = model, budget, budget, seed
+        self.threshold, self.dim = CASES[case_name].measure.threshold, model.inputs.dim
+        self.from_normal = _input_map(case_name)
         self.function = ot.PythonFunction(self.dim, 1, func_sample=self._loss)
         # Forward differences take half the calls of the default, centred ones.
         self.function.setGradient(ot.NonCenteredFiniteDifferenceGradient(1e-6, self.function.getEvaluation()))
-        self.event = _event(self.function, threshold)
+        self.event = _event(self.function, self.threshold)
 
     def _loss(self, z: Any) -> np.ndarray:
         z = np.asarray(z)
         self.left -= len(z)
         if self.budget - self.left > _MOST_OVERSPEND * self.budget:
             raise RuntimeError(f"More than {_MOST_OVERSPEND} times the budget was needed.")
-        return np.reshape(self.model.fn(self.model.inputs.from_normal(z)), (len(z), 1))
+        return np.reshape(self.model.fn(self.from_normal(z)), (len(z), 1))
 
 
 NewRun = Callable[[int], _Run]
@@ -68,16 +96,18 @@ DesignPoints = dict[tuple[float, ...], float]
 
 
 @functools.cache
+def _pilot_runs(case_name: str, budget: int) -> NewRun:
+    return functools.partial(_Run, case_name, CASES[case_name].model(), budget)
+
+
+@functools.cache
 def prepare(method: str, case_name: str, budget: int) -> Callable[[rt.BlackBox, int], Record]:
     """Make the pilot runs, and return the function from a model and a seed to the method's answer."""
-    case = CASES[case_name]
-    threshold, pilot_model = case.measure.threshold, case.model()
-    simulate = _SET_UPS[method](
-        lambda seed: _Run(pilot_model, threshold, min(budget, _MOST_PILOT_CALLS), seed)
-    )
+    _input_map(case_name)
+    simulate = _SET_UPS[method](_pilot_runs(case_name, min(budget, _MOST_PILOT_CALLS)))
 
     def solve(model: rt.BlackBox, seed: int) -> Record:
-        result = simulate(_Run(model, threshold, budget, seed))
+        result = simulate(_Run(case_name, model, budget, seed))
         value, stderr = result.getProbabilityEstimate(), math.sqrt(max(result.getVarianceEstimate(), 0))
         if not math.isfinite(value):
             raise RuntimeError(f"The estimate is {value}.")
@@ -130,6 +160,7 @@ def _true_points(run: _Run, results: Any) -> DesignPoints:
     return kept
 
 
+@functools.cache
 def _best_search(new_run: NewRun, several: bool) -> Callable[[_Run], DesignPoints]:
     """Of the solvers and starts that find about the most probability, the one that takes the fewest calls."""
     dim = new_run(_PILOT_SEEDS[0]).dim
@@ -166,7 +197,7 @@ def _line_sampling(new_run: NewRun, fast: bool) -> Method:
 
     The fast form looks for one root on one side, and so draws several times as many lines.
     """
-    search = _best_search(new_run, several=False)
+    search = _best_search(new_run, False)
 
     def simulate(run: _Run) -> Any:
         roots = ot.RiskyAndFast() if fast else ot.SafeAndSlow()
@@ -197,6 +228,12 @@ def _by_levels(new_run: NewRun, algorithm_class: Any) -> Method:
     return functools.partial(simulate, levels=levels)
 
 
+def _nais(new_run: NewRun) -> Method:
+    if new_run(_PILOT_SEEDS[0]).dim > _MOST_INPUTS_FOR_NAIS:
+        raise RuntimeError("Not run: in so many dimensions, NAIS' kernel density is slow and degenerate.")
+    return _by_levels(new_run, ot.NAIS)
+
+
 def _active_learning(new_run: NewRun) -> Method:
     """A Gaussian process refined by the U criterion. Its answer is that of the surrogate."""
     from openturns import experimental
@@ -207,7 +244,8 @@ def _active_learning(new_run: NewRun) -> Method:
         basis = ot.ConstantBasisFactory(run.dim).build()
         kernel = ot.MaternModel([3.0] * run.dim, 2.5)
         fitter = ot.GaussianProcessFitter(design, run.function(design), kernel, basis)
-        inner = ot.NAIS(run.event)
+        # NAIS can loop for ever on an early surrogate that never fails.
+        inner = ot.SubsetSampling(run.event)
         inner.setMaximumOuterSampling(1)
         inner.setBlockSize(1_000)
         criterion = experimental.ActiveLearningUFunction(run.threshold, 2.0)
@@ -217,7 +255,7 @@ def _active_learning(new_run: NewRun) -> Method:
         algorithm.run()
         # A larger sample of the final surrogate, so that the error is the surrogate's and not the sampler's.
         surrogate = algorithm.getResult().getGprResult().getMetaModel()
-        return _result(ot.NAIS(_event(surrogate, run.threshold)), 1, 8_000)
+        return _result(ot.SubsetSampling(_event(surrogate, run.threshold)), 1, 200_000)
 
     return simulate
 
@@ -225,7 +263,7 @@ def _active_learning(new_run: NewRun) -> Method:
 _SET_UPS: dict[str, Callable[[NewRun], Method]] = {
     "ot_form_is": functools.partial(_importance_sampling, several=False),
     "ot_multiform_is": functools.partial(_importance_sampling, several=True),
-    "ot_nais": functools.partial(_by_levels, algorithm_class=ot.NAIS),
+    "ot_nais": _nais,
     "ot_cross_entropy": functools.partial(
         _by_levels, algorithm_class=ot.StandardSpaceCrossEntropyImportanceSampling
     ),

@@ -59,6 +59,7 @@ CHEAP_BUDGET = 200_000
 # and would raise it where a method is biased.
 CHEAP_PEER_BUDGETS = {
     **dict.fromkeys(PEERS, 1_000_000),
+    "ot_cross_entropy": 200_000,
     "ot_line": 50_000,
     "ot_line_fast": 50_000,
     "ot_nais": 20_000,
