@@ -47,7 +47,13 @@ class Measure(ABC):
         return []
 
 
-class LevelMeasure(Measure):
+class QuantileMeasure(Measure):
+    """A mixture of the loss's quantiles that looks only at the worst `alpha` of outcomes."""
+
+    alpha: float
+
+
+class LevelMeasure(QuantileMeasure):
     """A measure of the worst `alpha` = 1 - `level` of outcomes."""
 
     def __init__(self, *, level: float | None = None, alpha: float | None = None) -> None:

@@ -11,16 +11,12 @@ import torch
 
 from rareis_torch.errors import positive_number
 from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses
-from rareis_torch.measures.base import LevelMeasure, Measure, Reading, matching_crude_calls, survival
+from rareis_torch.measures.base import LevelMeasure, QuantileMeasure, Reading, matching_crude_calls, survival
 from rareis_torch.measures.heavy_tail import judge_tail
 
 
-class DistortionMeasure(Measure):
-    """Attributes:
-    alpha: The share of outcomes, worst first, that the measure looks at: g is 1 from there on.
-    """
-
-    alpha: float
+class DistortionMeasure(QuantileMeasure):
+    """The quantiles weighed by a distortion g, which is 1 from `alpha` on."""
 
     def distort(self, u: np.ndarray) -> np.ndarray:
         """g at tail probabilities `u` `(n,)`."""

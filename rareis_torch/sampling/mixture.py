@@ -86,6 +86,15 @@ class Mixture:
     axis: AxisGaussians
     share: Tensor
 
+    @classmethod
+    def about_origin(cls, dim: int, deviation: Tensor, share: Tensor) -> Mixture:
+        """Isotropic Gaussians with these deviations `(k,)`."""
+        k, basis = len(deviation), torch.eye(dim, 1, dtype=deviation.dtype, device=deviation.device)
+        subspace = SubspaceGaussians(
+            basis, basis.new_zeros(k, 1), basis.new_ones(k, 1, 1), deviation[:, None], deviation
+        )
+        return cls(subspace, AxisGaussians(basis.new_zeros(0, dim), basis.new_ones(0, dim)), share)
+
     @property
     def n_normals(self) -> int:
         dim, r = self.subspace.basis.shape

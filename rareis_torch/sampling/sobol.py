@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
@@ -9,14 +11,15 @@ from torch.quasirandom import SobolEngine
 from rareis_torch.sampling.random import Random
 
 _BITS = 30
-# Past this many coordinates Sobol points gain little, and plain normals are three times faster.
-_MOST_SOBOL_COORDINATES = 48
+_KEPT_BITS = 24
+# Scrambling takes time for each coordinate, and past this many the points are hardly more even than chance.
+_MOST_SOBOL_COORDINATES = 128
 
 
 class SobolNormals:
     """Randomisations of one scrambled net of `n` points in `dim` coordinates, the most even ones first.
 
-    Each draw has its own digital shift, which makes the draws independent and each point exactly normal.
+    Each draw has its own digital shift, which makes the draws independent and each point normal.
     """
 
     def __init__(self, n: int, dim: int, random: Random) -> None:
@@ -26,14 +29,18 @@ class SobolNormals:
             # The engine rounds its first point to the default dtype; its shift is that point, exactly.
             net = (engine.draw(n, dtype=torch.float64) * 2**_BITS).int()
             net[0] = engine.shift
-        self._net = net.to(random.device)
+        self._net = (net >> (_BITS - _KEPT_BITS)).to(random.device)
 
     def draw(self, random: Random) -> Tensor:
         """`(n, dim)`, float32."""
         n, n_sobol = self._net.shape
-        bits = self._net ^ random.integers(2**_BITS, n_sobol)
-        # Mirrored about 1/2, since float32 is fine near 0 and coarse near 1.
-        upper = bits >> (_BITS - 1)
-        lower_tail = (bits ^ (upper * (2**_BITS - 1))).float().add_(0.5).mul_(2.0**-_BITS)
-        z = torch.special.ndtri(lower_tail).mul_(upper.mul_(-2).add_(1))
+        # Midpoints of a grid over (-1, 1) that float32 holds exactly, so that none is an end.
+        cell = (self._net ^ random.integers(2**_KEPT_BITS, n_sobol)).float()
+        z = (
+            cell.sub_(2 ** (_KEPT_BITS - 1))
+            .add_(0.5)
+            .mul_(2.0 ** (1 - _KEPT_BITS))
+            .erfinv_()
+            .mul_(math.sqrt(2))
+        )
         return z if n_sobol == self.dim else torch.cat([z, random.normal(n, self.dim - n_sobol)], 1)

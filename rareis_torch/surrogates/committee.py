@@ -14,11 +14,13 @@ from rareis_torch.sampling.random import Random
 from rareis_torch.surrogates.base import LARGEST_HEIGHT, Forecast, Surrogate, TrainingSet
 from rareis_torch.surrogates.choice import build
 from rareis_torch.surrogates.features import FeatureMap, Features
+from rareis_torch.surrogates.plateau import with_floor_removed
 
 # Errors are in widths of the tail. Below this one, no other surrogate is worth its time.
 EXACT_ERROR = 2e-3
 _GOOD_ERROR = 0.03
 _LEAST_VOICE = 0.08
+_ENOUGH_TO_JUDGE = 400
 _VALUES_PER_CHUNK = 2**19
 
 
@@ -30,12 +32,15 @@ class _Member:
 
 
 class Committee:
-    """Attributes:
-    errors: Each surrogate's held-out error in the tail at its last fit, in widths of the tail.
-    error: The same for the committee.
-    noise: The part of that error to expect anywhere, whether or not the members disagree.
-    skill: The held-out rank correlation with the true losses.
-    failures: Why any surrogate was dropped.
+    """The chosen surrogates, or by default those that are worth their time.
+
+    Attributes:
+        errors: Each surrogate's held-out error in the tail at its last fit, in widths of the tail.
+        error: The same for the committee.
+        noise: The part of that error to expect anywhere, whether or not the members disagree.
+        is_blind: Whether it cannot tell large losses from others, beyond what chance would give.
+        floor: The height of a floor under the loss, below which predictions are made up.
+        failures: Why any surrogate was dropped.
     """
 
     def __init__(self, choices: tuple[Any, ...], feature_map: FeatureMap) -> None:
@@ -48,19 +53,24 @@ class Committee:
         self.errors: dict[str, float] = {}
         self.failures: list[str] = []
         self.error = self.noise = math.inf
-        self.skill = 0.0
+        self.is_blind = True
+        self.floor: float | None = None
+        self._near = 1.0
 
     @property
     def cost(self) -> float:
         return sum(surrogate.cost for surrogate, _ in self._voices)
 
     def fit(self, data: TrainingSet, random: Random) -> None:
-        self._members = []
+        self._members, self._voices, self.is_blind = [], [], True
+        if data.height.min() == data.height.max():
+            return
+        data, self.floor = with_floor_removed(data, random)
+        self._near = data.near
         for surrogate in self._chosen or self._worth_trying(data):
             if surrogate not in self._dropped:
                 self._try(surrogate, data, random)
         self.errors.update({member.surrogate.name: member.error for member in self._members})
-        self._voices, self.skill = [], 0.0
         if not self._members:
             return
         best = min(member.error for member in self._members)
@@ -72,21 +82,24 @@ class Committee:
             torch.stack([member.held_out.asinh() * (voice / total) for member, voice in heard]).sum(0).sinh()
         )
         self.error, self.noise = _tail_errors(held_out, data)
-        self.skill = _rank_correlation(held_out, data.height)
+        self.is_blind = not _has_skill(held_out, data.height)
+        if not self._chosen and len(data) >= _ENOUGH_TO_JUDGE:
+            # The polynomial is cheap, and can jump from poor to exact, so it always stays.
+            self._dropped |= {member.surrogate for member in self._members[1:] if member.error > 4 * best}
 
     def predict(self, z: Tensor) -> Forecast:
         """The forecast at `z` `(n, dim)`. Its spread holds the members' own doubts and their disagreement."""
-        if not self._voices:
-            return Forecast(z.new_zeros(len(z)), z.new_zeros(len(z)))
         chunks = z.split(max(_VALUES_PER_CHUNK // max(z.shape[1], 32), 256))
         forecasts = [self._combined(self.feature_map(chunk)) for chunk in chunks]
-        return Forecast(torch.cat([f.mean for f in forecasts]), torch.cat([f.spread for f in forecasts]))
+        mean, spread = torch.cat([f.mean for f in forecasts]), torch.cat([f.spread for f in forecasts])
+        # Far from the edge, errors are relative: being off by a third does not bring a point a third nearer.
+        return Forecast(mean, spread / mean.clamp(max=0).div_(-self._near).log1p_().add_(1))
 
     def boldest(self, z: Tensor) -> Tensor:
         """The greatest height `(n,)` that any member predicts, the outvoted ones included."""
         features = self.feature_map(z)
         heights = [_finite(member.surrogate.predict(features)).mean for member in self._members]
-        return torch.stack(heights).amax(0) if heights else z.new_zeros(len(z))
+        return torch.stack(heights).amax(0)
 
     def _combined(self, features: Features) -> Forecast:
         forecasts = [_finite(surrogate.predict(features)) for surrogate, _ in self._voices]
@@ -116,7 +129,7 @@ class Committee:
         yield default("polynomial")
         if best() > EXACT_ERROR and n_inputs <= 64:
             yield default("gaussian_process")
-        if best() > _GOOD_ERROR and n_inputs > 3 and len(data) >= 400:
+        if best() > _GOOD_ERROR and n_inputs > 2 and len(data) >= _ENOUGH_TO_JUDGE:
             yield default("neural")
 
     def _try(self, surrogate: Surrogate, data: TrainingSet, random: Random) -> None:
@@ -145,11 +158,15 @@ def _tail_errors(held_out: Tensor, data: TrainingSet) -> tuple[float, float]:
     return float(weight @ miss**2) ** 0.5 + 1e-12, 1.25 * float(weight @ miss) + 1e-12
 
 
-def _rank_correlation(first: Tensor, second: Tensor) -> float:
-    def ranks(values: Tensor) -> Tensor:
-        ordered = values.sort().values
-        return (
-            torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True)
-        ).double()
-
-    return float(torch.corrcoef(torch.stack([ranks(first), ranks(second)]))[0, 1].nan_to_num(0.0))
+def _has_skill(held_out: Tensor, height: Tensor) -> bool:
+    """A rank-sum test of whether the largest quarter of the losses were predicted above the others."""
+    is_large = height > height.quantile(0.75)
+    if not is_large.any():
+        is_large = height == height.max()
+    large, others = held_out[is_large], held_out[~is_large].sort().values
+    if len(large) < 8 and len(others) > 3 * len(large) + 3:
+        # A few peaks over a flat loss cannot be predicted from each other, but show where to look.
+        return True
+    wins = (torch.searchsorted(others, large) + torch.searchsorted(others, large, right=True)) / 2
+    chance = 2 * math.sqrt(len(height) / (12 * len(large) * len(others)))
+    return float(wins.mean()) / len(others) > 0.5 + max(chance, 0.08)

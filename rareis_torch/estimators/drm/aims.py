@@ -84,8 +84,32 @@ class Aim:
         return Influence(margin, chance, scale * mean, scale * deviation, scale * mean / chance)
 
 
+def usual_tail_weight(weight: Tensor, margin: Tensor) -> Tensor:
+    """A weight that few points of the predicted tail exceed, or infinity if there are none."""
+    in_tail = weight[margin > 0]
+    return (
+        in_tail.kthvalue(math.ceil(0.99 * len(in_tail))).values
+        if len(in_tail)
+        else weight.new_tensor(math.inf)
+    )
+
+
+def exposure(weight: Tensor, margin: Tensor, limit: Tensor) -> Tensor:
+    """The weights `(n,)`, capped outside the tail.
+
+    The body can outweigh a rare tail a billion times, so that the slightest doubt about it would draw
+    every call. Such doubt comes from the error's assumed law, not from evidence.
+    """
+    return weight.where(margin > 0, weight.minimum(limit))
+
+
 def aim_at(
-    measure: Measure, height: np.ndarray, weight: np.ndarray, focus: Focus, device: torch.device
+    measure: Measure,
+    height: np.ndarray,
+    weight: np.ndarray,
+    focus: Focus,
+    floor: float | None,
+    device: torch.device,
 ) -> Aim:
     """The aim of `measure`, from predicted heights `(n,)`, falling, and their probabilities `(n,)`."""
     running = np.cumsum(weight)
@@ -97,10 +121,12 @@ def aim_at(
         return Aim(edge, _width(height, running, edge, mass), mass, 0.002, flipped=mass > COMMON)
     assert isinstance(measure, (ValueAtRisk, DistortionMeasure))
     at = min(int(np.searchsorted(running, measure.alpha)), len(height) - 1)
-    edge = float(height[at])
-    width = _width(height, running, edge, measure.alpha)
+    if floor is not None and height[0] > floor > height[at]:
+        at = int((height > floor).sum()) - 1
+    edge, mass = float(height[at]), min(measure.alpha, float(running[at]))
+    width = _width(height, running, edge, mass)
     if isinstance(measure, ValueAtRisk):
-        return Aim(edge, width, measure.alpha, 0.03, flipped=measure.alpha > COMMON)
+        return Aim(edge, width, mass, 0.03, flipped=mass > COMMON)
     influence = measure.influence(height, weight)
     knots = np.unique(np.searchsorted(running, np.geomspace(running[0], running[at], _N_KNOTS)).clip(max=at))[
         ::-1
@@ -110,7 +136,7 @@ def aim_at(
     slope = (influence[knots] - influence[at]) / distance[1:]
     slope = np.append(slope[0], slope) / slope.max() if slope.any() else np.ones(len(distance))
     curve = torch.tensor(distance, device=device), torch.tensor(slope.clip(1e-9), device=device)
-    return Aim(edge, width, measure.alpha, 0.03, curve)
+    return Aim(edge, width, mass, 0.03, curve)
 
 
 def _width(height: np.ndarray, running: np.ndarray, edge: float, mass: float) -> float:

@@ -3,55 +3,89 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from rareis_torch.estimators.drm.aims import Aim
+from rareis_torch.estimators.drm.aims import Aim, exposure, usual_tail_weight
 from rareis_torch.estimators.drm.outlook import Outlook
 from rareis_torch.sample import Batch
-from rareis_torch.sampling.mixture import Pool
+from rareis_torch.sampling.mixture import Mixture, Pool
 from rareis_torch.sampling.random import Random
 from rareis_torch.sampling.thinning import Claim, thin
 from rareis_torch.surrogates.base import Forecast
 
-# Shares of the calls.
-_DOUBT, _SURPRISE, _RESOLUTION, _VALUE, _PROPOSAL, _NOMINAL = 0.38, 0.32, 0.25, 0.14, 0.10, 0.06
+# Shares of the calls, for a measure whose influence is a step and for one whose influence rises.
+_STEP_SHARES = {
+    "doubt": 0.34,
+    "surprise": 0.30,
+    "resolution": 0.08,
+    "value": 0.14,
+    "proposal": 0.09,
+    "body": 0.05,
+}
+_CURVE_SHARES = {
+    "doubt": 0.40,
+    "surprise": 0.10,
+    "resolution": 0.22,
+    "value": 0.14,
+    "proposal": 0.07,
+    "body": 0.07,
+}
+_BLIND_SHARES = (0.76, 0.12, 0.12)
 
 
-def draw_blocks(outlook: Outlook, n: int, n_blocks: int, share: float, random: Random) -> Batch:
-    pool = Pool(outlook.proposal, _pool_size(outlook, n, n_blocks), random)
-    typical_weight = _typical_tail_weight(outlook) * len(outlook.pilot.z) / pool.n
-    pieces = []
-    for block in range(n_blocks):
+def guided_blocks(outlook: Outlook, sizes: list[int], random: Random) -> Batch:
+    """Blocks of these sizes, drawn where the surrogates say that calls teach the most about the answer."""
+    pool = Pool(outlook.proposal, _pool_size(outlook, sizes), random)
+    pilot = outlook.pilot
+    usual_weights = [
+        usual_tail_weight(pilot.weight, aim.margin(outlook.pilot_forecast)) * len(pilot.z) / pool.n
+        for aim in outlook.aims
+    ]
+    blocks = []
+    for size in sizes:
         points = pool.draw(random)
         forecast = outlook.forecast(points.z)
         order = _order(outlook.aims, forecast)
         weight, forecast = points.weight[order], Forecast(forecast.mean[order], forecast.spread[order])
-        claims = [claim for aim in outlook.aims for claim in _claims(aim, weight, forecast, typical_weight)]
-        chosen, chance = thin(claims, (n + block) // n_blocks, random)
-        log_weight = (weight[chosen] / chance).clamp(min=1e-320).log() - math.log(n_blocks)
-        predicted = outlook.focus.loss(forecast.mean[chosen])
-        pieces.append((points.z[order[chosen]], log_weight, torch.full_like(chosen, block), predicted))
-    z, log_weight, blocks, predicted = (torch.cat(column).cpu() for column in zip(*pieces, strict=True))
-    return Batch(z, log_weight, blocks, share, predicted)
+        claims = [
+            claim
+            for aim, usual_weight in zip(outlook.aims, usual_weights, strict=True)
+            for claim in _claims(aim, weight, forecast, usual_weight)
+        ]
+        chosen, chance = thin(claims, size, random)
+        blocks.append(
+            (points.z[order[chosen]], weight[chosen] / chance, outlook.focus.loss(forecast.mean[chosen]))
+        )
+    z, weights, predicted = zip(*blocks, strict=True)
+    return replace(_batch(z, weights), predicted=torch.cat(predicted).cpu())
 
 
-def _pool_size(outlook: Outlook, n: int, n_blocks: int) -> int:
-    """Points in each block's pool: what about a second of work buys, and more for a large budget."""
-    dim = outlook.pilot.z.shape[1]
-    microseconds = 0.6 + 0.012 * dim + outlook.committee.cost
-    affordable = 7e5 * max(n / 1000, 0.4) ** 0.5 * (1 + min(dim, 100) / 50) / microseconds
-    size = 2 ** round(math.log2(min(affordable, 2**22, 2**27 / dim) / n_blocks))
-    return max(size, 2 ** math.ceil(math.log2(3 * n / n_blocks)), 1024)
+def blind_blocks(dim: int, scales: tuple[float, ...], sizes: list[int], random: Random) -> Batch:
+    """Blocks for when the surrogates know nothing: mostly the inputs' own law, so never much worse than it."""
+    deviation, share = torch.tensor([scales, _BLIND_SHARES], dtype=torch.float32, device=random.device)
+    mixture = Mixture.about_origin(dim, deviation, share)
+    pools = {size: Pool(mixture, size, random) for size in sorted(set(sizes))}
+    blocks = [pools[size].draw(random) for size in sizes]
+    return _batch([block.z for block in blocks], [block.weight for block in blocks])
 
 
-def _typical_tail_weight(outlook: Outlook) -> float:
-    """A pilot weight that few points of the tail exceed."""
-    in_tail = outlook.pilot.weight[outlook.aims[0].margin(outlook.pilot_forecast) > 0]
-    for aim in outlook.aims[1:]:
-        in_tail = max(in_tail, outlook.pilot.weight[aim.margin(outlook.pilot_forecast) > 0], key=len)
-    return float(in_tail.quantile(0.99)) if len(in_tail) else math.inf
+def _batch(z: Sequence[Tensor], weights: Sequence[Tensor]) -> Batch:
+    log_weight = torch.cat(list(weights)).clamp(min=1e-320).log() - math.log(len(z))
+    block = torch.cat([torch.full((len(points),), k, device="cpu") for k, points in enumerate(z)])
+    return Batch(torch.cat(list(z)).cpu(), log_weight.cpu(), block)
+
+
+def _pool_size(outlook: Outlook, sizes: list[int]) -> int:
+    """Points in each block's pool: what about half a second of work buys, and more for a large budget."""
+    dim, n = outlook.pilot.z.shape[1], sum(sizes)
+    microseconds = 0.6 + 0.02 * dim + outlook.committee.cost
+    affordable = 4e5 * max(n / 1000, 0.25) ** 0.5 * (1 + min(dim, 100) / 50) / microseconds
+    size = 2 ** round(math.log2(min(affordable, 2**22, 2**27 / dim) / len(sizes)))
+    return max(size, 2 ** math.ceil(math.log2(3 * max(sizes))), 1024)
 
 
 def _order(aims: list[Aim], forecast: Forecast) -> Tensor:
@@ -60,30 +94,29 @@ def _order(aims: list[Aim], forecast: Forecast) -> Tensor:
     return (aims[0].margin(forecast) if is_one_step else forecast.mean).argsort(stable=True)
 
 
-def _claims(aim: Aim, weight: Tensor, forecast: Forecast, typical_weight: float) -> list[Claim]:
+def _claims(aim: Aim, weight: Tensor, forecast: Forecast, usual_weight: Tensor) -> list[Claim]:
     influence = aim.influence(forecast)
-    value = weight * influence.size
-    outside = 1 - influence.chance
+    exposed = exposure(weight, influence.margin, 100 * usual_weight)
+    value, outside = exposed * influence.size, 1 - influence.chance
     # The surrogates' errors may have a much heavier tail than the normal one: Student's with 2 degrees.
     heavy_variance = 0.5 / (2 + influence.margin**2)
-    heavy_chance = 0.5 + influence.margin * (heavy_variance / 2).sqrt()
-    exposed = influence.unit * weight.where(influence.margin > 0, weight.clamp(max=3 * typical_weight))
-    surprise = exposed * heavy_variance.sqrt()
-    claims = [
-        Claim(_DOUBT, weight * influence.deviation, value),
-        Claim(_VALUE, value, value),
-        # Whatever the surrogates say, no point has probability 0.
-        Claim(_PROPOSAL, outside, outside),
-        Claim(_NOMINAL, weight * outside, weight * outside),
-    ]
-    if aim.curve is None:
-        claims.append(Claim(_SURPRISE, surprise, exposed * heavy_chance.clamp(min=0).sqrt()))
-    else:
+    heavy_chance = (0.5 + influence.margin * (heavy_variance / 2).sqrt()).clamp_(min=0)
+    at_stake = influence.unit * exposure(weight, influence.margin, 3 * usual_weight)
+    rise = influence.mean.diff(prepend=influence.mean[:1]).abs()
+    needs_and_preferences = {
+        "doubt": (exposed * influence.deviation, value),
+        "surprise": (at_stake * heavy_variance.sqrt(), at_stake * heavy_chance.sqrt()),
         # Even a perfect surrogate leaves the change of influence within a run: this need minimises it.
-        rise = influence.mean.diff(prepend=influence.mean[:1]).abs()
-        claims.append(Claim(_RESOLUTION, (weight * rise).sqrt(), value))
-        claims.append(Claim(_SURPRISE - _RESOLUTION, surprise * outside, surprise * outside + value))
+        "resolution": ((exposed * rise).sqrt(), value),
+        # Plain importance sampling, which keeps any one point from carrying much of the answer.
+        "value": (value, value),
+        # Whatever the surrogates say, no point has probability 0.
+        "proposal": (outside, outside),
+        "body": (weight * outside, weight * outside),
+    }
+    shares = _STEP_SHARES if aim.curve is None else _CURVE_SHARES
+    claims = [Claim(shares[name], *pair) for name, pair in needs_and_preferences.items()]
     if aim.is_broad:
         even = weight * (influence.size + value.sum() / weight.sum()) if aim.curve else weight
-        claims = [Claim(claim.share, claim.need, even) for claim in claims]
+        return [replace(claim, preference=even) for claim in claims]
     return claims

@@ -8,8 +8,10 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from rareis_torch.estimators.drm.aims import exposure, usual_tail_weight
 from rareis_torch.estimators.drm.outlook import Outlook
 from rareis_torch.measures import Exceedance, Measure
+from rareis_torch.measures.base import QuantileMeasure
 from rareis_torch.sampling.random import Random
 from rareis_torch.sampling.sobol import SobolNormals
 from rareis_torch.sampling.spacing import spaced_choice
@@ -23,9 +25,9 @@ _ASSUMED_INDEX = 4.5
 def opening_scales(measures: list[Measure], dim: int) -> tuple[float, float, float]:
     """The deviations of the first round: the inputs' own, and two wider ones that reach the tail."""
     index = max(
-        _ASSUMED_INDEX
-        if isinstance(measure, Exceedance)
-        else -float(special.ndtri(min(measure.alpha, 0.05))) + 0.7  # type: ignore[attr-defined]
+        0.7 - float(special.ndtri(min(measure.alpha, 0.05)))
+        if isinstance(measure, QuantileMeasure)
+        else _ASSUMED_INDEX
         for measure in measures
     )
     widest = 1 + max(min(index, 7) / 1.6 - 1, 0.3) * min(1, (4 / dim) ** 0.35)
@@ -53,13 +55,26 @@ def first_focus(z: Tensor, loss: Tensor, measures: list[Measure], scales: tuple[
     def edge(measure: Measure) -> float:
         if isinstance(measure, Exceedance):
             return measure.threshold
-        at = int(torch.searchsorted(running, min(measure.alpha, 0.5)))  # type: ignore[attr-defined]
+        assert isinstance(measure, QuantileMeasure)
+        at = int(torch.searchsorted(running, min(measure.alpha, 0.5)))
         return float(loss[min(max(at, 2), len(loss) - 1)])
 
     centre = min(map(edge, measures))
     distance = (loss - centre).abs()
     distance = distance[distance > 0].sort().values
     return Focus(centre, float(distance[len(distance) // 10]) / 2 if len(distance) else 1.0)
+
+
+def between_atoms(measure: Measure, loss: Tensor) -> Measure:
+    """For a loss that takes few values, the same event with its threshold midway between two of them."""
+    if not isinstance(measure, Exceedance):
+        return measure
+    below, above = loss[loss <= measure.threshold], loss[loss > measure.threshold]
+    if not len(below) or not len(above):
+        return measure
+    low, high = float(below.max()), float(above.min())
+    is_atom = (below == low).sum() > 1 and (low == measure.threshold or (above == high).sum() > 1)
+    return Exceedance((low + high) / 2) if is_atom and math.isfinite(high - low) else measure
 
 
 def learning_points(outlook: Outlook, known: Tensor, n: int, search_only: bool, random: Random) -> Tensor:
@@ -89,7 +104,8 @@ def _doubt(outlook: Outlook) -> Tensor:
         influence = aim.influence(
             Forecast(forecast.mean, spread if aim.curve is None else spread.maximum(forecast.spread))
         )
-        doubt = influence.deviation * weight.sqrt() * (forecast.spread / spread).clamp(0.05, 1)
+        exposed = exposure(weight, influence.margin, 30 * usual_tail_weight(weight, influence.margin))
+        doubt = influence.deviation * exposed.sqrt() * (forecast.spread / spread).clamp(0.05, 1)
         total += doubt / doubt.sum().clamp(min=1e-300)
     return total
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,9 +12,10 @@ from torch import Tensor
 from rareis_torch.errors import whole_number
 from rareis_torch.estimators.base import Allowance, Estimator, Proposer
 from rareis_torch.estimators.drm import design
-from rareis_torch.estimators.drm.blocks import draw_blocks
+from rareis_torch.estimators.drm.blocks import blind_blocks, guided_blocks
 from rareis_torch.estimators.drm.outlook import FINAL, LEARNING, Effort, Outlook, explore
-from rareis_torch.measures import Exceedance, Measure, Reading
+from rareis_torch.estimators.drm.review import judge_surprises
+from rareis_torch.measures import Measure, Reading
 from rareis_torch.measures.distortion import DistortionMeasure
 from rareis_torch.normal import LARGEST_SCORE
 from rareis_torch.problems import Risk
@@ -75,19 +77,24 @@ class _Run(Proposer):
     def propose(self, sample: Sample, allowance: Allowance, random: Random) -> Batch:
         n_learning = self._next_learning_size(sample, allowance)
         if not sample.batches:
-            return Batch(design.opening_points(n_learning, self.dim, self.scales, random).cpu())
-        if n_learning:
-            outlook = self._learn_and_explore(sample, LEARNING, random)
+            return self._opening(n_learning, random)
+        measures, focus = self._learn(sample, random)
+        is_hopeless = self.committee.is_blind and self._has_given_up(sample) and not allowance.learn_only
+        if n_learning and not is_hopeless:
+            if self.committee.is_blind:
+                return self._opening(n_learning, random)
+            outlook = self._explore(sample, measures, focus, LEARNING, random)
             is_known = self.committee.error < EXACT_ERROR
             z = design.learning_points(outlook, sample.z.to(self.device), n_learning, is_known, random)
-            return Batch(z.cpu(), predicted=outlook.focus.loss(outlook.forecast(z).mean).cpu())
-        outlook = self._learn_and_explore(sample, FINAL, random)
-        left = allowance.stop - len(sample)
-        n = left // math.ceil(left * self.dim / _MOST_VALUES_PER_BATCH)
-        n_blocks = sample.n_blocks or min(max(n // 10, 8), 16)
+            return Batch(z.cpu(), predicted=focus.loss(outlook.forecast(z).mean).cpu())
+
+        sizes = self._block_sizes(sample, allowance)
+        if self.committee.is_blind:
+            batch = blind_blocks(self.dim, self.scales, sizes, random)
+        else:
+            batch = guided_blocks(self._explore(sample, measures, focus, FINAL, random), sizes, random)
         # A later batch counts for more, since its surrogates have learnt from more calls.
-        share = n * min(len(sample), _MOST_TRAINING_POINTS) ** 0.5
-        return draw_blocks(outlook, n, n_blocks, share, random)
+        return replace(batch, share=len(batch) * min(len(sample), _MOST_TRAINING_POINTS) ** 0.5)
 
     def review(self, sample: Sample, measure: Measure, reading: Reading) -> None:
         reading.diagnostics["surrogate_tail_error"] = self.committee.error
@@ -95,12 +102,26 @@ class _Run(Proposer):
             {f"{name}_tail_error": error for name, error in self.committee.errors.items()}
         )
         reading.warnings += self.committee.failures
+        judge_surprises(sample, measure, reading)
+
+    def _opening(self, n: int, random: Random) -> Batch:
+        return Batch(design.opening_points(n, self.dim, self.scales, random).cpu())
+
+    def _has_given_up(self, sample: Sample) -> bool:
+        """Whether a blind committee has had calls enough. A constant loss may yet show a tail."""
+        return len(sample.batches) > 1 and len(sample) > 100 + 3 * self.dim and len(sample.loss.unique()) > 1
+
+    def _block_sizes(self, sample: Sample, allowance: Allowance) -> list[int]:
+        left = allowance.stop - len(sample)
+        n = left // math.ceil(left * self.dim / _MOST_VALUES_PER_BATCH)
+        n_blocks = sample.n_blocks or min(max(n // 10, 8), 16)
+        return [(n + block) // n_blocks for block in range(n_blocks)]
 
     def _next_learning_size(self, sample: Sample, allowance: Allowance) -> int:
         """The size of the next learning batch, or 0 once it is time for the final sample."""
         if allowance.learn_only:
             total = allowance.calls
-        elif allowance.start:
+        elif allowance.start or sample.n_blocks:
             return 0
         else:
             total = round(
@@ -117,28 +138,31 @@ class _Run(Proposer):
             return round(total * _OPENING_SHARE)
         return max(math.ceil(left / rounds_left), 0)
 
-    def _learn_and_explore(self, sample: Sample, effort: Effort, random: Random) -> Outlook:
+    def _learn(self, sample: Sample, random: Random) -> tuple[list[Measure], Focus]:
         z, loss = (column.to(self.device) for column in _training_rows(sample))
-        focus = self._focus(z, loss)
-        height = focus.height(loss)
-        one_sided = (
-            any(isinstance(measure, DistortionMeasure) for measure in self.measures) or len(self.measures) > 1
+        measures = [design.between_atoms(measure, loss) for measure in self.measures]
+        focus = (
+            design.first_focus(z, loss, measures, self.scales)
+            if self.outlook is None
+            else self.outlook.next_focus()
         )
+        one_sided = len(measures) > 1 or isinstance(measures[0], DistortionMeasure)
+        features = self.committee.feature_map(z)
         self.committee.fit(
-            TrainingSet(self.committee.feature_map(z), height, self._relevance(z), one_sided), random
+            TrainingSet(features, _finite(focus.height(loss), loss), self._relevance(z), one_sided), random
         )
+        return measures, focus
+
+    def _explore(
+        self, sample: Sample, measures: list[Measure], focus: Focus, effort: Effort, random: Random
+    ) -> Outlook:
         # An inexact surrogate is followed only a little further out each round.
         index = (
-            LARGEST_SCORE - 2 if self.committee.error < EXACT_ERROR else min(4 + 3 * len(sample.batches), 20)
+            LARGEST_SCORE - 2 if self.committee.error < EXACT_ERROR else min(4 + 3 * len(sample.batches), 16)
         )
         deepest = 0.5 * math.erfc(index / math.sqrt(2))
-        self.outlook = explore(self.committee, focus, self.measures, self.dim, deepest, effort, random)
+        self.outlook = explore(self.committee, focus, measures, self.dim, deepest, effort, random)
         return self.outlook
-
-    def _focus(self, z: Tensor, loss: Tensor) -> Focus:
-        if self.outlook is None:
-            return design.first_focus(z, loss, self.measures, self.scales)
-        return self.outlook.next_focus()
 
     def _relevance(self, z: Tensor) -> Tensor:
         radius = z.double().square().sum(1)
@@ -148,13 +172,19 @@ class _Run(Proposer):
         return 1 / (1 + ((radius - reach).clamp(min=0) / (4 + self.dim)) ** 2)
 
 
+def _finite(height: Tensor, loss: Tensor) -> Tensor:
+    """An infinite loss is learnt as one a little beyond all the others."""
+    others = torch.cat([height[loss.isfinite()], height.new_zeros(1)])
+    return height.clamp(others.min() - 1, others.max() + 1)
+
+
 def _starts(sample: Sample) -> list[int]:
     sizes = [len(batch) for batch in sample.batches]
     return [sum(sizes[:k]) for k in range(len(sizes))]
 
 
 def _training_rows(sample: Sample) -> tuple[Tensor, Tensor]:
-    """The earliest calls, `z` and loss. A final batch is cut at a block's scale, so any part of it is fair."""
+    """The earliest calls, `z` and loss. Blocks are alike, so the head of a final batch is a fair part of it."""
     batches, left = [], _MOST_TRAINING_POINTS
     for batch in sample.batches:
         batches.append(batch.head(left))

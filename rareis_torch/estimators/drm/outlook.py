@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rareis_torch.estimators.drm.aims import Aim, aim_at
+from rareis_torch.estimators.drm.aims import Aim, aim_at, exposure, usual_tail_weight
 from rareis_torch.measures import Exceedance, Measure
+from rareis_torch.measures.base import QuantileMeasure
 from rareis_torch.measures.distortion import DistortionMeasure
 from rareis_torch.sampling.metropolis import Particles, climb
 from rareis_torch.sampling.mixture import Mixture, Pool
@@ -32,7 +33,7 @@ class Effort:
 
 
 LEARNING = Effort(chains=1024, sweeps=2, pilot_points=2**13, fit_points=2048, refits=0, trust=0.7)
-FINAL = Effort(chains=2048, sweeps=2, pilot_points=2**14, fit_points=6144, refits=2, trust=0.15)
+FINAL = Effort(chains=2048, sweeps=2, pilot_points=2**14, fit_points=6144, refits=1, trust=0.15)
 
 
 @dataclass(frozen=True)
@@ -80,9 +81,8 @@ def explore(
         return forecast.mean + forecast.spread.minimum(0.5 * forecast.mean.abs() + 1)
 
     def is_high_enough(level: float, mass: float) -> bool:
-        return all(
-            _is_reached(measure, focus.centre + focus.scale * level, mass, deepest) for measure in measures
-        )
+        loss = focus.centre + focus.scale * level
+        return all(_is_reached(measure, loss, mass, deepest) for measure in measures)
 
     particles = climb(
         optimistic_height, random.normal(effort.chains, dim), is_high_enough, effort.sweeps, random
@@ -98,8 +98,9 @@ def explore(
 def _is_reached(measure: Measure, loss: float, mass: float, deepest: float) -> bool:
     if isinstance(measure, Exceedance):
         return loss > measure.threshold or mass < deepest
+    assert isinstance(measure, QuantileMeasure)
     # A distortion also weighs the losses far beyond its quantile.
-    return mass < min(measure.alpha, 0.1) * (1e-3 if isinstance(measure, DistortionMeasure) else 0.5)  # type: ignore[attr-defined]
+    return mass < min(measure.alpha, 0.1) * (1e-3 if isinstance(measure, DistortionMeasure) else 0.5)
 
 
 def _with_noise(committee: Committee, z: Tensor) -> Forecast:
@@ -123,17 +124,18 @@ def _survey(
     noise = min(committee.noise, 1e6) * random.normal(len(particles.z)).clamp_(-3, 3)
     height, order = (forecast.mean + noise).double().sort(descending=True)
     law = height.cpu().numpy(), particles.weight[order].cpu().numpy()
-    aims = [aim_at(measure, *law, focus, height.device) for measure in measures]
+    aims = [aim_at(measure, *law, focus, committee.floor, height.device) for measure in measures]
     tail_weight = torch.zeros_like(particles.weight)
     for aim in aims:
         influence = aim.influence(forecast)
         trusted = (influence.margin > -1) * influence.size
-        doubt = 1 - effort.trust
+        limit = 300 * usual_tail_weight(particles.weight, influence.margin)
+        exposed, doubt = exposure(particles.weight, influence.margin, limit), 1 - effort.trust
         for share, density in (
             (effort.trust, trusted),
             (0.7 * doubt, influence.mean),
             (0.3 * doubt, influence.size),
         ):
-            weight = particles.weight * density
+            weight = exposed * density
             tail_weight += share * weight / weight.sum().clamp(min=math.ulp(0.0))
     return forecast, aims, tail_weight + 1e-12 * particles.weight
