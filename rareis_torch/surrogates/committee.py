@@ -18,7 +18,7 @@ from rareis_torch.surrogates.plateau import with_floor_removed
 
 # Errors are in widths of the tail. Below this one, no other surrogate is worth its time.
 EXACT_ERROR = 2e-3
-_GOOD_ERROR = 0.03
+_GOOD_ERROR = 0.08
 _LEAST_VOICE = 0.08
 _ENOUGH_TO_JUDGE = 400
 _VALUES_PER_CHUNK = 2**19
@@ -129,7 +129,7 @@ class Committee:
         yield default("polynomial")
         if best() > EXACT_ERROR and n_inputs <= 64:
             yield default("gaussian_process")
-        if best() > _GOOD_ERROR and n_inputs > 2 and len(data) >= _ENOUGH_TO_JUDGE:
+        if best() > _GOOD_ERROR and n_inputs > 1 and len(data) >= 60 + n_inputs:
             yield default("neural")
 
     def _try(self, surrogate: Surrogate, data: TrainingSet, random: Random) -> None:

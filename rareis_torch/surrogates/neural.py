@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from rareis_torch.sampling.random import Random
 from rareis_torch.surrogates.base import Forecast, Surrogate, TrainingSet
 from rareis_torch.surrogates.features import Features
+from rareis_torch.surrogates.soap import Soap
 
 _N_MEMBERS = 4
 _WIDTH = 24
@@ -23,8 +24,9 @@ _MOST_POINTS = 3000
 _EPOCHS = 10
 # Lightning's own work per step costs as much as a step of these networks, so each of its steps makes many.
 _UPDATES_PER_EPOCH = 25
-_LEARNING_RATE = 0.03
-_SPARSITY = 0.01
+_LEARNING_RATE = 0.1
+_SPARSITY = 0.08
+_SMALL_ERROR = 0.01
 
 
 class Neural(Surrogate):
@@ -37,7 +39,7 @@ class Neural(Surrogate):
 
     def fit(self, data: TrainingSet, random: Random) -> Tensor:
         points, folds = data.features.tame, data.folds(_N_MEMBERS)
-        self._width = 3 * data.near
+        self._width = 6 * data.near
         target = (data.height / self._width).asinh().float()
         self._offset, self._scale = float(target.mean()), float(target.std()) + 1e-12
         weight = (data.relevance * data.closeness(data.height).sqrt()).float() * ~folds
@@ -68,25 +70,27 @@ class _Networks(lightning.LightningModule):
         super().__init__()
         self.automatic_optimization = False
 
-        def parameter(*shape: int, deviation: float) -> nn.Parameter:
-            return nn.Parameter(random.normal(_N_MEMBERS, *shape) * deviation)
+        def parameter(rows: int, columns: int, deviation: float, bias: float) -> nn.Parameter:
+            slopes, biases = random.normal(_N_MEMBERS, rows, columns), random.normal(_N_MEMBERS, rows, 1)
+            return nn.Parameter(torch.cat([slopes * deviation, biases * bias], 2))
 
-        self.first = parameter(_WIDTH, dim, deviation=0.3 / math.sqrt(dim))
-        self.first_bias = parameter(_WIDTH, 1, deviation=0.5)
-        self.second = parameter(_WIDTH, _WIDTH, deviation=1 / math.sqrt(_WIDTH))
-        self.second_bias = parameter(_WIDTH, 1, deviation=0.3)
-        self.last = parameter(1, _WIDTH, deviation=0.3 / math.sqrt(_WIDTH))
-        self.last_bias = parameter(1, 1, deviation=0.0)
+        # The last column of each matrix is its bias.
+        self.first = parameter(_WIDTH, dim, deviation=0.3 / math.sqrt(dim), bias=0.5)
+        self.second = parameter(_WIDTH, _WIDTH, deviation=1 / math.sqrt(_WIDTH), bias=0.3)
+        self.last = parameter(1, 2 * _WIDTH, deviation=0.3 / math.sqrt(_WIDTH), bias=0.0)
 
     def forward(self, points: Tensor) -> Tensor:
         """`(n, dim)` to `(members, n)`."""
-        hidden = torch.addmm(self.first_bias.flatten(0, 1), self.first.flatten(0, 1), points.T)
-        hidden = nn.functional.silu(hidden).view(_N_MEMBERS, _WIDTH, -1)
-        hidden = hidden + nn.functional.silu(torch.baddbmm(self.second_bias, self.second, hidden))
-        return torch.baddbmm(self.last_bias, self.last, hidden)[:, 0]
+        first = self.first.flatten(0, 1)
+        hidden = nn.functional.silu(torch.addmm(first[:, -1:], first[:, :-1], points.T)).view(
+            _N_MEMBERS, _WIDTH, -1
+        )
+        # Rectifiers here draw the kinks of a min or a max, which the smooth first layer would round off.
+        bends = torch.baddbmm(self.second[..., -1:], self.second[..., :-1], hidden).relu_()
+        return torch.baddbmm(self.last[..., -1:], self.last[..., :-1], torch.cat([hidden, bends], 1))[:, 0]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.parameters(), betas=(0.9, 0.97), fused=True)
+        return Soap(self.parameters())
 
     def training_step(self, batch: list[Tensor]) -> None:
         points, target, weight = batch
@@ -95,13 +99,13 @@ class _Networks(lightning.LightningModule):
         for update in range(_UPDATES_PER_EPOCH):
             done = (self.current_epoch + (update + 0.5) / _UPDATES_PER_EPOCH) / _EPOCHS
             optimizer.param_groups[0]["lr"] = _LEARNING_RATE * min(10 * done, 1.1 * (1 - done))
-            # The root of the error makes the penalty scale with the noise, so that an exact fit stays exact.
-            error = ((self(points) - target).square() * weight).sum(1).add(1e-12).sqrt().sum()
-            size = (
-                self.first.norm(dim=1).sum() + self.first.norm(dim=2).sum() + 0.05 * self.last.square().sum()
-            )
+            # Absolute errors let a jump in the loss stay sharp, and scale the penalty with the noise.
+            error = ((self(points) - target).square().add(_SMALL_ERROR**2).sqrt() * weight).sum()
+            # A group lasso, which switches off idle inputs and idle units.
+            slopes = self.first[..., :-1]
+            size = slopes.norm(dim=1).sum() + slopes.norm(dim=2).sum() + 0.05 * self.last.square().sum()
             optimizer.zero_grad()
-            (error + _SPARSITY * 10 / math.sqrt(len(points)) * size).backward()
+            (error + _SPARSITY / math.sqrt(len(points)) * size).backward()
             optimizer.step()
 
 
