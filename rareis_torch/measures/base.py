@@ -10,7 +10,7 @@ import numpy as np
 from rareis_torch.errors import finite_number
 from rareis_torch.likelihood_ratio import WeightedLosses, effective_sample_size, pareto_k
 
-_FEWEST_EFFECTIVE_POINTS = 10
+FEWEST_EFFECTIVE_POINTS = 10
 
 
 @dataclass
@@ -31,11 +31,15 @@ class Reading:
         self.diagnostics.update(
             effective_sample_size=size, pareto_k=pareto_k(terms), equivalent_crude_calls=crude_calls
         )
-        if 0 < size < _FEWEST_EFFECTIVE_POINTS:
-            self.warnings.append(
-                f"A few points carry the answer (effective sample size {size:.1f}), so the interval may be "
-                "too narrow. Raise the budget."
-            )
+        if 0 < size < FEWEST_EFFECTIVE_POINTS:
+            self.warnings.append(few_points_warning(size))
+
+
+def few_points_warning(size: float) -> str:
+    return (
+        f"A few points carry the answer (effective sample size {size:.1f}), so the interval may be too narrow. "
+        "Raise the budget."
+    )
 
 
 class Measure(ABC):

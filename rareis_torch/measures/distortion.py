@@ -11,7 +11,15 @@ import torch
 
 from rareis_torch.errors import positive_number
 from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses
-from rareis_torch.measures.base import LevelMeasure, QuantileMeasure, Reading, matching_crude_calls, survival
+from rareis_torch.measures.base import (
+    FEWEST_EFFECTIVE_POINTS,
+    LevelMeasure,
+    QuantileMeasure,
+    Reading,
+    few_points_warning,
+    matching_crude_calls,
+    survival,
+)
 from rareis_torch.measures.heavy_tail import judge_tail
 
 
@@ -34,12 +42,19 @@ class DistortionMeasure(QuantileMeasure):
             warning = "The model returned an infinite loss where this measure looks. Bound the loss."
             return Reading(value, math.inf, (-math.inf, math.inf), warnings=[warning])
         error = ErrorBar.of(replicates - value)
-        reading = Reading(value, error.stderr, (value - error.below, value + error.above))
+        # The replicates' mean shows how noise in the weights biases a curved g, so the interval allows for it.
+        bias = float(replicates.mean()) - value
+        reading = Reading(
+            value,
+            math.hypot(error.stderr, bias),
+            (value - error.below - max(bias, 0), value + error.above + max(-bias, 0)),
+        )
 
         weight = tail.weight
         influence = self.influence(tail.loss, weight)
         variance = float(weight @ influence**2 - (weight @ influence) ** 2)
         reading.judge_terms(weight * influence, matching_crude_calls(variance, error.stderr))
+        _allow_for_thin_tail(reading, losses, self.alpha)
         judge_tail(reading, losses, self.distort, self.alpha)
         return reading
 
@@ -113,6 +128,29 @@ class Distortion(DistortionMeasure):
 
     def distort(self, u: np.ndarray) -> np.ndarray:
         return (_applied(self.g, self._form, u) / self._top).clip(0, 1)
+
+
+def _allow_for_thin_tail(reading: Reading, losses: WeightedLosses, alpha: float) -> None:
+    """With a handful of points in the tail their spread says little, so assume an exponential tail's error."""
+    weight = losses.weight
+    tail = weight[: int(np.searchsorted(np.cumsum(weight), alpha)) + 1]
+    n_points = alpha * tail.sum() / (tail @ tail)
+    top = losses.loss[: FEWEST_EFFECTIVE_POINTS + 1]
+    scale = float(np.mean(top[:-1] - top[-1]))
+    if (
+        n_points >= FEWEST_EFFECTIVE_POINTS
+        or len(tail) > 3 * FEWEST_EFFECTIVE_POINTS
+        or not 0 < scale < math.inf
+    ):
+        return
+    stderr = scale * math.sqrt(2 / n_points)
+    reading.stderr = max(reading.stderr, stderr)
+    reading.ci = (
+        min(reading.ci[0], reading.value - 1.5 * stderr),
+        max(reading.ci[1], reading.value + 2.5 * stderr),
+    )
+    if not reading.warnings:
+        reading.warnings.append(few_points_warning(n_points))
 
 
 def _applied(g: Callable[[Any], Any], form: str, u: np.ndarray) -> np.ndarray:

@@ -35,9 +35,9 @@ def judge_tail(
         )
         return
     # What a Pareto tail would add beyond the largest loss seen.
-    excess = losses.loss[0] - losses.loss[min(np.searchsorted(running, alpha), len(losses) - 1)]
-    unseen = float(excess * distort(running[:1].clip(max=1))[0] * index / (power - index))
-    if index > power / 3 and unseen > reading.stderr:
+    edge = losses.loss[min(int(np.searchsorted(running, min(alpha, 0.5))), len(losses) - 1)]
+    unseen = float((losses.loss[0] - edge) * distort(running[:1].clip(max=1))[0] * index / (power - index))
+    if index > power / 3 and unseen > max(reading.stderr, 0.05 * abs(reading.value - edge)):
         reading.ci = (reading.ci[0], reading.ci[1] + unseen)
         reading.warnings.append(
             f"The tail is too heavy for a reliable interval (tail index about {index:.2f}): losses beyond the "

@@ -39,6 +39,7 @@ class Committee:
         error: The same for the committee.
         noise: The part of that error to expect anywhere, whether or not the members disagree.
         is_blind: Whether it cannot tell large losses from others, beyond what chance would give.
+        surprise: For each point `(n,)` near the tail that was predicted well below it, by how much; else 0.
         floor: The height of a floor under the loss, below which predictions are made up.
         failures: Why any surrogate was dropped.
     """
@@ -55,6 +56,7 @@ class Committee:
         self.error = self.noise = math.inf
         self.is_blind = True
         self.floor: float | None = None
+        self.surprise = torch.zeros(0, device="cpu")
         self._near = 1.0
 
     @property
@@ -83,9 +85,28 @@ class Committee:
         )
         self.error, self.noise = _tail_errors(held_out, data)
         self.is_blind = not _has_skill(held_out, data.height)
+        shortfall = (data.height / data.near).asinh() - (held_out / data.near).asinh()
+        is_lead = (
+            (data.height > -data.near / 2)
+            & (held_out < -2 * self.noise)
+            & (shortfall > 1 + 2 * self.noise / data.near)
+        )
+        self.surprise = shortfall * is_lead
         if not self._chosen and len(data) >= _ENOUGH_TO_JUDGE:
             # The polynomial is cheap, and can jump from poor to exact, so it always stays.
             self._dropped |= {member.surrogate for member in self._members[1:] if member.error > 4 * best}
+
+    def allow_for(self, foreseen: Tensor, found: Tensor) -> None:
+        """Raise the noise towards the error of forecasts `(n,)` that were made before their calls.
+
+        Held-out errors flatter a surrogate whose form was chosen on all the points. Those forecasts cannot
+        flatter, but come from a committee that knew less.
+        """
+        if self.floor is not None:
+            foreseen = foreseen.clamp(min=self.floor)
+        miss = ((foreseen / self._near).asinh() - (found / self._near).asinh()).abs() * self._near
+        nearest = foreseen.abs().topk((len(miss) + 1) // 2, largest=False).indices
+        self.noise = max(self.noise, math.sqrt(self.noise * 1.25 * float(miss[nearest].mean())))
 
     def predict(self, z: Tensor) -> Forecast:
         """The forecast at `z` `(n, dim)`. Its spread holds the members' own doubts and their disagreement."""

@@ -75,14 +75,7 @@ class Polynomial(Surrogate):
             candidates = list(dict.fromkeys([*terms, *new]))
             columns = _unit(torch.cat([_products(atoms, candidates) * root_weight, target[None]]))
             gram = (columns @ columns.T).cpu().numpy()
-            # A product was picked from many more rivals than a plain input was, so it must gain more.
-            rivals = math.log(n_atoms + 1)
-            penalty = np.array(
-                [
-                    1.0 if term < (n_plain,) and len(term) < 2 else 2 + rivals * min(len(term), 3)
-                    for term in candidates
-                ]
-            )
+            penalty = np.array([_penalty(term, n_plain, n_atoms, n_points) for term in candidates])
             chosen = select_terms(gram, penalty, max(n_points, most + 2), most, len(terms))
             terms = [candidates[j] for j in chosen]
             solution = np.linalg.solve(
@@ -147,6 +140,14 @@ class Polynomial(Surrogate):
             for place in range(max(map(len, self.terms)) if products else 0)
         ]
         self.cost = 0.02 + 0.001 * sum(map(len, self.terms))
+
+
+def _penalty(term: Term, n_plain: int, n_atoms: int, n_points: float) -> float:
+    """The deviance that a term must gain. The more rivals it was picked from, the more."""
+    rivals = math.log(n_atoms + 1)
+    if len(term) < 2 and term < (n_plain,):
+        return 1 + 2 * rivals * min(n_plain / n_points, 1)
+    return 2 + 1.5 * rivals * min(len(term), 3)
 
 
 def _products(atoms: Tensor, terms: list[Term]) -> Tensor:

@@ -16,8 +16,12 @@ from rareis_torch.sampling.random import Random
 from rareis_torch.sampling.sobol import SobolNormals
 from rareis_torch.sampling.spacing import spaced_choice
 from rareis_torch.surrogates.base import Focus, Forecast
+from rareis_torch.surrogates.committee import EXACT_ERROR
 
-_SEARCH_SHARE = 0.25
+_SEARCH_SHARE = 0.3
+_MOST_LEAD_SHARE = 0.25
+# The parts of the opening drawn at each of its scales.
+_OPENING_SHARES = (0.22, 0.28, 0.5)
 # A probability's rarity is unknown at first, so the opening reaches for one of this reliability index.
 _ASSUMED_INDEX = 4.5
 
@@ -36,10 +40,15 @@ def opening_scales(measures: list[Measure], dim: int) -> tuple[float, float, flo
 
 def opening_points(n: int, dim: int, scales: tuple[float, ...], random: Random) -> Tensor:
     z = SobolNormals(n, dim, random).draw(random)
-    z *= z.new_tensor(scales)[torch.arange(n, device=z.device) * len(scales) // n, None]
+    ends = z.new_tensor(_OPENING_SHARES).cumsum(0)[:-1]
+    return _widened(
+        z, z.new_tensor(scales)[torch.bucketize(torch.arange(n, device=z.device) / n, ends), None]
+    )
+
+
+def _widened(z: Tensor, scale: Tensor) -> Tensor:
     # Models tend to break on absurd inputs, and those teach nothing about a tail this near.
-    limit = max(2.2 * scales[-1], 4.5)
-    return z.where(z.abs() < limit, z / scales[-1])
+    return (z * scale).where(z.abs() * scale < (2.3 * scale).clamp(min=4.5), z)
 
 
 def first_focus(z: Tensor, loss: Tensor, measures: list[Measure], scales: tuple[float, ...]) -> Focus:
@@ -49,7 +58,11 @@ def first_focus(z: Tensor, loss: Tensor, measures: list[Measure], scales: tuple[
         return Focus(0.0, 1.0)
     loss, order = loss[finite].sort(descending=True)
     radius, scale = z[finite][order].double().square().sum(1), loss.new_tensor(scales)[:, None]
-    log_ratio = (0.5 * radius * (1 - scale**-2) - z.shape[1] * scale.log()).logsumexp(0)
+    log_ratio = (
+        0.5 * radius * (1 - scale**-2)
+        - z.shape[1] * scale.log()
+        + loss.new_tensor(_OPENING_SHARES).log()[:, None]
+    ).logsumexp(0)
     running = (-log_ratio).softmax(0).cumsum(0)
 
     def edge(measure: Measure) -> float:
@@ -77,20 +90,36 @@ def between_atoms(measure: Measure, loss: Tensor) -> Measure:
     return Exceedance((low + high) / 2) if is_atom and math.isfinite(high - low) else measure
 
 
-def learning_points(outlook: Outlook, known: Tensor, n: int, search_only: bool, random: Random) -> Tensor:
+def learning_points(outlook: Outlook, known: Tensor, n: int, widest: float, random: Random) -> Tensor:
     """Most of `n` points go where the answer is in doubt, and the rest search for regions not yet seen."""
-    n_search = round(n * (0.7 if search_only else _SEARCH_SHARE))
-    focused = spaced_choice(outlook.pilot.z, _doubt(outlook), known, n - n_search, random)
-    candidates = _shell(outlook, max(24 * n_search, 256), known.shape[1], random)
-    forecast, edge = outlook.forecast(candidates), min(aim.edge for aim in outlook.aims)
-    # A region that an outvoted surrogate believes in is cheap to check.
-    disputed = (outlook.committee.boldest(candidates) > edge) & (forecast.mean < edge)
-    importance = (1 + 4 * disputed) * torch.where(forecast.mean > edge, 0.3, 1.0)
-    return torch.cat(
-        [
-            focused,
-            spaced_choice(candidates, importance.double(), torch.cat([known, focused]), n_search, random),
-        ]
+    is_known = outlook.committee.error < EXACT_ERROR
+    n_search = round(n * (0.7 if is_known else _SEARCH_SHARE))
+    leads = _leads(outlook, known, int(n * _MOST_LEAD_SHARE), random)
+    focused = spaced_choice(outlook.pilot.z, _doubt(outlook), known, n - n_search - len(leads), random)
+    chosen = torch.cat([leads, focused])
+    n_candidates, dim = max(12 * n_search, 256), known.shape[1]
+    # Far points fall into an unseen region much more often than those that are only just far enough.
+    far = _widened(random.normal(n_candidates, dim), known.new_tensor(widest))
+    for candidates, size in (
+        (far, n_search // 2),
+        (_shell(outlook, n_candidates, dim, random), (n_search + 1) // 2),
+    ):
+        forecast, edge = outlook.forecast(candidates), min(aim.edge for aim in outlook.aims)
+        # A region that an outvoted surrogate believes in is cheap to check.
+        disputed = (outlook.committee.boldest(candidates) > edge) & (forecast.mean < edge)
+        importance = (1 + 4 * disputed.double()) / (1 + 9 * (forecast.mean > edge))
+        chosen = torch.cat(
+            [chosen, spaced_choice(candidates, importance, torch.cat([known, chosen]), size, random)]
+        )
+    return chosen
+
+
+def _leads(outlook: Outlook, known: Tensor, most: int, random: Random) -> Tensor:
+    """Points between the origin and each call whose large loss was a surprise, to find how near its region comes."""
+    surprise = outlook.committee.surprise
+    rows = surprise.topk(min(int((surprise > 0).sum()), (most + 2) // 3)).indices.repeat(3)[:most]
+    return known[rows] * (0.6 + 0.35 * random.uniform(len(rows), 1)) + 0.5 * random.normal(
+        len(rows), known.shape[1]
     )
 
 

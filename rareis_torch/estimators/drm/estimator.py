@@ -14,7 +14,7 @@ from rareis_torch.estimators.base import Allowance, Estimator, Proposer
 from rareis_torch.estimators.drm import design
 from rareis_torch.estimators.drm.blocks import blind_blocks, guided_blocks
 from rareis_torch.estimators.drm.outlook import FINAL, LEARNING, Effort, Outlook, explore
-from rareis_torch.estimators.drm.review import judge_surprises
+from rareis_torch.estimators.drm.review import judge_search, judge_surprises
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.measures.distortion import DistortionMeasure
 from rareis_torch.normal import LARGEST_SCORE
@@ -84,8 +84,7 @@ class _Run(Proposer):
             if self.committee.is_blind:
                 return self._opening(n_learning, random)
             outlook = self._explore(sample, measures, focus, LEARNING, random)
-            is_known = self.committee.error < EXACT_ERROR
-            z = design.learning_points(outlook, sample.z.to(self.device), n_learning, is_known, random)
+            z = design.learning_points(outlook, sample.z.to(self.device), n_learning, self.scales[-1], random)
             return Batch(z.cpu(), predicted=focus.loss(outlook.forecast(z).mean).cpu())
 
         sizes = self._block_sizes(sample, allowance)
@@ -103,6 +102,8 @@ class _Run(Proposer):
         )
         reading.warnings += self.committee.failures
         judge_surprises(sample, measure, reading)
+        if self.outlook is not None:
+            judge_search(sample, self.outlook, self.outlook.aims[self.measures.index(measure)], reading)
 
     def _opening(self, n: int, random: Random) -> Batch:
         return Batch(design.opening_points(n, self.dim, self.scales, random).cpu())
@@ -151,6 +152,10 @@ class _Run(Proposer):
         self.committee.fit(
             TrainingSet(features, _finite(focus.height(loss), loss), self._relevance(z), one_sided), random
         )
+        last = sample.batches[-1]
+        if last.predicted is not None and last.loss is not None:
+            foreseen, found = (focus.height(column.to(self.device)) for column in (last.predicted, last.loss))
+            self.committee.allow_for(foreseen, found)
         return measures, focus
 
     def _explore(

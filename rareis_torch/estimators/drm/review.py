@@ -1,9 +1,15 @@
-"""After the calls: did the final sample find large losses that the surrogates had ruled out?"""
+"""After the calls: signs that the tail has regions which the surrogates do not know."""
 
 from __future__ import annotations
 
-import numpy as np
+import math
 
+import numpy as np
+from scipy import special
+from torch import Tensor
+
+from rareis_torch.estimators.drm.aims import Aim
+from rareis_torch.estimators.drm.outlook import Outlook
 from rareis_torch.likelihood_ratio import pooled_log_weight
 from rareis_torch.measures import Exceedance, Measure, Reading
 from rareis_torch.measures.base import QuantileMeasure
@@ -11,6 +17,10 @@ from rareis_torch.sample import Sample
 
 _NOTABLE_SHARE = 0.05
 _SURPRISING_MISS = 8
+# A surrogate this close has found the loss's formula, which then holds in other directions too.
+_FORMULA_ERROR = 0.02
+_MISSED_SHARE = 0.5
+_ENOUGH_HITS = 3
 
 
 def judge_surprises(sample: Sample, measure: Measure, reading: Reading) -> None:
@@ -46,3 +56,42 @@ def judge_surprises(sample: Sample, measure: Measure, reading: Reading) -> None:
             f"{share:.0%} of the tail), so there may be more. Raise the budget, or go on with "
             "Pipeline.estimate, which learns from these calls."
         )
+
+
+def judge_search(sample: Sample, outlook: Outlook, aim: Aim, reading: Reading) -> None:
+    """Widen and warn where the tail has several regions and the calls were too few to have met them all.
+
+    No sample can show a region that no call touched. What can be known is whether this loss is of the kind
+    that has several, and how many calls would have fallen into one more.
+    """
+    committee = outlook.committee
+    if aim.is_broad or committee.is_blind or committee.error < _FORMULA_ERROR or not 0 < aim.mass < 1:
+        return
+    in_tail = outlook.pilot.weight * (aim.margin(outlook.pilot_forecast) > 0)
+    centre = in_tail @ outlook.pilot.z.double() / in_tail.sum().clamp(min=1e-300)
+    # One convex region has its centre beyond the half-space of the same probability. Several pull it in.
+    is_scattered = float(centre.norm()) < -0.85 * special.ndtri(aim.mass)
+    if not (is_scattered or committee.surprise.any()):
+        return
+    outside = sample.loss <= outlook.focus.centre + outlook.focus.scale * aim.edge
+    hits = _expected_hits(sample.z[outside], -special.ndtri(_MISSED_SHARE * aim.mass / 2))
+    reading.diagnostics["expected_search_hits"] = hits
+    if hits >= _ENOUGH_HITS:
+        return
+    low, high = reading.ci
+    if reading.log_ci is None:
+        reading.ci = (low, high + outlook.focus.scale * aim.width * math.log2(1 + _MISSED_SHARE))
+    else:
+        reading.ci = (low, min(high * (1 + _MISSED_SHARE), 1.0))
+        reading.log_ci = (reading.log_ci[0], min(reading.log_ci[1] + math.log1p(_MISSED_SHARE), 0.0))
+    reading.warnings.append(
+        "The tail seems to have several separate regions, and these calls were too few to be sure of finding "
+        "them all. The interval was widened upwards to allow for one more. Raise the budget."
+    )
+
+
+def _expected_hits(z: Tensor, distance: float) -> float:
+    """How many of the points `(n, dim)` a half-space at this distance, in a random direction, would hold."""
+    radius = z.norm(dim=1).double().numpy()
+    sine_squared = 1 - (distance / radius[radius > max(distance, 0)]) ** 2
+    return float(0.5 * special.betainc(max(z.shape[1] - 1, 1e-9) / 2, 0.5, sine_squared.clip(0)).sum())
