@@ -24,9 +24,20 @@ def judge_tail(
     index = _tail_index(losses.loss, running, min(alpha, 0.1))
     reading.diagnostics["loss_tail_index"] = index
     g_near, g_far = distort(np.array([1e-8, 1e-12]))
-    if not index > 0 or g_far == 0:
+    if g_far == 0:
         return
     power = math.log(g_near / g_far) / math.log(1e4)
+    if 0 < power < 0.99:
+        # The weights make up for losses beyond the largest one seen only where g is straight.
+        top = losses.loss[: _DEEPEST_POINTS + 1]
+        mean_excess = (top[0] - top[-1]) / max(math.log(running[len(top) - 1] / running[0]), 1)
+        missing = float(distort(running[:1].clip(max=1))[0] * mean_excess * (1 - power) / power)
+        reading.stderr, reading.ci = (
+            math.hypot(reading.stderr, missing / 2),
+            (reading.ci[0], reading.ci[1] + missing),
+        )
+    if not index > 0:
+        return
     if index > 0.9 * power:
         reading.ci = (reading.ci[0], math.inf)
         reading.warnings.append(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
@@ -27,13 +28,16 @@ class ValueAtRisk(LevelMeasure):
         is_atom = reached.sum() - passed.sum() > 1
         lower_error = self._error_of_share(losses, reached)
         upper_error = self._error_of_share(losses, passed) if is_atom else lower_error
-        middles = running - np.diff(running, prepend=0) / 2
+        # Between two points the quantile cannot be placed, whatever the blocks say.
+        grain = 0.0 if is_atom else float(np.diff(running, prepend=0)[max(at - 1, 0) : at + 2].mean())
+        below, above = math.hypot(lower_error.below, grain), math.hypot(upper_error.above, grain)
         side = min(self.alpha, self.level)
-        low = _interpolated(losses.loss, middles, self.alpha + lower_error.below)
-        high = _interpolated(losses.loss, middles, self.alpha - side * -math.expm1(-upper_error.above / side))
-        low, high = min(low, value), max(high, value)
-        width = 2 * float(special.stdtrit(losses.n_blocks - 1, (1 + CONFIDENCE) / 2))
-        reading = Reading(value, 0.0 if low == high else (high - low) / width, (low, high))
+        low = min(_quantile(losses.loss, running, self.alpha + below, math.ceil), value)
+        high = max(
+            _quantile(losses.loss, running, self.alpha + side * math.expm1(-above / side), math.floor), value
+        )
+        t = float(special.stdtrit(losses.n_blocks - 1, (1 + CONFIDENCE) / 2))
+        reading = Reading(value, 0.0 if low == high else (high - low) / (2 * t), (low, high))
         terms = weight * (reached if self.alpha <= 0.5 else ~passed)
         reading.judge_terms(terms, matching_crude_calls(self.alpha * self.level, lower_error.stderr))
         if math.isinf(high - low) and math.isfinite(value):
@@ -50,10 +54,18 @@ class ValueAtRisk(LevelMeasure):
         return ErrorBar.of(losses.block_deviations(weight * (chosen - weight[chosen].sum())))
 
 
-def _interpolated(loss: np.ndarray, middles: np.ndarray, share: float) -> float:
-    """The loss with this upper tail, each point standing at the middle of its own weight."""
+def _quantile(loss: np.ndarray, running: np.ndarray, share: float, outwards: Callable[[float], int]) -> float:
+    """The loss with this upper tail, each point standing at the middle of its own weight.
+
+    Next to an atom it is rounded `outwards` to a point, since the loss may take no value in between.
+    """
+    middles = running - np.diff(running, prepend=0) / 2
     if share < middles[0] and loss[0] != loss[1]:
         return math.inf
     if share > middles[-1] and loss[-1] != loss[-2]:
         return -math.inf
+    place = float(np.interp(share, middles, np.arange(len(loss))))
+    around = loss[max(int(place) - 1, 0) : int(place) + 3]
+    if (around[1:] == around[:-1]).any() or not np.isfinite(around).all():
+        return float(loss[outwards(place)])
     return float(np.interp(share, middles, loss))

@@ -18,7 +18,7 @@ from rareis_torch.sample import Sample
 _NOTABLE_SHARE = 0.05
 _SURPRISING_MISS = 8
 # A surrogate this close has found the loss's formula, which then holds in other directions too.
-_FORMULA_ERROR = 0.02
+_FORMULA_ERROR = 0.05
 _MISSED_SHARE = 0.5
 _ENOUGH_HITS = 3
 
@@ -73,14 +73,16 @@ def judge_search(sample: Sample, outlook: Outlook, aim: Aim, reading: Reading) -
     is_scattered = float(centre.norm()) < -0.85 * special.ndtri(aim.mass)
     if not (is_scattered or committee.surprise.any()):
         return
-    outside = sample.loss <= outlook.focus.centre + outlook.focus.scale * aim.edge
+    edge = outlook.focus.centre + outlook.focus.scale * aim.edge
+    outside = sample.loss <= edge
     hits = _expected_hits(sample.z[outside], -special.ndtri(_MISSED_SHARE * aim.mass / 2))
     reading.diagnostics["expected_search_hits"] = hits
     if hits >= _ENOUGH_HITS:
         return
     low, high = reading.ci
     if reading.log_ci is None:
-        reading.ci = (low, high + outlook.focus.scale * aim.width * math.log2(1 + _MISSED_SHARE))
+        shift = outlook.focus.scale * aim.width * math.log2(1 + _MISSED_SHARE)
+        reading.ci = (low, high + max(shift, _MISSED_SHARE * (reading.value - edge)))
     else:
         reading.ci = (low, min(high * (1 + _MISSED_SHARE), 1.0))
         reading.log_ci = (reading.log_ci[0], min(reading.log_ci[1] + math.log1p(_MISSED_SHARE), 0.0))
