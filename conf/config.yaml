@@ -3,14 +3,16 @@ defaults:
   - measure: default
   - estimator: drm
   - surrogate: auto
+  - _self_
+  - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
-  - _self_
 
 budget: 10000  # the most model calls to make, learning included
 rtol: null  # stop earlier, once every 95% interval is within this share of its value
 seed: null  # null draws one, and reports it
 device: cpu
+repeats: null  # run this many times, and report the error against the truth and against crude Monte Carlo
 
 hydra:
   job:
@@ -35,6 +37,8 @@ hydra:
             your own rt.BlackBox or rt.Risk
         rareis -m measure.level=0.99,0.995 estimator=drm,crude seed=0,1,2
             a sweep over every combination
+        rareis -m experiment=table_1 repeats=50
+            an experiment of Bettels and Weber
 
       Groups:
 
@@ -45,6 +49,7 @@ hydra:
       rtol           stop earlier, once every 95% interval is within this share of its value
       seed           fixes the result; without it, one is drawn and reported
       device         where surrogates and sampling run: cpu, cuda, cuda:1, ...
+      repeats        for alm and the six test models: run this many times, and report the RMSE
       measure.level  such as 0.99; or give measure.alpha, which is 1 - level
 
       Current values (add a group, as in `rareis problem=portfolio --help`, to see its keys):

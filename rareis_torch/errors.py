@@ -58,3 +58,9 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if finite_number(name, value) != int(value) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def one_of(name: str, value: Any, options: tuple[Any, ...]) -> Any:
+    if not any(type(value) is type(option) and value == option for option in options):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+    return value

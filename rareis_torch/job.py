@@ -8,16 +8,19 @@ import traceback
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from rareis_torch import run_folder
 from rareis_torch.driver import estimate
 from rareis_torch.errors import EstimateWarning, ModelError
-from rareis_torch.estimators import DRM, Crude, Estimator
-from rareis_torch.measures import Exceedance, ExpectedShortfall, Measure, PowerTail, ValueAtRisk
-from rareis_torch.models.alm import alm
+from rareis_torch.estimators import DRM, Crude, Estimator, PivotDRM
+from rareis_torch.experiment import repeat, with_partition_sums
+from rareis_torch.measures import Exceedance, ExpectedShortfall, Measure, PowerTail, ValueAtRisk, families
+from rareis_torch.models.alm import alm, alm_law
+from rareis_torch.models.case_studies import CASE_STUDIES
+from rareis_torch.models.known_law import KnownLaw
 from rareis_torch.models.portfolio import Portfolio, portfolio
 from rareis_torch.models.user_file import loaded_from_file
 from rareis_torch.problems import Risk
@@ -27,6 +30,21 @@ _MEASURES_AND_LEVELS = {
     "value_at_risk": (ValueAtRisk, 0.995),
     "expected_shortfall": (ExpectedShortfall, 0.99),
     "power_tail": (PowerTail, 0.99),
+    "range_value_at_risk": (families.RangeValueAtRisk, 0.99),
+}
+_MEASURES_WITHOUT_LEVEL = {
+    "exceedance": Exceedance,
+    "wang": families.Wang,
+    "proportional_hazard": families.ProportionalHazard,
+    "dual_power": families.DualPower,
+    "gini": families.Gini,
+    "exponential": families.Exponential,
+    "beta": families.Beta,
+    "inverse_s": families.InverseS,
+    "min_var": families.MinVaR,
+    "max_var": families.MaxVaR,
+    "min_max_var": families.MinMaxVaR,
+    "max_min_var": families.MaxMinVaR,
 }
 # The library's messages name its arguments. On the command line these are keys of the problem.
 _PROBLEM_ARGUMENT = re.compile(
@@ -39,6 +57,9 @@ def run_job(settings: dict[str, Any], typed_in: Path, folder: Path) -> None:
     run_folder.clear(folder)
     measures = _measures(**settings["measure"])
     estimator = _estimator(settings["surrogate"], **settings["estimator"])
+    if settings["repeats"] is not None:
+        _run_experiment(settings, with_partition_sums(measures, estimator), estimator, typed_in, folder)
+        return
     with _problem(settings, measures, typed_in) as (problem, fitted):
         if fitted is not None:
             print(_with_config_keys(str(fitted)), flush=True)
@@ -49,13 +70,44 @@ def run_job(settings: dict[str, Any], typed_in: Path, folder: Path) -> None:
         estimates = {
             name: replace(e, warnings=[*fitted.warnings, *e.warnings]) for name, e in estimates.items()
         }
-    result = run_folder.write_result(folder, settings, estimates, historical, _description(problem, fitted))
+    extras = {name: {"historical": value} for name, value in historical.items()}
+    result = run_folder.write_result(folder, settings, estimates, extras, _description(problem, fitted))
     print(f"Saved to {_shortest(result)}", flush=True)
 
 
+def _run_experiment(
+    settings: dict[str, Any], measures: dict[str, Measure], estimator: Estimator, typed_in: Path, folder: Path
+) -> None:
+    law = _known_law(**settings["problem"])
+    with _problem(settings, measures, typed_in) as (problem, _):
+        first, scores = repeat(
+            lambda seed: _estimates(problem, estimator, settings | {"seed": seed}, folder),
+            measures,
+            law,
+            settings["repeats"],
+            settings["seed"],
+        )
+    for name, score in scores.items():
+        print(f"{first[name].measure} by {estimator}\n{score}", flush=True)
+    extras = {name: {"repeated": asdict(score)} for name, score in scores.items()}
+    result = run_folder.write_result(folder, settings, first, extras, _description(problem, None))
+    print(f"Saved to {_shortest(result)}", flush=True)
+
+
+def _known_law(name: str, **keys: Any) -> KnownLaw:
+    if name in CASE_STUDIES:
+        return CASE_STUDIES[name].law()
+    if name == "alm" and keys == alm.__kwdefaults__:
+        return alm_law()
+    raise ValueError(
+        "repeats needs a problem whose true answer is known: alm with the paper's parameters, "
+        f"{', '.join(CASE_STUDIES)}. For another, sweep the seed: -m 'seed=range(100)'."
+    )
+
+
 def _measures(name: str, **keys: Any) -> dict[str, Measure]:
-    if name == "exceedance":
-        return {name: Exceedance(**keys)}
+    if name in _MEASURES_WITHOUT_LEVEL:
+        return {name: _MEASURES_WITHOUT_LEVEL[name](**keys)}
     if name == "default":
         return _measures("value_at_risk", **keys) | _measures("expected_shortfall", **keys)
     if name not in _MEASURES_AND_LEVELS:
@@ -69,10 +121,10 @@ def _measures(name: str, **keys: Any) -> dict[str, Measure]:
 def _estimator(surrogates: Mapping[str, bool], name: str, **keys: Any) -> Estimator:
     if name == "crude":
         return Crude(**keys)
-    if name != "drm":
+    if name not in ("drm", "pivot_drm"):
         raise _unknown("estimator", name)
     offered = [surrogate for surrogate, is_on in surrogates.items() if is_on]
-    return DRM(offered[0] if len(offered) == 1 else offered or None, **keys)
+    return (DRM if name == "drm" else PivotDRM)(offered[0] if len(offered) == 1 else offered or None, **keys)
 
 
 @contextmanager
@@ -83,6 +135,8 @@ def _problem(
     name = keys.pop("name")
     if name == "alm":
         yield Risk(alm(**keys), measures), None
+    elif name in CASE_STUDIES:
+        yield Risk(CASE_STUDIES[name].model(**keys), measures), None
     elif name == "portfolio":
         fitted = _portfolio(typed_in, **keys)
         yield Risk(fitted.model, measures), fitted
@@ -147,7 +201,7 @@ def _print(estimates: dict[str, Estimate], historical: dict[str, float]) -> None
             "\n"
         )
         shown.update(result.warnings)
-        if name not in (*_MEASURES_AND_LEVELS, "exceedance", result.measure):
+        if name not in (*_MEASURES_AND_LEVELS, *_MEASURES_WITHOUT_LEVEL, result.measure):
             lines[0] = f"{name}: {lines[0]}"
         if name in historical:
             lines.insert(2, f"  historical    {historical[name]:.4g}")

@@ -31,14 +31,17 @@ def write_result(
     folder: Path,
     settings: dict[str, Any],
     estimates: dict[str, Estimate],
-    historical: dict[str, float],
+    extras: dict[str, dict[str, Any]],
     problem: dict[str, Any],
 ) -> Path:
-    """Write result.json, and each estimate with its sample unless the samples are large."""
-    files = _file_names(estimates) if _saved_bytes(estimates) <= _MOST_SAVED_BYTES else {}
+    """Write result.json, and each estimate with its sample unless the samples are large.
+
+    `extras` holds further entries for the estimates of those names.
+    """
+    files = _file_names(estimates) if 0 < _saved_bytes(estimates) <= _MOST_SAVED_BYTES else {}
     entries = {name: {**result.to_dict(), "file": files.get(name)} for name, result in estimates.items()}
-    for name, value in historical.items():
-        entries[name]["historical"] = value
+    for name, result in estimates.items():
+        entries[name].update(break_even_seconds=result.break_even_seconds, **extras.get(name, {}))
     document = {
         "format_version": FORMAT_VERSION,
         "estimates": entries,

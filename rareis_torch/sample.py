@@ -23,6 +23,9 @@ class Batch:
         block: The block `(n,)` of each point, rising from 0.
         share: How much the batch counts beside the others. Fixed before it is drawn, so that it adds no bias.
         predicted: The surrogates' forecast `(n,)` of the loss, made before the calls.
+        tilt: For `PivotDRM`, the tilt `(n,)` that each point was drawn from.
+        tilt_log_weight: For `PivotDRM`, the log weights `(n,)` that each tilt's points have by themselves.
+            In a batch for learning, the weights of the whole batch, which only serve to place the tilts.
         x: The model's inputs `(n, d)`, once known.
         loss: The losses `(n,)`, once known.
         parts: The parts `(n, k)` of the loss, for a model that has them.
@@ -36,6 +39,8 @@ class Batch:
     x: Tensor | None = None
     loss: Tensor | None = None
     parts: Tensor | None = None
+    tilt: Tensor | None = None
+    tilt_log_weight: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.z)

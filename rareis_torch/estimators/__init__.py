@@ -3,5 +3,6 @@
 from rareis_torch.estimators.base import Estimator
 from rareis_torch.estimators.crude import Crude
 from rareis_torch.estimators.drm import DRM
+from rareis_torch.estimators.pivot import PivotDRM
 
-__all__ = ["DRM", "Crude", "Estimator"]
+__all__ = ["DRM", "Crude", "Estimator", "PivotDRM"]

@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from rareis_torch.blackbox import BlackBox
 from rareis_torch.errors import finite_number, positive_number
 from rareis_torch.inputs import Inputs
+from rareis_torch.models.known_law import KnownLaw
 
 # The probability of a year with more claims than there are inputs for.
 _IGNORED_TAIL = 1e-12
@@ -76,6 +77,24 @@ def alm(
         **{f"claim_{k}": claim for k in range(1, n_claims + 1)},
     }
     return BlackBox(loss, Inputs(marginals))
+
+
+def alm_law() -> KnownLaw:
+    """The law of the loss under the paper's parameters, by quadrature over the claims and the interest."""
+    loss = alm().fn
+    assert isinstance(loss, _EquityLoss)
+    nodes, weights = special.roots_legendre(96)
+    claims, counts = 300 * (nodes + 1), np.arange(1, 60)[:, None]
+    density = (stats.poisson.pmf(counts, 5) * stats.gamma.pdf(claims, counts, scale=10)).sum(0)
+    claims, claim_weight = np.append(0, claims), np.append(stats.poisson.pmf(0, 5), 300 * weights * density)
+    nodes, interest_weight = special.roots_jacobi(8, 1, 1)
+    bond = (1 - loss.stock_share) * loss.interest_range * nodes / 2
+    levels = np.linspace(-1500, 900, 2401)
+    # The loss passes a level exactly when the stock's growth factor is below this.
+    needed = (claims[:, None] - loss.premium - levels[:, None, None]) / loss.assets - bond
+    growth = (1 + needed / loss.stock_share).clip(1e-300)
+    below = special.ndtr((np.log(growth) - loss.stock_log_mean) / loss.stock_log_deviation)
+    return KnownLaw.of_tails(levels, below @ (interest_weight / interest_weight.sum()) @ claim_weight)
 
 
 @dataclass(frozen=True)

@@ -17,29 +17,49 @@ from rareis_torch.surrogates.features import Features
 Predictor = Callable[[Tensor], Tensor]
 
 _N_FOLDS = 4
+_NOTABLE_GAIN = 0.95
 _VALUES_PER_CHUNK = 2**18
 
 
 class _CrossFitted(Surrogate):
-    """Held-out errors come from one fit for each fold, and predictions from one fit to all the points."""
+    """Held-out errors come from one fit for each fold, and predictions from one fit to all the points.
+
+    Attributes:
+        orders: Degrees or numbers of neighbours, tried in turn while the held-out error keeps falling.
+        warps: Whether to learn asinh of the height, which tames a wide loss but bends a polynomial one.
+    """
 
     most_points = 1000
+    orders: tuple[int, ...] = (1,)
+    warps = True
 
     def fit(self, data: TrainingSet, random: Random) -> Tensor:
-        points = data.features.tame
+        points = self._points(data.features)
         self._width = 3 * data.near
-        target = (data.height / self._width).asinh()
+        target = (data.height / self._width).asinh() if self.warps else data.height
         rows = data.most_useful(self.most_points, random)
-        held_out = torch.zeros_like(target)
-        for fold in data.folds(_N_FOLDS):
-            kept = rows[~fold[rows]]
-            held_out[fold] = self._fitted(points[kept], target[kept], random)(points[fold]).double()
+        errors, held_outs = [], []
+        for order in self.orders:
+            self.order = order
+            held_outs.append(torch.zeros_like(target))
+            for fold in data.folds(_N_FOLDS):
+                kept = rows[~fold[rows]]
+                held_outs[-1][fold] = self._fitted(points[kept], target[kept], random)(points[fold]).double()
+            errors.append(float(data.relevance @ (held_outs[-1] - target).square()))
+            if len(errors) > 1 and not errors[-1] < _NOTABLE_GAIN * errors[-2]:
+                held_outs.pop()
+                break
+        self.order, held_out = self.orders[len(held_outs) - 1], held_outs[-1]
         self._predictor = self._fitted(points[rows], target[rows], random)
-        return held_out.clamp(-28, 28).sinh() * self._width
+        return held_out.clamp(-28, 28).sinh() * self._width if self.warps else held_out
 
     def predict(self, features: Features) -> Forecast:
-        mean = self._predictor(features.tame)
-        return Forecast(mean, torch.zeros_like(mean)).unwarped(self._width)
+        mean = self._predictor(self._points(features))
+        forecast = Forecast(mean, torch.zeros_like(mean))
+        return forecast.unwarped(self._width) if self.warps else forecast
+
+    def _points(self, features: Features) -> Tensor:
+        return features.tame
 
     @abstractmethod
     def _fitted(self, points: Tensor, target: Tensor, random: Random) -> Predictor: ...
@@ -51,16 +71,8 @@ class SupportVectors(_CrossFitted):
     name = "svm"
 
     def _fitted(self, points: Tensor, target: Tensor, random: Random) -> Predictor:
-        from sklearn.svm import SVR
-
-        gamma, scale = 0.3 / (float(points.var(0).sum()) + 1e-12), float(target.std()) + 1e-12
-        machine = SVR(gamma=gamma, C=30 * scale, epsilon=0.01 * scale, tol=1e-3 * scale, max_iter=10**6)
-        machine.fit(points.cpu().numpy(), target.cpu().numpy())
-        vectors, weights = (
-            points.new_tensor(machine.support_vectors_),
-            points.new_tensor(machine.dual_coef_[0]),
-        )
-        intercept = float(machine.intercept_[0])
+        gamma = 0.3 / (float(points.var(0).sum()) + 1e-12)
+        vectors, weights, intercept = _support(points, target, 30, 0.01, gamma=gamma)
         return _in_chunks(
             lambda chunk: (
                 torch.cdist(chunk, vectors).square_().mul_(-gamma).clamp_(min=-60).exp_() @ weights
@@ -70,15 +82,46 @@ class SupportVectors(_CrossFitted):
         )
 
 
+class PolynomialSupportVectors(_CrossFitted):
+    """Support vector regression with the kernel (1 + gamma x·y) ** order."""
+
+    name = "polynomial_svm"
+    orders: tuple[int, ...] = (2, 3, 4, 5)
+    warps = False
+
+    def _fitted(self, points: Tensor, target: Tensor, random: Random) -> Predictor:
+        gamma, degree = 1 / (float(points.square().mean(0).sum()) + 1e-12), self.order
+        # A soft, wide margin: with these kernels the solver's time grows in step with the penalty.
+        vectors, weights, intercept = _support(
+            points, target, 1, 0.05, kernel="poly", degree=degree, gamma=gamma, coef0=1
+        )
+        if degree == 1:
+            slope, level = gamma * weights @ vectors, weights.sum() + intercept
+            return lambda chunk: chunk @ slope + level
+        return _in_chunks(
+            lambda chunk: (chunk @ vectors.T).mul_(gamma).add_(1).pow_(degree) @ weights + intercept,
+            len(vectors),
+        )
+
+
+class LinearSupportVectors(PolynomialSupportVectors):
+    name = "linear_svm"
+    orders = (1,)
+    cost = 0.05
+
+
 class NearestNeighbours(_CrossFitted):
     """The mean of the nearest few points, by inverse squared distance."""
 
     name = "knn"
+    orders = (3, 5, 8, 13, 21)
     cost = 3.0
 
     def _fitted(self, points: Tensor, target: Tensor, random: Random) -> Predictor:
+        k = min(self.order, len(points))
+
         def predict(chunk: Tensor) -> Tensor:
-            nearest = torch.cdist(chunk, points).topk(min(5, len(points)), largest=False)
+            nearest = torch.cdist(chunk, points).topk(k, largest=False)
             weight = 1 / (nearest.values.square() + 1e-6)
             return (weight * target.float()[nearest.indices]).sum(1) / weight.sum(1)
 
@@ -94,6 +137,14 @@ class Regressor(_CrossFitted):
     def __init__(self, regressor: Any) -> None:
         self.regressor, self.name = regressor, type(regressor).__name__
 
+    def fit(self, data: TrainingSet, random: Random) -> Tensor:
+        # A loss of moderate range is learnt as it is, so that a linear regressor fits a linear one exactly.
+        self.warps = float(data.height.abs().max()) > 15 * float(data.height.abs().quantile(0.75))
+        return super().fit(data, random)
+
+    def _points(self, features: Features) -> Tensor:
+        return features.columns
+
     def _fitted(self, points: Tensor, target: Tensor, random: Random) -> Predictor:
         from sklearn.base import clone
 
@@ -106,6 +157,19 @@ class Regressor(_CrossFitted):
         return _in_chunks(
             lambda chunk: chunk.new_tensor(np.ravel(copy.predict(chunk.double().cpu().numpy()))), 32
         )
+
+
+def _support(
+    points: Tensor, target: Tensor, penalty: float, margin: float, **kernel: Any
+) -> tuple[Tensor, Tensor, float]:
+    """An SVM's vectors `(m, d)`, weights `(m,)` and intercept. `penalty` and `margin` are in deviations."""
+    from sklearn.svm import SVR
+
+    scale = float(target.std()) + 1e-12
+    machine = SVR(C=penalty * scale, epsilon=margin * scale, tol=1e-3 * scale, max_iter=10**6, **kernel)
+    machine.fit(points.cpu().numpy(), target.cpu().numpy())
+    vectors, weights = points.new_tensor(machine.support_vectors_), points.new_tensor(machine.dual_coef_[0])
+    return vectors, weights, float(machine.intercept_[0])
 
 
 def _in_chunks(predict: Predictor, values_per_point: int) -> Predictor:

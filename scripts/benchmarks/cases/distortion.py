@@ -7,11 +7,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-import numpy as np
-from scipy import stats
-
 import rareis_torch as rt
-from benchmarks.cases.case import UNSTATED_RELATIVE_ERROR, Case, Model, model_of, name_of
+from benchmarks.cases.case import UNSTATED_RELATIVE_ERROR, Case, Model, name_of
+from rareis_torch.models.alm import alm
+from rareis_torch.models.case_studies import CASE_STUDIES
 
 # Alpha: (VaR, PowerTail with gamma 0.5, ES, PowerTail with gamma 2).
 _TRUTHS = {
@@ -65,26 +64,7 @@ _TRUTHS = {
     },
 }
 
-
-def _alm() -> rt.BlackBox:
-    from rareis_torch.models.alm import alm
-
-    return alm()
-
-
-def _normal_pair(mean: float, correlation: float) -> rt.Inputs:
-    return rt.Inputs.normal(mean=[mean, mean], cov=[[1, correlation], [correlation, 1]])
-
-
-_MODELS: dict[str, Model] = {
-    "normal": model_of(lambda x: x[:, 0], [stats.norm()]),
-    "sum_of_normals": lambda: rt.BlackBox(lambda x: x.sum(1), _normal_pair(0, 0.3)),
-    "product_of_normals": lambda: rt.BlackBox(lambda x: x.prod(1), _normal_pair(2, -0.3)),
-    "sum_of_squares": model_of(lambda x: np.square(x).sum(1), [stats.norm()] * 4),
-    "sine_of_uniform": model_of(lambda x: x[:, 0] * np.sin(2.5 * np.pi * x[:, 0]), [stats.uniform()]),
-    "logistic": model_of(lambda x: x[:, 0] + np.log(-np.expm1(-x[:, 0])), [stats.expon()]),
-    "alm": _alm,
-}
+_MODELS: dict[str, Model] = {**{name: study.model for name, study in CASE_STUDIES.items()}, "alm": alm}
 
 
 def cases() -> Iterator[Case]:

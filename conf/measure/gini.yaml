@@ -1,0 +1,3 @@
+# g(u) = (1 + theta) u - theta u ** 2
+name: gini
+theta: 0.5

@@ -1,0 +1,2 @@
+# Test model 6 of Bettels and Weber: a logistic loss, made from an exponential input.
+name: logistic

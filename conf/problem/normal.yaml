@@ -1,0 +1,2 @@
+# Test model 1 of Bettels and Weber: a standard normal.
+name: normal

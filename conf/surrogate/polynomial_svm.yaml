@@ -1,0 +1,1 @@
+polynomial_svm: true

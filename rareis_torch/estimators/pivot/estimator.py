@@ -1,0 +1,253 @@
+"""`PivotDRM`: draw pivots, tilt towards each quantile, sample the mixture, weigh."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from rareis_torch.errors import finite_number, one_of, whole_number
+from rareis_torch.estimators.base import Allowance, Estimator, Proposer
+from rareis_torch.estimators.pivot import review
+from rareis_torch.estimators.pivot.design import Pivots, design
+from rareis_torch.estimators.pivot.individual import read_individually
+from rareis_torch.estimators.pivot.levels import Levels
+from rareis_torch.estimators.pivot.sampler import Sampler
+from rareis_torch.estimators.pivot.selection import MODEL, Selection, SurrogateFailed
+from rareis_torch.estimators.pivot.tilts import Tilt
+from rareis_torch.measures import ExpectedShortfall, Measure, Reading
+from rareis_torch.measures.base import QuantileMeasure
+from rareis_torch.measures.partition import PARTITIONS
+from rareis_torch.problems import Risk
+from rareis_torch.sample import Batch, Sample
+from rareis_torch.sampling.random import Random
+from rareis_torch.surrogates.choice import check_widths, checked_choices, described
+
+_N_BLOCKS = 16
+_FEWEST_PER_BLOCK = 4
+_FEWEST_PIVOTS_PER_ROUND = 32
+_PIVOT_SHARE = 0.25
+_MOST_DEFAULT_PIVOTS = 7500
+_MOST_VALUES_PER_BATCH = 2**23
+
+
+class PivotDRM(Estimator):
+    """Algorithm 1 of Bettels and Weber, with an interval. `DRM` needs far fewer calls for the same error.
+
+    The paper is "An Integrated Approach to Importance Sampling and Machine Learning for Efficient Monte
+    Carlo Estimation of Distortion Risk Measures in Black Box Models". The value and its interval are those
+    of the measure itself: the partition only places the tilts. The paper's sum over the partition is in the
+    diagnostics, and `measures.PartitionSum` asks for it with an interval.
+
+    Args:
+        surrogate: As for `DRM`; the one with the least held-out error is used. By default the paper's six
+            compete. `"model"` is the paper's exact baseline: the model is then called about 20 to 40 times
+            for each call in the budget, and `diagnostics["surrogate_model_calls"]` counts those calls.
+        pivots: M, the calls to learn from, exploration included. The default is a quarter of the budget,
+            up to 7,500. `Pipeline.fit` spends its whole budget on them.
+        cells, partition: The size m of the partition, and whether it is `"uniform"` or `"inverse"` (g⁻¹).
+        explore: One or more alphas (3.3). Each draws further pivots, half as many as the plain ones, from
+            the mixture for that tail.
+        allocation: `"jensen"` is equation (7), and `"sharp"` the one of A.13.
+        stratified: Give each tilt its share of the draws exactly, and not at random (A.5).
+        quantiles: Read each from the `"mixture"`, from its `"individual"` tilt, or from the `"best"` (2.3.2).
+        condition_level, conditioning: Condition the tilts on the pivots' quantile at this level, in the
+            `"direct"` or the `"indirect"` way (A.8).
+        chain_steps: Metropolis-Hastings steps for each draw.
+    """
+
+    learns = True
+
+    def __init__(
+        self,
+        surrogate: Any = None,
+        *,
+        pivots: int | None = None,
+        cells: int = 20,
+        partition: str = "uniform",
+        explore: float | Sequence[float] | None = None,
+        allocation: str = "jensen",
+        stratified: bool = False,
+        quantiles: str = "mixture",
+        condition_level: float | None = None,
+        conditioning: str = "direct",
+        chain_steps: int = 8,
+    ) -> None:
+        is_model = isinstance(surrogate, str) and surrogate == MODEL
+        self.surrogate, self.choices = surrogate, (MODEL,) if is_model else checked_choices(surrogate)
+        alphas = explore if isinstance(explore, (list, tuple)) else [] if explore is None else [explore]
+        self.explore = [_probability("explore", alpha) for alpha in alphas] or None
+        self._fewest_pivots = _FEWEST_PIVOTS_PER_ROUND * (2 + len(alphas))
+        self.pivots = None if pivots is None else whole_number("pivots", pivots, self._fewest_pivots)
+        self.cells = whole_number("cells", cells, 1)
+        self.partition = one_of("partition", partition, PARTITIONS)
+        self.allocation = one_of("allocation", allocation, ("jensen", "sharp"))
+        self.stratified = one_of("stratified", stratified, (False, True))
+        self.quantiles = one_of("quantiles", quantiles, ("mixture", "individual", "best"))
+        self.condition_level = (
+            None if condition_level is None else _probability("condition_level", condition_level)
+        )
+        self.conditioning = one_of("conditioning", conditioning, ("direct", "indirect"))
+        self.chain_steps = whole_number("chain_steps", chain_steps, 1)
+
+    def __repr__(self) -> str:
+        arguments = inspect.signature(PivotDRM).parameters.items()
+        changed = [name for name, argument in arguments if getattr(self, name) != argument.default]
+        shown = {
+            name: described(self.choices) if name == "surrogate" else repr(getattr(self, name))
+            for name in changed
+        }
+        return f"PivotDRM({', '.join(f'{name}={value}' for name, value in shown.items())})"
+
+    def start(self, problem: Risk, device: torch.device) -> Proposer:
+        for measure in problem.measures.values():
+            if (
+                isinstance(measure, QuantileMeasure)
+                and (self.condition_level or 0) > 1 - measure.alpha + 1e-12
+            ):
+                raise ValueError(
+                    f"condition_level={self.condition_level:g} cuts off quantiles that {measure} needs; "
+                    f"it must be at most {1 - measure.alpha:g}."
+                )
+        check_widths(self.choices, len(problem.model.inputs))
+        return _Run(self, problem, device)
+
+    def least_budget(self, sample: Sample) -> int:
+        final = _FEWEST_PER_BLOCK * (sample.n_blocks or _N_BLOCKS)
+        return final if _has_pivots(sample.batches) else final + (self.pivots or self._fewest_pivots)
+
+    def opening_budget(self, problem: Risk) -> int:
+        return (self.pivots or 1000) + 3000
+
+    def pivot_rounds(self, allowance: Allowance) -> list[int]:
+        """The sizes of the plain pivot sample and of each exploration."""
+        usual = min(max(round(_PIVOT_SHARE * allowance.calls), self._fewest_pivots), _MOST_DEFAULT_PIVOTS)
+        total = allowance.calls if allowance.learn_only else self.pivots or usual
+        n_explorations = len(self.explore or ())
+        each = total // (2 + n_explorations)
+        if each < _FEWEST_PIVOTS_PER_ROUND:
+            return [total]
+        return [total - n_explorations * each, *[each] * n_explorations]
+
+
+class _Run(Proposer):
+    def __init__(self, settings: PivotDRM, problem: Risk, device: torch.device) -> None:
+        self.settings, self.device, self.dim = settings, device, problem.model.inputs.dim
+        self.levels = Levels(problem.measures.values(), settings.cells, settings.partition)
+        self.selection = Selection(settings.choices, problem, device)
+        self.pivots: Pivots | None = None
+        self.tilts: list[Tilt] = []
+        self.sampler: Sampler | None = None
+        self.diagnostics: dict[str, float] = {}
+
+    @torch.no_grad()
+    def propose(self, sample: Sample, allowance: Allowance, random: Random) -> Batch:
+        settings = self.settings
+        earlier = _batches_before(sample, allowance.start)
+        rounds = settings.pivot_rounds(allowance) if allowance.learn_only or not _has_pivots(earlier) else []
+        done = len(sample.batches) - len(earlier)
+        if done == 0 and rounds:
+            return _as_pivots(self._plain([rounds[0]], random))
+        self._learn(sample, random)
+        if done < len(rounds):
+            assert settings.explore is not None
+            levels = Levels([ExpectedShortfall(alpha=settings.explore[done - 1])], settings.cells, "uniform")
+            return _as_pivots(self._tilted(levels, _split(rounds[done], 2), random))
+        left = allowance.stop - len(sample)
+        n = left // math.ceil(left * self.dim / _MOST_VALUES_PER_BATCH)
+        return self._tilted(self.levels, _split(n, sample.n_blocks or _N_BLOCKS), random)
+
+    def review(self, sample: Sample, measure: Measure, reading: Reading) -> None:
+        cells, own_tilts = self.levels.partition_sum(measure), self.levels.tilts_of(measure)
+        if self.settings.quantiles != "mixture":
+            always = self.settings.quantiles == "individual"
+            read_individually(sample, measure, cells, own_tilts, always, reading)
+        if cells is not None:
+            review.judge_partition(sample, cells, reading)
+        review.judge_chains(sample, reading)
+        review.judge_against_pivots(sample, measure, reading)
+        review.judge_tilts(self.tilts[own_tilts.start : own_tilts.stop], reading)
+        review.judge_surrogates(self.selection, reading)
+        reading.diagnostics.update(self.diagnostics)
+
+    def _learn(self, sample: Sample, random: Random) -> None:
+        if self.pivots is None or len(self.pivots.z) != len(sample) - len(sample.weighted()):
+            pivots, self.pivots, self.sampler = Pivots.of(sample, self.device), None, None
+            self.selection.fit(pivots.z, pivots.height, pivots.focus, random)
+            self.pivots = pivots
+
+    def _tilted(self, levels: Levels, sizes: list[int], random: Random) -> Batch:
+        """Blocks from the mixture under the best surrogate that works, or plain ones if none does."""
+        while self.selection.ranked:
+            try:
+                return self._from_mixture(levels, sizes, random)
+            except SurrogateFailed as reason:
+                self.selection.drop_best(reason)
+                self.tilts, self.sampler = [], None
+        return self._plain(sizes, random)
+
+    def _from_mixture(self, levels: Levels, sizes: list[int], random: Random) -> Batch:
+        settings, pivots, is_final = self.settings, self.pivots, levels is self.levels
+        assert pivots is not None
+        threshold = None
+        if is_final and settings.condition_level is not None:
+            threshold = pivots.law().quantile(1 - settings.condition_level)
+        direct, indirect = (threshold, None) if settings.conditioning == "direct" else (None, threshold)
+        if self.sampler is None or not is_final:
+            best = self.selection.ranked[0]
+            self.tilts, self.sampler = design(levels, pivots, best, settings.allocation, direct, random)
+        draw = self.sampler.draw(sizes, settings.chain_steps, settings.stratified, indirect, random)
+        self.diagnostics = {
+            "acceptance": draw.acceptance,
+            "constant_relative_error": draw.constant_error,
+            "untilted_share": float(self.sampler.mixture.share[-1]),
+        }
+        return Batch(
+            draw.z.cpu(),
+            draw.log_weight.cpu(),
+            draw.block.cpu(),
+            share=sum(sizes),
+            predicted=pivots.focus.loss(draw.height).cpu(),
+            tilt=draw.tilt.cpu(),
+            tilt_log_weight=draw.tilt_log_weight.cpu(),
+        )
+
+    def _plain(self, sizes: list[int], random: Random) -> Batch:
+        n = sum(sizes)
+        z = torch.from_numpy(random.host.standard_normal((n, self.dim))).float()
+        log_weight = torch.full((n,), -math.log(n), dtype=torch.float64, device="cpu")
+        block = torch.repeat_interleave(torch.tensor(sizes, dtype=torch.long, device="cpu"))
+        return Batch(z, log_weight, block, share=n)
+
+
+def _as_pivots(batch: Batch) -> Batch:
+    """The same points for learning only: they keep their weights, but never enter an answer."""
+    return replace(batch, log_weight=None, block=None, share=0.0, tilt_log_weight=batch.log_weight)
+
+
+def _has_pivots(batches: Sequence[Batch]) -> bool:
+    return any(batch.log_weight is None and batch.tilt_log_weight is not None for batch in batches)
+
+
+def _batches_before(sample: Sample, n_calls: int) -> list[Batch]:
+    batches = []
+    for batch in sample.batches:
+        n_calls -= len(batch)
+        if n_calls >= 0:
+            batches.append(batch)
+    return batches
+
+
+def _split(n: int, n_blocks: int) -> list[int]:
+    return [(n + block) // n_blocks for block in range(n_blocks)]
+
+
+def _probability(name: str, value: Any) -> float:
+    number = finite_number(name, value)
+    if not 0 < number < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
+    return number
