@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rareis_torch.blackbox import BlackBox
-    from rareis_torch.driver import Pipeline, estimate
+    from rareis_torch.driver import Pipeline, Round, estimate
     from rareis_torch.errors import EstimateWarning, ModelError
-    from rareis_torch.estimators import DRM, Crude
+    from rareis_torch.estimators import DRM, Crude, PivotDRM
     from rareis_torch.inputs import GaussianCopula, Inputs, StudentCopula
     from rareis_torch.measures import Distortion, Exceedance, ExpectedShortfall, PowerTail, ValueAtRisk
     from rareis_torch.problems import Risk
     from rareis_torch.result import Estimate, load
+    from rareis_torch.surrogates.choice import NeuralSurrogate
 
 __version__ = "0.1.0"
 
@@ -30,16 +31,29 @@ __all__ = [
     "GaussianCopula",
     "Inputs",
     "ModelError",
+    "NeuralSurrogate",
     "Pipeline",
+    "PivotDRM",
     "PowerTail",
     "Risk",
+    "Round",
     "StudentCopula",
     "ValueAtRisk",
     "estimate",
     "load",
 ]
 
-_LAYERS = ("errors", "inputs", "measures", "blackbox", "problems", "estimators", "result", "driver")
+_LAYERS = (
+    "errors",
+    "inputs",
+    "measures",
+    "blackbox",
+    "problems",
+    "surrogates.choice",
+    "estimators",
+    "result",
+    "driver",
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -2,22 +2,16 @@
 
 from __future__ import annotations
 
-import base64
-import json
 import math
 import os
-import zlib
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-import torch
-
+from rareis_torch import storage
 from rareis_torch.sample import Batch, Sample
 
 FORMAT_VERSION = 1
-_FORMAT = "rareis_torch.estimate"
+_FILE = storage.FileKind("rareis_torch.estimate", FORMAT_VERSION, writer="Estimate.save")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +53,20 @@ class Estimate:
         """For a probability p, the beta with P(Z > beta) = p; otherwise None."""
         return self.diagnostics.get("reliability_index")
 
+    @property
+    def break_even_seconds(self) -> float:
+        """The cost of one model call above which this run was quicker than crude Monte Carlo of equal error.
+
+        It is the run's time outside the model over the calls that it saved (Bettels and Weber, section
+        2.5): infinite if it saved none, and NaN where the error of crude Monte Carlo is unknown.
+        """
+        found = self.diagnostics
+        in_model = found.get("model_seconds", 0.0) + found.get("surrogate_model_seconds", 0.0)
+        spent = self.n_calls + found.get("surrogate_model_calls", 0)
+        saved = found.get("equivalent_crude_calls", math.nan) - spent
+        # The crude run's own error bar is noisy, so it may seem to save calls over itself.
+        return math.inf if saved <= 0 or self.estimator == "Crude()" else (self.seconds - in_model) / saved
+
     def __repr__(self) -> str:
         value, low, high = _rounded(self.value, self.ci)
         lines = [f"{self.measure} = {value}", f"  95% interval  [{low}, {high}]"]
@@ -69,36 +77,19 @@ class Estimate:
             f", worth {_count(crude_calls)} crude ones" if 2 * self.n_calls < crude_calls < math.inf else ""
         )
         lines.append(f"  model calls   {self.n_calls:,}{worth}")
+        if extra_calls := self.diagnostics.get("surrogate_model_calls"):
+            lines.append(f"                and {extra_calls:,} beyond the budget, as its own surrogate")
         lines.append(f"  run           {self.estimator}, seed {self.seed}, {self.seconds:.1f} s")
         return "\n".join([*lines, *(f"  warning: {text}" for text in self.warnings)])
 
     def to_dict(self) -> dict[str, Any]:
         """All but the sample, fit for strict JSON: a number that is not finite becomes None."""
-        return _plain({**self._summary(), "relative_error": self.relative_error}, tagged=False)
+        return storage.plain({**self._summary(), "relative_error": self.relative_error}, tagged=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the estimate and its sample as one JSON file, which `load` reads without the model."""
-        document = {
-            "format": _FORMAT,
-            "format_version": FORMAT_VERSION,
-            **_plain(self._summary(), tagged=True),
-            "input_names": self.input_names,
-            "part_names": self.part_names,
-            "batches": [
-                {"share": batch.share, **{name: _packed(value) for name, value in batch.tensors().items()}}
-                for batch in self.sample.batches
-            ],
-        }
-        path = Path(path)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        # Renamed into place, so that a full disk cannot destroy an earlier save.
-        partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
-        try:
-            with partial.open("w", encoding="utf-8") as file:
-                json.dump(document, file, allow_nan=False, indent=1)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        names = {"input_names": self.input_names, "part_names": self.part_names}
+        _FILE.write(path, self._summary() | names, self.sample.batches)
 
     def _summary(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _SUMMARY_FIELDS}
@@ -124,28 +115,10 @@ _SUMMARY_FIELDS: dict[str, Any] = {
 
 def load(path: str | os.PathLike[str]) -> Estimate:
     """Read a file written by `Estimate.save`."""
-    try:
-        document = json.loads(Path(path).read_bytes(), object_hook=_untagged)
-    except (ValueError, TypeError):
-        document = None
-    if not isinstance(document, dict) or document.get("format") != _FORMAT:
-        raise ValueError(f"{path} is not a file written by Estimate.save, or it is damaged.")
-    version = document.get("format_version")
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, and this release reads version {FORMAT_VERSION}. "
-            "Upgrade rareis_torch."
-        )
-    try:
-        if version != FORMAT_VERSION:
-            raise ValueError(f"there is no format version {version!r}")
-        return _restored(document)
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else error
-        raise ValueError(f"{path} is damaged: {cause}.") from None
+    return _FILE.read(path, _restored)
 
 
-def _restored(document: dict[str, Any]) -> Estimate:
+def _restored(document: dict[str, Any], batches: list[Batch]) -> Estimate:
     values: dict[str, Any] = {}
     for name, kind in {**_SUMMARY_FIELDS, "input_names": list, "part_names": list}.items():
         value = document[name]
@@ -155,12 +128,6 @@ def _restored(document: dict[str, Any]) -> Estimate:
         ):
             raise ValueError(f"{name} cannot be {value!r:.50}")
         values[name] = tuple(value) if is_interval or name.endswith("_names") else value
-    batches = [
-        Batch(share=stored.pop("share"), **{name: _unpacked(value) for name, value in stored.items()})
-        for stored in document["batches"]
-    ]
-    if any(len(column) != len(batch) for batch in batches for column in batch.tensors().values()):
-        raise ValueError("the columns of a batch differ in length")
     return Estimate(**values, sample=Sample(tuple(batches)))
 
 
@@ -187,38 +154,3 @@ def _exponent(number: float) -> int:
 def _count(number: float) -> str:
     """Two digits of a large count."""
     return f"{float(f'{number:.2g}'):,.0f}" if number < 1e9 else f"{number:.1e}"
-
-
-def _plain(value: Any, tagged: bool) -> Any:
-    """`value` in JSON's types. A number that is not finite becomes a tag, or None."""
-    if isinstance(value, (np.generic, np.ndarray, torch.Tensor)):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: _plain(item, tagged) for key, item in value.items()}
-    if isinstance(value, (list, tuple)):
-        return [_plain(item, tagged) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return {"float": str(float(value))} if tagged else None
-    return value
-
-
-def _untagged(stored: dict[str, Any]) -> Any:
-    return float(stored["float"]) if stored.keys() == {"float"} else stored
-
-
-def _packed(tensor: torch.Tensor) -> dict[str, Any]:
-    array = tensor.detach().cpu().numpy()
-    return {
-        "dtype": array.dtype.str,
-        "shape": array.shape,
-        "crc32": zlib.crc32(array.tobytes()),
-        "base64": base64.b64encode(array.tobytes()).decode(),
-    }
-
-
-def _unpacked(stored: dict[str, Any]) -> torch.Tensor:
-    data = base64.b64decode(stored["base64"])
-    if zlib.crc32(data) != stored["crc32"]:
-        raise ValueError("an array fails its checksum")
-    array = np.frombuffer(data, np.dtype(stored["dtype"]))
-    return torch.from_numpy(array.astype(array.dtype.newbyteorder("=")).reshape(stored["shape"]))

@@ -33,6 +33,10 @@ class Proposer(ABC):
     def propose(self, sample: Sample, allowance: Allowance, random: Random) -> Batch:
         """The next batch: at least one point, and at most `allowance.stop - len(sample)`."""
 
+    def borrow(self, earlier: Sample) -> None:
+        """Learn from these calls too. They may be of an older model, so they must not enter an answer."""
+        raise NotImplementedError
+
     def review(self, sample: Sample, measure: Measure, reading: Reading) -> None:  # noqa: B027
         """Add the estimator's own diagnostics and warnings to `reading`."""
 

@@ -11,6 +11,7 @@ from rareis_torch.errors import finite_number
 from rareis_torch.likelihood_ratio import WeightedLosses, effective_sample_size, pareto_k
 
 FEWEST_EFFECTIVE_POINTS = 10
+_FEW_POINTS = "A few points carry the answer"
 
 
 @dataclass
@@ -25,6 +26,10 @@ class Reading:
     warnings: list[str] = field(default_factory=list)
     diagnostics: dict[str, float] = field(default_factory=dict)
 
+    @property
+    def rests_on_few_points(self) -> bool:
+        return any(text.startswith(_FEW_POINTS) for text in self.warnings)
+
     def judge_terms(self, terms: np.ndarray, crude_calls: float) -> None:
         """Add the diagnostics of the weighted terms `(n,)` that make up the answer, and warn of them."""
         size = effective_sample_size(terms)
@@ -37,7 +42,7 @@ class Reading:
 
 def few_points_warning(size: float) -> str:
     return (
-        f"A few points carry the answer (effective sample size {size:.1f}), so the interval may be too narrow. "
+        f"{_FEW_POINTS} (effective sample size {size:.1f}), so the interval may be too narrow. "
         "Raise the budget."
     )
 

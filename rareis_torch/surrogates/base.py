@@ -37,7 +37,7 @@ class TrainingSet:
     Attributes:
         height: `(n,)`, float64.
         relevance: `(n,)`, from 1 down to near 0 for points too far out to carry any probability.
-        one_sided: Whether the measure also cares how large a loss in the tail is, and not only that it is there.
+        one_sided: Whether the measure cares how large a loss in the tail is, not only that it is there.
     """
 
     features: Features
@@ -106,3 +106,11 @@ class Surrogate(ABC):
 
     @abstractmethod
     def predict(self, features: Features) -> Forecast: ...
+
+
+class SurrogateFailed(Exception):
+    """A surrogate raised or predicted NaN. The run goes on without it, and this text is its warning."""
+
+    def __init__(self, surrogate: Surrogate, reason: object) -> None:
+        super().__init__(f"The {surrogate.name} surrogate was dropped: {reason}")
+        self.surrogate = surrogate

@@ -2,48 +2,135 @@
 
 from __future__ import annotations
 
+import copy
+import inspect
 from collections.abc import Callable
 from typing import Any
 
+import torch
+from torch import nn
+
+from rareis_torch.blackbox import BlackBox
 from rareis_torch.surrogates.base import Surrogate
 from rareis_torch.surrogates.gaussian_process import GaussianProcess
 from rareis_torch.surrogates.polynomial import Polynomial
-from rareis_torch.surrogates.scikit import NearestNeighbours, Regressor, SupportVectors
+from rareis_torch.surrogates.proxy import Proxy
+from rareis_torch.surrogates.scikit import (
+    LinearSupportVectors,
+    NearestNeighbours,
+    PolynomialSupportVectors,
+    Regressor,
+    SupportVectors,
+)
 
 
-def _neural() -> Surrogate:
-    # Importing Lightning takes seconds, and most runs never need it.
-    from rareis_torch.surrogates.neural import Neural
+class NeuralSurrogate:
+    """A neural surrogate with your own settings for its Lightning `Trainer`.
 
-    return Neural()
+    Args:
+        module: An `nn.Module` or `LightningModule` from `(n, d)` to `(n,)` or `(n, 1)`. The default is the
+            built-in ensemble of small networks.
+        trainer_settings: Arguments of `lightning.Trainer`, such as `callbacks`, `logger` or `accelerator`.
+    """
+
+    def __init__(self, module: nn.Module | None = None, **trainer_settings: Any) -> None:
+        if module is not None and not _is_trainable(module):
+            raise TypeError(f"module must be an nn.Module with parameters to train, not {module!r}.")
+        if trainer_settings:
+            from lightning import Trainer
+
+            if unknown := set(trainer_settings) - set(inspect.signature(Trainer).parameters):
+                raise TypeError(f"Lightning's Trainer has no argument {min(unknown)!r}.")
+        self.module, self.trainer_settings = module, trainer_settings
+
+    def __repr__(self) -> str:
+        return f"NeuralSurrogate({'' if self.module is None else type(self.module).__name__})"
+
+    def build(self) -> Surrogate:
+        # Importing Lightning takes seconds, and most runs never need it.
+        from rareis_torch.surrogates.neural import Neural
+        from rareis_torch.surrogates.user_network import UserNetwork
+
+        if self.module is None:
+            return Neural(self.trainer_settings)
+        return UserNetwork(self.module, self.trainer_settings)
 
 
 BUILT_IN: dict[str, Callable[[], Surrogate]] = {
     "linear": lambda: Polynomial(degree=1),
     "polynomial": Polynomial,
     "svm": SupportVectors,
+    "linear_svm": LinearSupportVectors,
+    "polynomial_svm": PolynomialSupportVectors,
     "knn": NearestNeighbours,
     "gaussian_process": GaussianProcess,
-    "neural": _neural,
+    "neural": lambda: NeuralSurrogate().build(),
 }
 
 
 def checked_choices(surrogate: Any) -> tuple[Any, ...]:
-    """The names and regressors in `surrogate`. None gives no choice, which leaves it to the committee."""
+    """The entries of `surrogate`. None gives no choice, which leaves it to the estimator."""
     if surrogate is None:
         return ()
     choices = tuple(surrogate) if isinstance(surrogate, (list, tuple)) else (surrogate,)
-    offer = f"one of {', '.join(map(repr, BUILT_IN))}, a scikit-learn regressor, or a list of these"
+    offer = (
+        f"one of {', '.join(map(repr, BUILT_IN))}, a scikit-learn regressor, a torch module, a cheap "
+        "approximate model, or a list of these"
+    )
     if not choices:
         raise ValueError(f"The list of surrogates is empty; give {offer}.")
     for choice in choices:
         if isinstance(choice, str):
             if choice not in BUILT_IN:
                 raise ValueError(f"There is no surrogate {choice!r}; give {offer}.")
-        elif isinstance(choice, type) or not (hasattr(choice, "fit") and hasattr(choice, "predict")):
+        elif isinstance(choice, type):
+            raise TypeError(f"surrogate must be an object, not a class: write {choice.__name__}(...).")
+        elif not (isinstance(choice, NeuralSurrogate) or _is_regressor(choice) or callable(choice)):
             raise TypeError(f"surrogate must be {offer}, not {choice!r}.")
-    return choices
+    return tuple(NeuralSurrogate(choice) if _is_trainable(choice) else choice for choice in choices)
+
+
+def check_widths(choices: tuple[Any, ...], d: int) -> None:
+    """Refuse, before any model call, a network or a proxy that is not made for `d` inputs."""
+    for choice in choices:
+        if isinstance(choice, BlackBox) and len(choice.inputs) != d:
+            raise ValueError(f"The proxy has {len(choice.inputs)} inputs, but the model has {d}.")
+        if isinstance(choice, NeuralSurrogate) and choice.module is not None:
+            module = copy.deepcopy(choice.module).eval()
+            need = f"The surrogate {type(module).__name__} must map (n, {d}) to (n,) or (n, 1)"
+            try:
+                with torch.no_grad(), torch.random.fork_rng(devices=[]):
+                    shape = tuple(module(next(module.parameters()).new_zeros(3, d)).shape)
+            except (RuntimeError, NotImplementedError, IndexError) as error:
+                raise ValueError(f"{need}, but raised: {error}") from error
+            if shape not in ((3,), (3, 1)):
+                raise ValueError(f"{need}, but returned {shape} for 3 rows.")
+
+
+def described(choices: tuple[Any, ...]) -> str:
+    """The choices in one line that is the same in every run."""
+    names = [
+        repr(choice)
+        if isinstance(choice, (str, NeuralSurrogate))
+        else getattr(choice, "__name__", type(choice).__name__)
+        for choice in choices
+    ]
+    return names[0] if len(names) == 1 else f"[{', '.join(names)}]"
 
 
 def build(choice: Any) -> Surrogate:
-    return BUILT_IN[choice]() if isinstance(choice, str) else Regressor(choice)
+    if isinstance(choice, str):
+        return BUILT_IN[choice]()
+    if isinstance(choice, NeuralSurrogate):
+        return choice.build()
+    return Regressor(choice) if _is_regressor(choice) else Proxy(choice)
+
+
+def _is_regressor(choice: Any) -> bool:
+    return hasattr(choice, "fit") and hasattr(choice, "predict")
+
+
+def _is_trainable(choice: Any) -> bool:
+    if not isinstance(choice, nn.Module) or isinstance(choice, BlackBox):
+        return False
+    return any(parameter.requires_grad for parameter in choice.parameters())

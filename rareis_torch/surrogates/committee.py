@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from rareis_torch.sampling.random import Random
-from rareis_torch.surrogates.base import LARGEST_HEIGHT, Forecast, Surrogate, TrainingSet
+from rareis_torch.surrogates.base import LARGEST_HEIGHT, Forecast, Surrogate, SurrogateFailed, TrainingSet
 from rareis_torch.surrogates.choice import build
 from rareis_torch.surrogates.features import FeatureMap, Features
 from rareis_torch.surrogates.plateau import with_floor_removed
@@ -96,7 +96,7 @@ class Committee:
             # The polynomial is cheap, and can jump from poor to exact, so it always stays.
             self._dropped |= {member.surrogate for member in self._members[1:] if member.error > 4 * best}
 
-    def allow_for(self, foreseen: Tensor, found: Tensor) -> None:
+    def allow_for(self, foreseen: Tensor, found: Tensor, in_full: bool) -> None:
         """Raise the noise towards the error of forecasts `(n,)` that were made before their calls.
 
         Held-out errors flatter a surrogate whose form was chosen on all the points. Those forecasts cannot
@@ -106,7 +106,8 @@ class Committee:
             foreseen = foreseen.clamp(min=self.floor)
         miss = ((foreseen / self._near).asinh() - (found / self._near).asinh()).abs() * self._near
         nearest = foreseen.abs().topk((len(miss) + 1) // 2, largest=False).indices
-        self.noise = max(self.noise, math.sqrt(self.noise * 1.25 * float(miss[nearest].mean())))
+        seen = 1.25 * float(miss[nearest].mean())
+        self.noise = max(self.noise, seen if in_full else math.sqrt(self.noise * seen))
 
     def predict(self, z: Tensor) -> Forecast:
         """The forecast at `z` `(n, dim)`. Its spread holds the members' own doubts and their disagreement."""
@@ -119,11 +120,15 @@ class Committee:
     def boldest(self, z: Tensor) -> Tensor:
         """The greatest height `(n,)` that any member predicts, the outvoted ones included."""
         features = self.feature_map(z)
-        heights = [_finite(member.surrogate.predict(features)).mean for member in self._members]
+        heights = [_checked(member.surrogate, features).mean for member in self._members]
         return torch.stack(heights).amax(0)
 
+    def drop(self, failure: SurrogateFailed) -> None:
+        self._dropped.add(failure.surrogate)
+        self.failures.append(str(failure))
+
     def _combined(self, features: Features) -> Forecast:
-        forecasts = [_finite(surrogate.predict(features)) for surrogate, _ in self._voices]
+        forecasts = [_checked(surrogate, features) for surrogate, _ in self._voices]
         if len(forecasts) == 1:
             return forecasts[0]
         voice = forecasts[0].mean.new_tensor([voice for _, voice in self._voices])
@@ -150,7 +155,8 @@ class Committee:
         yield default("polynomial")
         if best() > EXACT_ERROR and n_inputs <= 64:
             yield default("gaussian_process")
-        if best() > _GOOD_ERROR and n_inputs > 1 and len(data) >= 60 + n_inputs:
+        is_proven = self.errors.get("neural", math.inf) < best()
+        if (best() > _GOOD_ERROR or is_proven) and n_inputs > 1 and len(data) >= 60 + n_inputs:
             yield default("neural")
 
     def _try(self, surrogate: Surrogate, data: TrainingSet, random: Random) -> None:
@@ -159,20 +165,25 @@ class Committee:
             if held_out.isnan().any():
                 raise ValueError("it predicted NaN")
         except Exception as error:  # Whatever a surrogate does, the paid calls must survive it.
-            self._dropped.add(surrogate)
-            self.failures.append(f"The {surrogate.name} surrogate was dropped: {error}")
+            self.drop(SurrogateFailed(surrogate, error))
             return
         held_out = held_out.clamp(-LARGEST_HEIGHT, LARGEST_HEIGHT)
         self._members.append(_Member(surrogate, held_out, _tail_errors(held_out, data)[0]))
 
 
-def _finite(forecast: Forecast) -> Forecast:
-    mean = forecast.mean.nan_to_num(0.0).clamp_(-LARGEST_HEIGHT, LARGEST_HEIGHT)
+def _checked(surrogate: Surrogate, features: Features) -> Forecast:
+    try:
+        forecast = surrogate.predict(features)
+    except Exception as error:
+        raise SurrogateFailed(surrogate, error) from error
+    if forecast.mean.isnan().any():
+        raise SurrogateFailed(surrogate, "it predicted NaN")
+    mean = forecast.mean.clamp(-LARGEST_HEIGHT, LARGEST_HEIGHT)
     return Forecast(mean, forecast.spread.nan_to_num(LARGEST_HEIGHT).clamp_(max=LARGEST_HEIGHT))
 
 
 def _tail_errors(held_out: Tensor, data: TrainingSet) -> tuple[float, float]:
-    """The root mean square error and the typical error, over points that are in the tail or are said to be."""
+    """The root mean square and the typical error, over points that are in the tail or said to be."""
     weight = data.relevance * data.closeness(held_out).maximum(data.closeness(data.height)) ** 2
     weight = weight / weight.sum()
     miss = ((held_out / data.near).asinh() - (data.height / data.near).asinh()).abs() * data.near

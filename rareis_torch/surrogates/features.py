@@ -1,4 +1,4 @@
-"""What surrogates see of a point: the inputs' normal scores, their physical values, and sums over like inputs."""
+"""What surrogates see of a point: normal scores, physical values, and sums over like inputs."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from rareis_torch.inputs.tabulated import TabulatedInputs
 _FEWEST_POOLED = 8
 _POOL_KNOTS = (-2.5, -2.0, -1.5, -1.0, -0.5, 0.5, 1.0, 1.5, 2.0, 2.5)
 _MOST_STEPS = 64
+_MOST_COUNTS = 3
 
 
 class FeatureMap:
@@ -22,7 +23,8 @@ class FeatureMap:
         def indices(values: list[int]) -> Tensor:
             return torch.tensor(values, dtype=torch.long, device=device)
 
-        self.table = TabulatedInputs(inputs, device)
+        self.inputs, self.table = inputs, TabulatedInputs(inputs, device)
+        self.random_columns, self.curved = indices(inputs.random_columns), indices(self.table.curved)
         self.n_inputs = len(inputs.random_columns)
         discrete = {j for marginal, members in inputs.groups if marginal.steps is not None for j in members}
         # Within an atom the score is noise, so a discrete input shows only its value.
@@ -42,18 +44,32 @@ class FeatureMap:
             if abs(edge) < 5
         ]
         steps = sorted(steps)[:_MOST_STEPS]
+        counts = [
+            (j, marginal.steps)
+            for marginal, members in inputs.groups
+            if marginal.steps is not None and len(marginal.steps[0]) > 2 and marginal.steps[0][0] >= 0
+            for j in members
+        ]
+        self.counts = [
+            (
+                j,
+                indices(atoms.clip(max=2**31).astype(int).tolist()),
+                torch.tensor(edges[:-1], dtype=torch.float32, device=device),
+            )
+            for j, (atoms, edges) in counts[:_MOST_COUNTS]
+        ]
         self.step_columns = indices([j for _, j, _ in steps])
         self.step_edges = torch.tensor([edge for *_, edge in steps], dtype=torch.float32, device=device)
 
     def __call__(self, z: Tensor) -> Features:
-        return Features(self, self.table.scores(z))
+        return Features(self, z)
 
 
 class Features:
     """Blocks of columns `(n, ...)`, float32, each worked out only if a surrogate asks for it."""
 
-    def __init__(self, feature_map: FeatureMap, all_scores: Tensor) -> None:
-        self.map, self.all_scores = feature_map, all_scores
+    def __init__(self, feature_map: FeatureMap, z: Tensor) -> None:
+        self.map, self.z, self.all_scores = feature_map, z, feature_map.table.scores(z)
 
     def __len__(self) -> int:
         return len(self.all_scores)
@@ -77,13 +93,21 @@ class Features:
 
     @cached_property
     def sums(self) -> Tensor:
-        """Sums over inputs that share a law, which a model tends to treat alike."""
+        """Sums over inputs that share a law, which a model tends to treat alike.
+
+        With a count N among the inputs, also the sum of the first N, as in any collective risk model.
+        """
         columns = []
         for members, curved in self.map.pools:
             scores, root = self._of(members), len(members) ** 0.5
             columns += [scores.sum(1) / root, (scores.square().sum(1) / root - root) / 1.5]
+            values = self.physical.index_select(1, curved) if len(curved) else scores
             if len(curved):
-                columns.append(self.physical.index_select(1, curved).sum(1) / root)
+                columns.append(values.sum(1) / root)
+            for j, atoms, edges in self.map.counts:
+                count = atoms[torch.bucketize(self.all_scores[:, j].contiguous(), edges)]
+                is_counted = torch.arange(len(members), device=count.device) < count[:, None]
+                columns.append((values * is_counted).sum(1) * (2 / root))
         return torch.stack(columns, 1) if columns else self.all_scores[:, :0]
 
     @cached_property
@@ -102,11 +126,23 @@ class Features:
     @cached_property
     def tame(self) -> Tensor:
         """Scores, physical values and sums, with heavy tails drawn in: for methods that use distances."""
-        heavy = torch.cat([self.physical, self.sums], 1)
-        drawn_in = heavy.abs().sub_(4).clamp_(min=0).mul_(0.25).log1p_().mul_(4).copysign_(heavy)
-        return torch.cat([self.scores, drawn_in.add_(heavy.clamp(-4, 4))], 1)
+        return torch.cat([self.scores, _drawn_in(torch.cat([self.physical, self.sums], 1))], 1)
+
+    @cached_property
+    def columns(self) -> Tensor:
+        """The model's own `d` columns, standardised, with heavy tails drawn in: for users' surrogates."""
+        random = self.all_scores.index_copy(1, self.map.curved, _drawn_in(self.physical))
+        return random.new_zeros(len(self), len(self.map.inputs)).index_copy_(
+            1, self.map.random_columns, random
+        )
 
     def _of(self, members: Tensor) -> Tensor:
         return (
             self.all_scores if len(members) == self.map.n_inputs else self.all_scores.index_select(1, members)
         )
+
+
+def _drawn_in(values: Tensor) -> Tensor:
+    """Unchanged within ±4, and logarithmic beyond."""
+    beyond = values.abs().sub_(4).clamp_(min=0).mul_(0.25).log1p_().mul_(4).copysign_(values)
+    return beyond.add_(values.clamp(-4, 4))

@@ -18,6 +18,7 @@ _MOST_TUNING_POINTS = 220
 _N_FOLDS = 7
 _VALUES_PER_CHUNK = 2**17
 _N_NOISES = 3
+_SUSPECT_NOISE = -9.0
 
 
 class GaussianProcess(Surrogate):
@@ -87,11 +88,7 @@ class GaussianProcess(Surrogate):
     def _tuned(self, points: Tensor, height: Tensor, noise_shapes: Tensor, near: float) -> np.ndarray:
         dim = points.shape[1]
         usual_rate = math.log(0.4 / math.sqrt(dim))
-        is_first = self._log_settings is None
-        start = np.array([usual_rate] * dim + [-8.0, -8.0, -8.0, math.log(3 * near)])
-        if self._log_settings is not None:
-            start[:-1] = self._log_settings[:-1]
-            start[-1] = self._log_settings[-1] + math.log(near)
+        fresh = np.array([usual_rate] * dim + [-9.0] * _N_NOISES + [math.log(3 * near)])
         bounds = [(usual_rate - 7, 2.0)] * dim + [(-23.0, 2.0)] * _N_NOISES + [(0.0, math.log(1e3 * near))]
 
         def objective(log_settings: np.ndarray) -> tuple[float, np.ndarray]:
@@ -100,10 +97,21 @@ class GaussianProcess(Surrogate):
             pull = np.append(log_settings[:dim] - usual_rate, np.zeros(_N_NOISES + 1)) / 9
             return (value + 4.5 * pull @ pull) / len(points), (gradient.cpu().numpy() + pull) / len(points)
 
-        options = {"maxfun": 40 if is_first else 22, "ftol": 1e-4}
-        best = optimize.minimize(
-            objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        ).x
+        def descend(start: np.ndarray, steps: int) -> optimize.OptimizeResult:
+            options = {"maxfun": steps, "ftol": 1e-4}
+            return optimize.minimize(
+                objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+            )
+
+        if self._log_settings is None:
+            found = descend(fresh, 40)
+        else:
+            found = descend(np.append(self._log_settings[:-1], self._log_settings[-1] + math.log(near)), 22)
+        if found.x[dim : dim + 2].max() > _SUSPECT_NOISE and dim <= 12:
+            # A wavy loss can pass for a smooth one plus noise. Short lengths lead to the other reading.
+            fresh[:dim] += 2
+            found = min(found, descend(fresh, 25), key=lambda result: result.fun)
+        best = found.x
         self._log_settings = np.append(best[:-1], best[-1] - math.log(near))
         return best
 
@@ -124,7 +132,7 @@ def _inverted(kernel: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _deviance(settings: Tensor, points: Tensor, height: Tensor, noise_shapes: Tensor) -> tuple[float, Tensor]:
-    """Minus the log marginal likelihood, with the amplitude profiled out, and its gradient in log settings."""
+    """Minus the log marginal likelihood, the amplitude profiled out, and its gradient in log settings."""
     rates, noises, width = settings[: -1 - _N_NOISES], settings[-1 - _N_NOISES : -1], settings[-1]
     points = points * rates
     distance = torch.cdist(points, points)

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import logging
 import math
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
+from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor, nn
 
 from rareis_torch.sampling.random import Random
 from rareis_torch.surrogates.base import Forecast, Surrogate, TrainingSet
 from rareis_torch.surrogates.features import Features
 from rareis_torch.surrogates.soap import Soap
+from rareis_torch.surrogates.training import train
 
 _N_MEMBERS = 4
 _WIDTH = 24
@@ -34,7 +32,8 @@ class Neural(Surrogate):
 
     name = "neural"
 
-    def __init__(self) -> None:
+    def __init__(self, trainer_settings: Mapping[str, Any]) -> None:
+        self._settings = trainer_settings
         self._networks: _Networks | None = None
 
     def fit(self, data: TrainingSet, random: Random) -> Tensor:
@@ -45,12 +44,8 @@ class Neural(Surrogate):
         weight = (data.relevance * data.closeness(data.height).sqrt()).float() * ~folds
         rows = data.most_useful(_MOST_POINTS, random)
         batch = (points[rows], (target[rows] - self._offset) / self._scale, weight[:, rows])
-        with _lightning_kept_quiet(), torch.inference_mode(False), torch.enable_grad():
-            self._networks = self._networks or _Networks(points.shape[1], random)
-            _trainer(points.device).fit(
-                self._networks, train_dataloaders=_OneBatch([t.clone() for t in batch])
-            )
-        self._networks.to(points.device)
+        self._networks = self._networks or _Networks(points.shape[1], random)
+        train(self._networks, [batch], _EPOCHS, self._settings, random)
         self.cost = 0.3 + 0.003 * points.shape[1]
         return ((self._members(points) * folds).sum(0).clamp(-28, 28).sinh() * self._width).double()
 
@@ -92,12 +87,13 @@ class _Networks(lightning.LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return Soap(self.parameters())
 
-    def training_step(self, batch: list[Tensor]) -> None:
+    def training_step(self, batch: tuple[Tensor, Tensor, Tensor]) -> None:
         points, target, weight = batch
         weight = weight / weight.sum(1, keepdim=True).clamp(min=1e-20)
         optimizer = self.trainer.optimizers[0]
+        epochs = self.trainer.max_epochs if (self.trainer.max_epochs or 0) > 0 else _EPOCHS
         for update in range(_UPDATES_PER_EPOCH):
-            done = (self.current_epoch + (update + 0.5) / _UPDATES_PER_EPOCH) / _EPOCHS
+            done = (self.current_epoch + (update + 0.5) / _UPDATES_PER_EPOCH) / (epochs or _EPOCHS) % 1
             optimizer.param_groups[0]["lr"] = _LEARNING_RATE * min(10 * done, 1.1 * (1 - done))
             # Absolute errors let a jump in the loss stay sharp, and scale the penalty with the noise.
             error = ((self(points) - target).square().add(_SMALL_ERROR**2).sqrt() * weight).sum()
@@ -106,47 +102,6 @@ class _Networks(lightning.LightningModule):
             size = slopes.norm(dim=1).sum() + slopes.norm(dim=2).sum() + 0.05 * self.last.square().sum()
             optimizer.zero_grad()
             (error + _SPARSITY / math.sqrt(len(points)) * size).backward()
-            optimizer.step()
-
-
-class _OneBatch:
-    def __init__(self, batch: list[Tensor]) -> None:
-        self.batch = batch
-
-    def __iter__(self) -> Iterator[list[Tensor]]:
-        yield self.batch
-
-    def __len__(self) -> int:
-        return 1
-
-
-def _trainer(device: torch.device) -> lightning.Trainer:
-    return lightning.Trainer(
-        accelerator=device.type,
-        devices=1 if device.index is None else [device.index],
-        max_epochs=_EPOCHS,
-        barebones=True,
-        # Without this, a job inside SLURM or MPI would be taken for one rank of a distributed run.
-        plugins=[LightningEnvironment()],
-    )
-
-
-@contextmanager
-def _lightning_kept_quiet() -> Iterator[None]:
-    loggers = [logging.getLogger(f"lightning.{part}.utilities.rank_zero") for part in ("pytorch", "fabric")]
-
-    def silence(record: logging.LogRecord) -> bool:
-        return False
-
-    for logger in loggers:
-        logger.addFilter(silence)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    except SystemExit as exit_:
-        # Lightning turns Ctrl-C into an exit, which would end a notebook's kernel and its paid calls.
-        raise KeyboardInterrupt from exit_
-    finally:
-        for logger in loggers:
-            logger.removeFilter(silence)
+            # Lightning counts a step, for its loggers and checkpoints, only through its own wrapper.
+            (optimizer if update else self.optimizers()).step()  # type: ignore[union-attr]
+        self.log("train_loss", error.detach() / _N_MEMBERS, batch_size=len(points))

@@ -12,7 +12,7 @@ _FEWEST_OFF_THE_FLOOR = 8
 
 
 def with_floor_removed(data: TrainingSet, random: Random) -> tuple[TrainingSet, float | None]:
-    """Treat the points on a floor as censored and fill in heights below it. Also returns the floor, if any."""
+    """Treat the points on a floor as censored and fill in heights below it. Also returns the floor."""
     floor = float(data.height.min())
     on_floor = data.height == floor
     share = float(on_floor.double().mean())

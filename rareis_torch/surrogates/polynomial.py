@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from rareis_torch.sampling.random import Random
-from rareis_torch.surrogates.base import Forecast, Surrogate, TrainingSet
+from rareis_torch.surrogates.base import LARGEST_HEIGHT, Forecast, Surrogate, TrainingSet
 from rareis_torch.surrogates.features import Features
 from rareis_torch.surrogates.term_selection import EXACT, select_terms
 
@@ -61,6 +61,8 @@ class Polynomial(Surrogate):
             for factor in self._factors[1:]:
                 products[: len(factor)] *= atoms.index_select(0, factor)
             members.addmm_(self._product_coefficient, products)
+        # Products can overflow float32 far outside the data, where any large height will do.
+        members.nan_to_num_(0.0).clamp_(-LARGEST_HEIGHT, LARGEST_HEIGHT)
         return Forecast(members[0], (members[1:] - members[0]).square_().sum(0).sqrt_())
 
     def _grown_terms(self, atoms: Tensor, root_weight: Tensor, target: Tensor, n_points: float) -> list[Term]:
@@ -94,7 +96,7 @@ class Polynomial(Surrogate):
     def _promising_terms(
         self, terms: list[Term], singles: list[Term], atoms: Tensor, root_weight: Tensor, residual: Tensor
     ) -> list[Term]:
-        """The products of a term, a part of one or an atom with one more atom that best match the residual."""
+        """Terms, parts of terms and atoms, each times one more atom, that best match the residual."""
         atoms32, weight, residual32 = atoms.float().clamp(-1e4, 1e4), root_weight.float(), residual.float()
         if len(singles) > _MOST_PARENTS:
             # An atom in a missing product shows in the residual's size, even where not in its sign.

@@ -153,7 +153,12 @@ class Regressor(_CrossFitted):
         unseeded = [key for key, value in settings.items() if key.endswith("random_state") and value is None]
         if unseeded:
             copy.set_params(**dict.fromkeys(unseeded, random.seed() % 2**32))
-        copy.fit(points.double().cpu().numpy(), target.cpu().numpy())
+        # Some regressors draw from NumPy's global generator whatever their settings.
+        global_state = np.random.get_state()  # noqa: NPY002
+        try:
+            copy.fit(points.double().cpu().numpy(), target.cpu().numpy())
+        finally:
+            np.random.set_state(global_state)  # noqa: NPY002
         return _in_chunks(
             lambda chunk: chunk.new_tensor(np.ravel(copy.predict(chunk.double().cpu().numpy()))), 32
         )
@@ -167,6 +172,8 @@ def _support(
 
     scale = float(target.std()) + 1e-12
     machine = SVR(C=penalty * scale, epsilon=margin * scale, tol=1e-3 * scale, max_iter=10**6, **kernel)
+    # SVR draws an unused seed from NumPy's global generator unless it has one.
+    machine.random_state = 0
     machine.fit(points.cpu().numpy(), target.cpu().numpy())
     vectors, weights = points.new_tensor(machine.support_vectors_), points.new_tensor(machine.dual_coef_[0])
     return vectors, weights, float(machine.intercept_[0])

@@ -1,4 +1,4 @@
-"""The SOAP optimiser of Vyas et al., "SOAP: Improving and Stabilizing Shampoo using Adam", for stacks of matrices."""
+"""The optimiser of Vyas et al., "SOAP: Improving and Stabilizing Shampoo using Adam", batched."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ class Soap(torch.optim.Optimizer):
 
 
 def _basis(state: dict[str, Any], side: str, gradient: Tensor) -> Tensor | None:
-    """The eigenvectors of the running mean of gradient gradient', or None for a side that is left as it is."""
+    """The eigenvectors of the running mean of gradient gradient', or None to leave this side as it is."""
     if not 1 < gradient.shape[1] <= _LARGEST_ROTATED_SIDE:
         return None
     if side not in state:

@@ -67,6 +67,11 @@ class Aim:
         margin = (forecast.mean - self.edge) / (forecast.spread + self.least_error * self.width)
         return -margin if self.flipped else margin
 
+    def influence_at(self, distance: float) -> Tensor:
+        """The rising curve's value this far beyond the edge."""
+        assert self.curve is not None
+        return distance * _interpolated(self.curve[0].new_tensor([distance]), *self.curve)
+
     def influence(self, forecast: Forecast) -> Influence:
         margin = self.margin(forecast).double()
         k = margin.clamp(-12, 12)

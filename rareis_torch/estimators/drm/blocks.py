@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from rareis_torch.estimators.drm.aims import Aim, exposure, usual_tail_weight
+from rareis_torch.estimators.drm.aims import Aim, Influence, exposure, usual_tail_weight
 from rareis_torch.estimators.drm.outlook import Outlook
 from rareis_torch.sample import Batch
 from rareis_torch.sampling.mixture import Mixture, Pool
@@ -34,6 +34,8 @@ _CURVE_SHARES = {
     "proposal": 0.07,
     "body": 0.07,
 }
+# In widths of the tail.
+_FAR_OUT = 6
 _BLIND_SHARES = (0.76, 0.12, 0.12)
 
 
@@ -51,11 +53,7 @@ def guided_blocks(outlook: Outlook, sizes: list[int], random: Random) -> Batch:
         forecast = outlook.forecast(points.z)
         order = _order(outlook.aims, forecast)
         weight, forecast = points.weight[order], Forecast(forecast.mean[order], forecast.spread[order])
-        claims = [
-            claim
-            for aim, usual_weight in zip(outlook.aims, usual_weights, strict=True)
-            for claim in _claims(aim, weight, forecast, usual_weight)
-        ]
+        claims = _claims(outlook.aims, weight, forecast, usual_weights)
         chosen, chance = thin(claims, size, random)
         blocks.append(
             (points.z[order[chosen]], weight[chosen] / chance, outlook.focus.loss(forecast.mean[chosen]))
@@ -65,7 +63,7 @@ def guided_blocks(outlook: Outlook, sizes: list[int], random: Random) -> Batch:
 
 
 def blind_blocks(dim: int, scales: tuple[float, ...], sizes: list[int], random: Random) -> Batch:
-    """Blocks for when the surrogates know nothing: mostly the inputs' own law, so never much worse than it."""
+    """Blocks for when the surrogates know nothing: mostly the inputs' own law, so never much worse."""
     deviation, share = torch.tensor([scales, _BLIND_SHARES], dtype=torch.float32, device=random.device)
     mixture = Mixture.about_origin(dim, deviation, share)
     pools = {size: Pool(mixture, size, random) for size in sorted(set(sizes))}
@@ -94,29 +92,48 @@ def _order(aims: list[Aim], forecast: Forecast) -> Tensor:
     return (aims[0].margin(forecast) if is_one_step else forecast.mean).argsort(stable=True)
 
 
-def _claims(aim: Aim, weight: Tensor, forecast: Forecast, usual_weight: Tensor) -> list[Claim]:
-    influence = aim.influence(forecast)
+def _claims(aims: list[Aim], weight: Tensor, forecast: Forecast, usual_weights: list[Tensor]) -> list[Claim]:
+    influences = [aim.influence(forecast) for aim in aims]
+    # Within the tail, choosing by weight alone keeps each run's mass exact, which suits every measure.
+    # Only far out, where a heavy tail's influence grows without bound, does the choice follow that too.
+    lean = torch.ones_like(weight)
+    for aim, influence in zip(aims, influences, strict=True):
+        if aim.curve is not None:
+            lean = lean.maximum(influence.unit / aim.influence_at(_FAR_OUT * aim.width))
+    widest = min(range(len(aims)), key=lambda k: aims[k].edge)
+    is_broad = any(aim.is_broad for aim in aims)
+    exposed = exposure(weight, influences[widest].margin, 100 * usual_weights[widest])
+    even = lean * (weight if is_broad else exposed * influences[widest].chance.sqrt())
+
+    claims = []
+    for k, (aim, influence) in enumerate(zip(aims, influences, strict=True)):
+        needs, preferences = _needs(influence, weight, usual_weights[k], lean)
+        if is_broad or k != widest:
+            preferences = {}
+        shares = _STEP_SHARES if aim.curve is None else _CURVE_SHARES
+        claims += [Claim(shares[name], need, preferences.get(name, even)) for name, need in needs.items()]
+    return claims
+
+
+def _needs(
+    influence: Influence, weight: Tensor, usual_weight: Tensor, lean: Tensor
+) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """Where one measure wants calls, and which points its safeguards would choose outside the tail."""
     exposed = exposure(weight, influence.margin, 100 * usual_weight)
-    value, outside = exposed * influence.size, 1 - influence.chance
+    at_stake = exposure(weight, influence.margin, 3 * usual_weight)
+    outside = 1 - influence.chance
     # The surrogates' errors may have a much heavier tail than the normal one: Student's with 2 degrees.
     heavy_variance = 0.5 / (2 + influence.margin**2)
     heavy_chance = (0.5 + influence.margin * (heavy_variance / 2).sqrt()).clamp_(min=0)
-    at_stake = influence.unit * exposure(weight, influence.margin, 3 * usual_weight)
     rise = influence.mean.diff(prepend=influence.mean[:1]).abs()
-    needs_and_preferences = {
-        "doubt": (exposed * influence.deviation, value),
-        "surprise": (at_stake * heavy_variance.sqrt(), at_stake * heavy_chance.sqrt()),
+    # Whatever the surrogates say, no point has probability 0.
+    floors = {"proposal": outside, "body": weight * outside}
+    needs = {
+        "doubt": exposed * influence.deviation,
+        "surprise": at_stake * influence.unit * heavy_variance.sqrt(),
         # Even a perfect surrogate leaves the change of influence within a run: this need minimises it.
-        "resolution": ((exposed * rise).sqrt(), value),
+        "resolution": (exposed * rise).sqrt(),
         # Plain importance sampling, which keeps any one point from carrying much of the answer.
-        "value": (value, value),
-        # Whatever the surrogates say, no point has probability 0.
-        "proposal": (outside, outside),
-        "body": (weight * outside, weight * outside),
+        "value": exposed * influence.size,
     }
-    shares = _STEP_SHARES if aim.curve is None else _CURVE_SHARES
-    claims = [Claim(shares[name], *pair) for name, pair in needs_and_preferences.items()]
-    if aim.is_broad:
-        even = weight * (influence.size + value.sum() / weight.sum()) if aim.curve else weight
-        return [replace(claim, preference=even) for claim in claims]
-    return claims
+    return needs | floors, {"surprise": at_stake * heavy_chance.sqrt() * lean, **floors}

@@ -115,7 +115,7 @@ def learning_points(outlook: Outlook, known: Tensor, n: int, widest: float, rand
 
 
 def _leads(outlook: Outlook, known: Tensor, most: int, random: Random) -> Tensor:
-    """Points between the origin and each call whose large loss was a surprise, to find how near its region comes."""
+    """Points between the origin and each surprisingly large loss, to find how near its region comes."""
     surprise = outlook.committee.surprise
     rows = surprise.topk(min(int((surprise > 0).sum()), (most + 2) // 3)).indices.repeat(3)[:most]
     return known[rows] * (0.6 + 0.35 * random.uniform(len(rows), 1)) + 0.5 * random.normal(

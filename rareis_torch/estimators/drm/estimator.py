@@ -21,8 +21,8 @@ from rareis_torch.normal import LARGEST_SCORE
 from rareis_torch.problems import Risk
 from rareis_torch.sample import Batch, Sample
 from rareis_torch.sampling.random import Random
-from rareis_torch.surrogates.base import Focus, TrainingSet
-from rareis_torch.surrogates.choice import checked_choices
+from rareis_torch.surrogates.base import Focus, SurrogateFailed, TrainingSet
+from rareis_torch.surrogates.choice import check_widths, checked_choices, described
 from rareis_torch.surrogates.committee import EXACT_ERROR, Committee
 from rareis_torch.surrogates.features import FeatureMap
 
@@ -32,14 +32,17 @@ _LEARNING_SHARE = 0.5
 _OPENING_SHARE = 0.3
 _MOST_TRAINING_POINTS = 6000
 _MOST_VALUES_PER_BATCH = 2**24
+# How far, in widths of the tail, a model may have moved since its borrowed calls, until new ones tell.
+_ASSUMED_DRIFT = 0.7
 
 
 class DRM(Estimator):
     """Importance sampling guided by surrogates, after Bettels and Weber. The answer rests on true calls only.
 
     Args:
-        surrogate: `"linear"`, `"polynomial"`, `"svm"`, `"knn"`, `"gaussian_process"`, `"neural"`, a
-            scikit-learn regressor, or a list of these. By default, cheap ones are tried first.
+        surrogate: A name (`"linear"`, `"polynomial"`, `"svm"`, `"knn"`, `"gaussian_process"`, `"neural"`), a
+            scikit-learn regressor, a torch module to train, a `NeuralSurrogate`, a cheap approximate model
+            (a function or a `BlackBox`), or a list of these. By default, cheap ones are tried first.
         rounds: The most batches of model calls that one budget is spent in, the final sample included.
     """
 
@@ -50,11 +53,12 @@ class DRM(Estimator):
         self.rounds = _DEFAULT_ROUNDS if rounds is None else whole_number("rounds", rounds, 2)
 
     def __repr__(self) -> str:
-        settings = [f"surrogate={list(self.choices)!r}"] * bool(self.choices)
+        settings = [f"surrogate={described(self.choices)}"] * bool(self.choices)
         settings += [f"rounds={self.rounds}"] * (self.rounds != _DEFAULT_ROUNDS)
         return f"DRM({', '.join(settings)})"
 
     def start(self, problem: Risk, device: torch.device) -> Proposer:
+        check_widths(self.choices, len(problem.model.inputs))
         return _Run(self, problem, device)
 
     def least_budget(self, sample: Sample) -> int:
@@ -72,28 +76,32 @@ class _Run(Proposer):
         self.scales = design.opening_scales(self.measures, self.dim)
         self.committee = Committee(settings.choices, FeatureMap(problem.model.inputs, device))
         self.outlook: Outlook | None = None
+        self.earlier = Sample()
+        self.aimed_at, self.focus = self.measures, Focus(0.0, 1.0)
 
     @torch.no_grad()
     def propose(self, sample: Sample, allowance: Allowance, random: Random) -> Batch:
+        while True:
+            try:
+                return self._next_batch(sample, allowance, random)
+            except SurrogateFailed as failure:
+                self.committee.drop(failure)
+
+    def _next_batch(self, sample: Sample, allowance: Allowance, random: Random) -> Batch:
         n_learning = self._next_learning_size(sample, allowance)
-        if not sample.batches:
+        if not sample.batches and not self.earlier.batches:
             return self._opening(n_learning, random)
-        measures, focus = self._learn(sample, random)
+        known = self._calls_to_learn_from(sample)
+        self._learn(known, sample, random)
         is_hopeless = self.committee.is_blind and self._has_given_up(sample) and not allowance.learn_only
         if n_learning and not is_hopeless:
-            if self.committee.is_blind:
-                return self._opening(n_learning, random)
-            outlook = self._explore(sample, measures, focus, LEARNING, random)
-            z = design.learning_points(outlook, sample.z.to(self.device), n_learning, self.scales[-1], random)
-            return Batch(z.cpu(), predicted=focus.loss(outlook.forecast(z).mean).cpu())
-
-        sizes = self._block_sizes(sample, allowance)
-        if self.committee.is_blind:
-            batch = blind_blocks(self.dim, self.scales, sizes, random)
-        else:
-            batch = guided_blocks(self._explore(sample, measures, focus, FINAL, random), sizes, random)
+            return self._learning_batch(known, n_learning, random)
+        batch = self._final_batch(known, sample, self._block_sizes(sample, allowance), random)
         # A later batch counts for more, since its surrogates have learnt from more calls.
-        return replace(batch, share=len(batch) * min(len(sample), _MOST_TRAINING_POINTS) ** 0.5)
+        return replace(batch, share=len(batch) * len(known) ** 0.5)
+
+    def borrow(self, earlier: Sample) -> None:
+        self.earlier = earlier
 
     def review(self, sample: Sample, measure: Measure, reading: Reading) -> None:
         reading.diagnostics["surrogate_tail_error"] = self.committee.error
@@ -107,6 +115,32 @@ class _Run(Proposer):
 
     def _opening(self, n: int, random: Random) -> Batch:
         return Batch(design.opening_points(n, self.dim, self.scales, random).cpu())
+
+    def _learning_batch(self, known: Sample, n: int, random: Random) -> Batch:
+        if self.committee.is_blind:
+            return self._opening(n, random)
+        outlook = self._explore(known, LEARNING, random)
+        z = design.learning_points(outlook, known.z.to(self.device), n, self.scales[-1], random)
+        return Batch(z.cpu(), predicted=self.focus.loss(outlook.forecast(z).mean).cpu())
+
+    def _final_batch(self, known: Sample, sample: Sample, sizes: list[int], random: Random) -> Batch:
+        if self.outlook is None and not self.committee.is_blind:
+            # So far the tail's place is only a guess from the calls. Find it, and learn again around it.
+            self._explore(known, LEARNING, random)
+            self._learn(known, sample, random)
+        if self.committee.is_blind:
+            return blind_blocks(self.dim, self.scales, sizes, random)
+        return guided_blocks(self._explore(known, FINAL, random), sizes, random)
+
+    def _calls_to_learn_from(self, sample: Sample) -> Sample:
+        """The run's own calls, earliest first, and borrowed ones until it has as many of its own."""
+        borrowed = self.earlier.batches if len(sample) < min(len(self.earlier), _MOST_TRAINING_POINTS) else ()
+        batches, left = [], _MOST_TRAINING_POINTS
+        for batch in sample.batches + borrowed:
+            # Blocks are alike, so the head of a final batch is a fair part of it.
+            batches.append(batch.head(left))
+            left -= len(batches[-1])
+        return Sample(tuple(batch for batch in batches if len(batch)))
 
     def _has_given_up(self, sample: Sample) -> bool:
         """Whether a blind committee has had calls enough. A constant loss may yet show a tail."""
@@ -122,7 +156,7 @@ class _Run(Proposer):
         """The size of the next learning batch, or 0 once it is time for the final sample."""
         if allowance.learn_only:
             total = allowance.calls
-        elif allowance.start or sample.n_blocks:
+        elif allowance.start or sample.n_blocks or len(self.earlier) >= _LEAST_BUDGET:
             return 0
         else:
             total = round(
@@ -139,34 +173,37 @@ class _Run(Proposer):
             return round(total * _OPENING_SHARE)
         return max(math.ceil(left / rounds_left), 0)
 
-    def _learn(self, sample: Sample, random: Random) -> tuple[list[Measure], Focus]:
-        z, loss = (column.to(self.device) for column in _training_rows(sample))
-        measures = [design.between_atoms(measure, loss) for measure in self.measures]
-        focus = (
-            design.first_focus(z, loss, measures, self.scales)
-            if self.outlook is None
-            else self.outlook.next_focus()
-        )
-        one_sided = len(measures) > 1 or isinstance(measures[0], DistortionMeasure)
-        features = self.committee.feature_map(z)
+    def _learn(self, known: Sample, sample: Sample, random: Random) -> None:
+        z, loss = known.z.to(self.device), known.loss.to(self.device)
+        self.aimed_at = [design.between_atoms(measure, loss) for measure in self.measures]
+        if self.outlook is None:
+            self.focus = design.first_focus(z, loss, self.aimed_at, self.scales)
+        else:
+            self.focus = self.outlook.next_focus()
+        one_sided = len(self.measures) > 1 or isinstance(self.measures[0], DistortionMeasure)
+        height = _finite(self.focus.height(loss), loss)
         self.committee.fit(
-            TrainingSet(features, _finite(focus.height(loss), loss), self._relevance(z), one_sided), random
+            TrainingSet(self.committee.feature_map(z), height, self._relevance(z), one_sided), random
         )
-        last = sample.batches[-1]
-        if last.predicted is not None and last.loss is not None:
-            foreseen, found = (focus.height(column.to(self.device)) for column in (last.predicted, last.loss))
-            self.committee.allow_for(foreseen, found)
-        return measures, focus
 
-    def _explore(
-        self, sample: Sample, measures: list[Measure], focus: Focus, effort: Effort, random: Random
-    ) -> Outlook:
+        last, is_stale = sample.batches[-1] if sample.batches else None, len(known) > len(sample)
+        if last is not None and last.predicted is not None and last.loss is not None:
+            foreseen, found = (
+                self.focus.height(column.to(self.device)) for column in (last.predicted, last.loss)
+            )
+            self.committee.allow_for(foreseen, found, in_full=is_stale)
+        elif is_stale:
+            self.committee.noise = max(self.committee.noise, _ASSUMED_DRIFT)
+
+    def _explore(self, known: Sample, effort: Effort, random: Random) -> Outlook:
         # An inexact surrogate is followed only a little further out each round.
-        index = (
-            LARGEST_SCORE - 2 if self.committee.error < EXACT_ERROR else min(4 + 3 * len(sample.batches), 16)
-        )
+        is_exact = self.committee.error < EXACT_ERROR
+        index = LARGEST_SCORE - 2 if is_exact else min(4 + 3 * len(known.batches), 16)
         deepest = 0.5 * math.erfc(index / math.sqrt(2))
-        self.outlook = explore(self.committee, focus, measures, self.dim, deepest, effort, random)
+        seen = known.z[known.loss > self.focus.centre].to(self.device)
+        # The nearer half, since the others are too far out to carry probability.
+        seen = seen[seen.norm(dim=1).argsort()[: (len(seen) + 1) // 2]]
+        self.outlook = explore(self.committee, self.focus, self.aimed_at, deepest, seen, effort, random)
         return self.outlook
 
     def _relevance(self, z: Tensor) -> Tensor:
@@ -186,13 +223,3 @@ def _finite(height: Tensor, loss: Tensor) -> Tensor:
 def _starts(sample: Sample) -> list[int]:
     sizes = [len(batch) for batch in sample.batches]
     return [sum(sizes[:k]) for k in range(len(sizes))]
-
-
-def _training_rows(sample: Sample) -> tuple[Tensor, Tensor]:
-    """The earliest calls, `z` and loss. Blocks are alike, so the head of a final batch is a fair part of it."""
-    batches, left = [], _MOST_TRAINING_POINTS
-    for batch in sample.batches:
-        batches.append(batch.head(left))
-        left -= len(batches[-1])
-    rows = Sample(tuple(batches))
-    return rows.z, rows.loss

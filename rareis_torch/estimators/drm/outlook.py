@@ -1,4 +1,4 @@
-"""Exploring the surrogates, which costs no model call: where they put the tail, and a proposal that covers it."""
+"""Exploring the surrogates, at no model call: where they put the tail, and a proposal that covers it."""
 
 from __future__ import annotations
 
@@ -18,6 +18,11 @@ from rareis_torch.sampling.mixture_fit import fit_mixture
 from rareis_torch.sampling.random import Random
 from rareis_torch.surrogates.base import Focus, Forecast
 from rareis_torch.surrogates.committee import Committee
+
+
+_SEEDS = 256
+# With more inputs, a few points would bend the mixture along their own noise.
+_MOST_SEEDED_INPUTS = 12
 
 
 @dataclass(frozen=True)
@@ -66,14 +71,15 @@ def explore(
     committee: Committee,
     focus: Focus,
     measures: list[Measure],
-    dim: int,
     deepest: float,
+    seen: Tensor,
     effort: Effort,
     random: Random,
 ) -> Outlook:
     """Climb the surrogates with chains, then refine a proposal on its own draws, whose weights are exact.
 
-    `deepest` is the least probability to climb to in search of a threshold.
+    `deepest` is the least probability to climb to in search of a threshold, and `seen` `(m, dim)` are calls
+    that fell in the tail.
     """
 
     def optimistic_height(z: Tensor) -> Tensor:
@@ -84,13 +90,21 @@ def explore(
         loss = focus.centre + focus.scale * level
         return all(_is_reached(measure, loss, mass, deepest) for measure in measures)
 
+    dim = seen.shape[1]
     particles = climb(
         optimistic_height, random.normal(effort.chains, dim), is_high_enough, effort.sweeps, random
     )
     forecast, aims, tail_weight = _survey(particles, committee, focus, measures, effort, random)
+    z = particles.z
+    if len(seen) and dim <= _MOST_SEEDED_INPUTS:
+        # Chains can lose a region on their way up. Draws near the known calls let exact weights find it again.
+        near = seen.repeat(_SEEDS // len(seen) + 1, 1)
+        z = torch.cat([z, near + 0.3 * random.normal(*near.shape)])
+        tail_weight = torch.cat([tail_weight, (0.1 * tail_weight.sum() / len(near)).expand(len(near))])
     for refit in range(effort.refits + 1):
-        proposal = fit_mixture(particles.z, tail_weight, effort.fit_points, random, correlated=refit == 0)
+        proposal = fit_mixture(z, tail_weight, effort.fit_points, random, correlated=refit == 0)
         particles = Pool(proposal, effort.pilot_points, random).draw(random)
+        z = particles.z
         forecast, aims, tail_weight = _survey(particles, committee, focus, measures, effort, random)
     return Outlook(committee, focus, aims, proposal, particles, forecast, tail_weight)
 

@@ -1,0 +1,89 @@
+"""Model calls from outside a run, handed to `Pipeline.fit` or saved with a pipeline. They only teach."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from rareis_torch import storage
+from rareis_torch.problems import Risk
+from rareis_torch.sample import Batch, Sample
+
+_FILE = storage.FileKind("rareis_torch.pipeline", version=1, writer="Pipeline.save")
+_FEWEST_CALLS = 8
+
+
+def from_table(problem: Risk, data: Any) -> Sample:
+    """From a pair of inputs `(n, d)` and the model's outputs `(n,)`, or `(n, k)` for a model with parts."""
+    if not isinstance(data, (tuple, list)) or len(data) != 2:
+        raise TypeError("data must be a pair (x, outputs) of the model's inputs and what it returned.")
+    x, outputs = data
+    names = problem.model.inputs.names
+    if set(names) <= set(getattr(x, "columns", ())):
+        x = x[list(names)]
+    x, outputs = (
+        np.array(v.detach().cpu() if isinstance(v, torch.Tensor) else v, float) for v in (x, outputs)
+    )
+    n, widths = len(outputs) if outputs.ndim else 0, ((), (1,), (problem.model.n_outputs,))
+    if x.shape != (n, len(names)) or outputs.shape[1:] not in widths:
+        raise ValueError(
+            f"data must hold inputs of shape (n, {len(names)}) and an output for each row, but has shapes "
+            f"{x.shape} and {outputs.shape}."
+        )
+    loss = problem.sign * (outputs.sum(1) if outputs.ndim == 2 else outputs)
+    if (bad := np.isnan(loss) | ~np.isfinite(x).all(1)).any():
+        raise ValueError(f"Row {np.flatnonzero(bad)[0]} of data has a missing value.")
+    return _usable(
+        problem, [Batch(torch.zeros(n, 0, device="cpu"), x=torch.from_numpy(x), loss=torch.from_numpy(loss))]
+    )
+
+
+def save(path: str | os.PathLike[str], problem: Risk, calls: Sample) -> None:
+    if not calls.batches:
+        raise ValueError("There is nothing to save yet; call fit or estimate first.")
+    batches = [replace(batch, predicted=None, parts=None) for batch in calls.batches]
+    _FILE.write(path, {"input_names": problem.model.inputs.names, "output": problem.output}, batches)
+
+
+def load(path: str | os.PathLike[str], problem: Risk) -> Sample:
+    def restored(document: dict[str, Any], batches: list[Batch]) -> tuple[tuple[str, ...], str, list[Batch]]:
+        return tuple(document["input_names"]), document["output"], batches
+
+    names, output, batches = _FILE.read(path, restored)
+    if names != problem.model.inputs.names:
+        raise ValueError(
+            f"{path} was saved for the inputs {names}, but the model has {problem.model.inputs.names}."
+        )
+    if output != problem.output:
+        raise ValueError(f"{path} was saved with output={output!r}, but the problem has {problem.output!r}.")
+    return _usable(problem, batches)
+
+
+def _usable(problem: Risk, batches: list[Batch]) -> Sample:
+    calls = Sample(tuple(placed for batch in batches if len(placed := _placed(problem, batch))))
+    if len(calls) < _FEWEST_CALLS:
+        raise ValueError(
+            f"Only {len(calls)} of the {sum(map(len, batches))} earlier calls lie within the inputs' ranges, and "
+            f"learning needs at least {_FEWEST_CALLS}. Are the columns in the inputs' order?"
+        )
+    return calls
+
+
+def _placed(problem: Risk, batch: Batch) -> Batch:
+    """The batch in the normal coordinates of today's inputs, without the rows that they rule out."""
+    assert batch.x is not None and batch.loss is not None
+    inputs, x = problem.model.inputs, batch.x.numpy()
+    if batch.z.shape[1] == inputs.dim and np.allclose(inputs.from_normal(batch.z), x, rtol=1e-9, atol=0):
+        return batch
+    z = inputs.to_normal(x, seed=0)
+    columns = inputs.random_columns
+    slack = 1e-4 * (x[:, columns].std(0) + np.abs(x[:, columns]))
+    kept = (np.abs(inputs.from_normal(z)[:, columns] - x[:, columns]) <= slack).all(1) & (np.abs(z) < 30).all(
+        1
+    )
+    rows = torch.from_numpy(kept)
+    return Batch(torch.from_numpy(z).float()[rows], x=batch.x[rows], loss=batch.loss[rows])

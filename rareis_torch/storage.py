@@ -1,0 +1,116 @@
+"""Stored files: strict JSON with a format version, batches as checksummed arrays, and no pickle."""
+
+from __future__ import annotations
+
+import base64
+import json
+import math
+import os
+import zlib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+
+from rareis_torch.sample import Batch
+
+Restored = TypeVar("Restored")
+
+
+@dataclass(frozen=True)
+class FileKind:
+    name: str
+    version: int
+    writer: str
+
+    def write(self, path: str | os.PathLike[str], fields: dict[str, Any], batches: Iterable[Batch]) -> None:
+        document = {
+            "format": self.name,
+            "format_version": self.version,
+            **plain(fields, tagged=True),
+            "batches": [
+                {"share": batch.share, **{name: _packed(value) for name, value in batch.tensors().items()}}
+                for batch in batches
+            ],
+        }
+        path = Path(path)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        # Renamed into place, so that a full disk cannot destroy an earlier save.
+        partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
+        try:
+            with partial.open("w", encoding="utf-8") as file:
+                json.dump(document, file, allow_nan=False, indent=1)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def read(
+        self, path: str | os.PathLike[str], restore: Callable[[dict[str, Any], list[Batch]], Restored]
+    ) -> Restored:
+        """Whatever `restore` makes of the fields and batches. Its errors are reported as damage."""
+        try:
+            document = json.loads(Path(path).read_bytes(), object_hook=_untagged)
+        except (ValueError, TypeError):
+            document = None
+        if not isinstance(document, dict) or document.get("format") != self.name:
+            raise ValueError(f"{path} is not a file written by {self.writer}, or it is damaged.")
+        version = document.get("format_version")
+        if isinstance(version, int) and version > self.version:
+            raise ValueError(
+                f"{path} has format version {version}, and this release reads version {self.version}. "
+                "Upgrade rareis_torch."
+            )
+        try:
+            if version != self.version:
+                raise ValueError(f"there is no format version {version!r}")
+            return restore(document, [_batch(stored) for stored in document["batches"]])
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            cause = f"{error} is missing" if isinstance(error, KeyError) else error
+            raise ValueError(f"{path} is damaged: {cause}.") from None
+
+
+def _batch(stored: dict[str, Any]) -> Batch:
+    batch = Batch(share=stored.pop("share"), **{name: _unpacked(value) for name, value in stored.items()})
+    if any(len(column) != len(batch) for column in batch.tensors().values()):
+        raise ValueError("the columns of a batch differ in length")
+    if batch.x is None or batch.loss is None:
+        raise ValueError("a batch lacks its inputs or losses")
+    return batch
+
+
+def plain(value: Any, tagged: bool) -> Any:
+    """`value` in JSON's types. A number that is not finite becomes a tag, or None."""
+    if isinstance(value, (np.generic, np.ndarray, torch.Tensor)):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(item, tagged) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [plain(item, tagged) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(float(value))} if tagged else None
+    return value
+
+
+def _untagged(stored: dict[str, Any]) -> Any:
+    return float(stored["float"]) if stored.keys() == {"float"} else stored
+
+
+def _packed(tensor: torch.Tensor) -> dict[str, Any]:
+    array = tensor.detach().cpu().numpy()
+    return {
+        "dtype": array.dtype.str,
+        "shape": array.shape,
+        "crc32": zlib.crc32(array.tobytes()),
+        "base64": base64.b64encode(array.tobytes()).decode(),
+    }
+
+
+def _unpacked(stored: dict[str, Any]) -> torch.Tensor:
+    data = base64.b64decode(stored["base64"])
+    if zlib.crc32(data) != stored["crc32"]:
+        raise ValueError("an array fails its checksum")
+    array = np.frombuffer(data, np.dtype(stored["dtype"]))
+    return torch.from_numpy(array.astype(array.dtype.newbyteorder("=")).reshape(stored["shape"]))

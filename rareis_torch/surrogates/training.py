@@ -1,0 +1,96 @@
+"""Running a Lightning `Trainer` inside a library: quiet by default, and leaving global state as it was."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch import callbacks
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from torch import Tensor
+
+from rareis_torch.sampling.random import Random
+
+
+def train(
+    module: lightning.LightningModule,
+    batches: list[tuple[Tensor, ...]],
+    epochs: int,
+    settings: Mapping[str, Any],
+    random: Random,
+) -> None:
+    """Fit `module` in place. The user's `settings` for the `Trainer` override the defaults."""
+    device = random.device
+    given = settings.get("callbacks") or []
+    given = list(given) if isinstance(given, (list, tuple)) else [given]
+    defaults = {
+        "accelerator": device.type,
+        "devices": 1 if device.index is None or "accelerator" in settings else [device.index],
+        "max_epochs": epochs,
+        "logger": False,
+        "log_every_n_steps": 1,
+        "enable_checkpointing": any(isinstance(callback, callbacks.Checkpoint) for callback in given),
+        "enable_progress_bar": any(isinstance(callback, callbacks.ProgressBar) for callback in given),
+        "enable_model_summary": False,
+        # Without this, a job inside SLURM or MPI would be taken for one rank of a distributed run.
+        "plugins": [LightningEnvironment()],
+    }
+    # Lightning makes tensors of its own on the default device, and expects that to be the CPU.
+    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    with _kept_quiet(), torch.enable_grad(), seeded(random), on_cpu:
+        trainer = lightning.Trainer(**{**defaults, **settings, "callbacks": given})
+        trainer.fit(module.train(), train_dataloaders=_Batches(batches))
+    # Lightning leaves the module on the CPU, and holding on to its trainer.
+    module.trainer = None  # type: ignore[assignment]
+    module.to(device).eval()
+
+
+@contextmanager
+def seeded(random: Random) -> Iterator[None]:
+    """Let code that draws from torch's global generator, such as dropout, draw from the run's seed."""
+    on_gpu = [random.device] if random.device.type == "cuda" else []
+    with torch.random.fork_rng(devices=on_gpu):
+        for generator in (torch.default_generator, *(torch.cuda.default_generators[d.index] for d in on_gpu)):
+            generator.manual_seed(random.seed())
+        yield
+
+
+class _Batches:
+    """Ready batches. A plain list would be read by Lightning as a list of loaders."""
+
+    def __init__(self, batches: list[tuple[Tensor, ...]]) -> None:
+        self.batches = batches
+
+    def __iter__(self) -> Iterator[tuple[Tensor, ...]]:
+        return iter(self.batches)
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+
+@contextmanager
+def _kept_quiet() -> Iterator[None]:
+    loggers = [logging.getLogger(f"lightning.{part}.utilities.rank_zero") for part in ("pytorch", "fabric")]
+
+    def silence(record: logging.LogRecord) -> bool:
+        return False
+
+    for logger in loggers:
+        logger.addFilter(silence)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except SystemExit as exit_:
+        # Lightning turns Ctrl-C into an exit, which would end a notebook's kernel and its paid calls.
+        if isinstance(exit_.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        for logger in loggers:
+            logger.removeFilter(silence)

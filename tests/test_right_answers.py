@@ -1,0 +1,173 @@
+"""Small problems with known answers, through `rt.estimate` with its defaults."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import rareis_torch as rt
+
+Z = rt.Inputs.normal(1)
+ESTIMATORS = [pytest.param(None, 1000, id="default"), pytest.param(rt.Crude(), 200_000, id="crude")]
+
+
+def first(x):
+    return x[:, 0]
+
+
+def run(fn, measure, inputs=Z, estimator=None, budget=1000, **risk):
+    return rt.estimate(rt.Risk(rt.BlackBox(fn, inputs), measure, **risk), estimator, budget=budget, seed=0)
+
+
+def assert_right(result, truth, within):
+    """Near the truth by the result's own error, which must itself be small. Truths have six digits."""
+    assert abs(result.value - truth) <= 4 * result.stderr + 5e-6 * abs(truth)
+    assert result.stderr <= within * abs(truth)
+    assert result.warnings == []
+
+
+def tail_measures(level):
+    return {"var": rt.ValueAtRisk(level=level), "es": rt.ExpectedShortfall(level=level)}
+
+
+@pytest.mark.parametrize(("estimator", "budget"), ESTIMATORS)
+def test_normal_loss(estimator, budget):
+    results = run(lambda x: 1 + x[:, 0], tail_measures(0.99), Z, estimator, budget)
+    within = 5e-3 if estimator else 1e-4
+    assert_right(results["var"], 3.32635, within)
+    assert_right(results["es"], 3.66521, within)
+    assert results["var"].sample is results["es"].sample
+
+
+@pytest.mark.parametrize(("estimator", "budget"), ESTIMATORS)
+@pytest.mark.parametrize(
+    ("fn", "inputs"),
+    [
+        (lambda x: 100 * x[:, 0], rt.Inputs([stats.bernoulli(0.01)])),
+        (lambda x: 100.0 * (x[:, 0] > stats.norm.isf(0.01)), Z),
+    ],
+    ids=["discrete input", "jump"],
+)
+def test_rare_fixed_loss(fn, inputs, estimator, budget):
+    results = run(fn, tail_measures(0.95), inputs, estimator, budget)
+    assert results["var"].value == 0
+    assert results["var"].ci == (0, 0)
+    assert_right(results["es"], 20, 0.03)
+
+
+@pytest.mark.parametrize(("estimator", "budget"), ESTIMATORS)
+def test_constant_loss(estimator, budget):
+    measures = tail_measures(0.99) | {"above 7": rt.Exceedance(7), "above 6": rt.Exceedance(6)}
+    results = run(lambda x: np.full(len(x), 7.0), measures, Z, estimator, budget)
+    assert {name: result.value for name, result in results.items()} == {
+        "var": 7,
+        "es": 7,
+        "above 7": 0,
+        "above 6": 1,
+    }
+    assert results["es"].ci == results["var"].ci == (7, 7)
+
+
+def test_fixed_input():
+    result = run(lambda x: x.sum(1), rt.Exceedance(6), rt.Inputs({"z": stats.norm(), "c": 2}))
+    assert_right(result, 3.16712e-5, 1e-3)
+    assert result.reliability_index == pytest.approx(4, abs=1e-3)
+
+
+def test_both_regions_are_found():
+    assert_right(run(lambda x: np.abs(x[:, 0]), rt.Exceedance(4)), 6.33425e-5, 2e-3)
+
+
+@pytest.mark.parametrize(("estimator", "budget"), ESTIMATORS)
+@pytest.mark.parametrize(("threshold", "truth"), [(-50, 1), (-2, 0.977250), (0, 0.5)])
+def test_common_events(threshold, truth, estimator, budget):
+    result = run(first, rt.Exceedance(threshold), Z, estimator, budget)
+    assert_right(result, truth, 5e-3)
+    assert 0 <= result.ci[0] <= result.value <= result.ci[1] <= 1
+
+
+@pytest.mark.parametrize("score", [9, 20])
+@pytest.mark.parametrize("law", [stats.norm(), stats.expon()], ids=["normal", "exponential"])
+def test_far_tail(law, score, counted):
+    model, truth = counted(first), stats.norm.sf(score)
+    result = run(model, rt.Exceedance(law.isf(truth)), rt.Inputs([law]))
+    assert_right(result, truth, 5e-3)
+    assert result.log_ci[0] < result.log_value == pytest.approx(math.log(result.value))
+    assert np.isfinite(model.rows).all()
+
+
+def test_impossible_event(counted):
+    model = counted(lambda x: np.tanh(x[:, 0]))
+    result = run(model, rt.Exceedance(2))
+    assert result.value == 0 == result.ci[0] < result.ci[1]
+    assert result.log_value == -math.inf
+    assert model.calls == result.n_calls <= 1000
+    assert ["No exceedance was seen" in text for text in result.warnings] == [True]
+
+
+def test_low_level_runs_and_warns():
+    with pytest.warns(rt.EstimateWarning, match="level=0.99"):
+        result = run(first, rt.ValueAtRisk(level=0.01))
+    assert result.value == pytest.approx(-2.32635, abs=0.01)
+    assert "level=0.99" in result.warnings[0]
+
+
+@pytest.mark.parametrize("output", ["profit", "limit_state"])
+def test_output_whose_low_values_are_bad(output):
+    measures = {"fails": rt.Exceedance(0), "var": rt.ValueAtRisk(level=0.99)}
+    results = run(lambda x: 3 - x[:, 0], measures, output=output)
+    assert_right(results["fails"], 1.349898e-3, 2e-3)
+    assert_right(results["var"], -0.673652, 2e-3)
+
+
+def test_power_tail_and_own_distortion():
+    measures = {
+        "power": rt.PowerTail(alpha=0.01, gamma=2),
+        "one number at a time": rt.Distortion(lambda u: min(u / 0.01, 1)),
+        "jump": rt.Distortion(lambda u: u > 0.01),
+    }
+    results = run(first, measures, budget=2000)
+    for name, truth in zip(measures, [2.50372, 2.665214, 2.326348], strict=True):
+        assert_right(results[name], truth, 1e-3)
+
+
+@pytest.mark.parametrize("factor", [1e-12, 1e12])
+def test_units_and_offset_do_not_matter(factor):
+    result = run(lambda x: factor * (1e4 + x[:, 0]), rt.ExpectedShortfall(level=0.99))
+    assert result.value / factor - 1e4 == pytest.approx(2.665214, abs=1e-3)
+
+
+def test_loss_with_a_floor():
+    result = run(
+        lambda x: np.maximum(x.sum(1) / 2 - 4, 0), rt.Exceedance(0), rt.Inputs.normal(4), budget=2000
+    )
+    assert_right(result, 3.16712e-5, 0.03)
+
+
+def test_model_that_only_says_whether_it_failed():
+    result = run(lambda x: x.sum(1) / math.sqrt(2) > 3, rt.Exceedance(0), rt.Inputs.normal(2), budget=2000)
+    assert_right(result, 1.349898e-3, 0.03)
+
+
+def test_infinite_losses_are_ordered_like_any_others():
+    def model(x):
+        return np.where(x[:, 0] > 3, np.inf, np.where(x[:, 0] < -3, -np.inf, x[:, 0]))
+
+    results = run(model, tail_measures(0.99))
+    assert_right(results["var"], 2.326348, 2e-3)
+    assert results["es"].value == math.inf
+    assert "infinite" in results["es"].warnings[0]
+
+
+@pytest.mark.parametrize(("estimator", "budget"), ESTIMATORS)
+def test_expected_shortfall_of_a_cauchy_loss_is_flagged(estimator, budget):
+    results = run(first, tail_measures(0.99), rt.Inputs([stats.cauchy()]), estimator, budget)
+    assert any("too heavy" in text for text in results["es"].warnings)
+    assert_right(results["var"], 31.82052, 0.04)
+
+
+def test_heavy_tail_with_a_finite_mean_is_not_flagged():
+    result = run(first, rt.ExpectedShortfall(level=0.99), rt.Inputs([stats.pareto(2)]))
+    assert_right(result, 20, 5e-3)
+    assert result.diagnostics["loss_tail_index"] == pytest.approx(0.5, abs=0.1)
