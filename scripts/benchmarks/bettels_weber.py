@@ -102,8 +102,8 @@ def _scores(result: Result) -> tuple[Result, Result]:
 
 def _table(name: str, results: list[Result]) -> Iterator[str]:
     yield (
-        "| Model | Surrogate | alpha | gamma | Variant | Repeats | Printed | Ours | By stated errors | Reached "
-        "| Ours, exact measure | Held: sum, measure | Seconds |"
+        "| Model | Surrogate | alpha | gamma | Variant | Repeats | Printed | Ours | By stated errors "
+        "| Reached | Ours, exact measure | Held: sum, measure | Seconds |"
     )
     yield "|---" * 13 + "|"
     for result in results:
@@ -151,8 +151,9 @@ def _summary(results: list[Result], megabytes: float) -> str:
     break_even = sorted(score["break_even_seconds"] or math.inf for score in exact)[len(exact) // 2]
     met = seconds < MOST_SECONDS and megabytes < MOST_MEGABYTES and min(held) >= LEAST_COVERAGE
     return (
-        f"{n_runs} runs. Intervals held {held[0]:.1%} for the sum and {held[1]:.1%} for the measure. The longest "
-        f"run took {seconds:.1f} s and the peak memory was {megabytes:.0f} MB: targets {'met' if met else 'MISSED'}. "
+        f"{n_runs} runs. Intervals held {held[0]:.1%} for the sum and {held[1]:.1%} for the measure. "
+        f"The longest run took {seconds:.1f} s and the peak memory was {megabytes:.0f} MB: "
+        f"targets {'met' if met else 'MISSED'}. "
         f"Median break-even: {break_even:.2g} s a call."
     )
 

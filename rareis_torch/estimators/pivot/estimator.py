@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -13,9 +13,10 @@ import torch
 from rareis_torch.errors import finite_number, one_of, whole_number
 from rareis_torch.estimators.base import Allowance, Estimator, Proposer
 from rareis_torch.estimators.pivot import review
-from rareis_torch.estimators.pivot.design import Pivots, design
+from rareis_torch.estimators.pivot.design import design
 from rareis_torch.estimators.pivot.individual import read_individually
 from rareis_torch.estimators.pivot.levels import Levels
+from rareis_torch.estimators.pivot.pivots import Pivots, as_pivots, pivot_batches
 from rareis_torch.estimators.pivot.sampler import Sampler
 from rareis_torch.estimators.pivot.selection import MODEL, Selection, SurrogateFailed
 from rareis_torch.estimators.pivot.tilts import Tilt
@@ -118,7 +119,7 @@ class PivotDRM(Estimator):
 
     def least_budget(self, sample: Sample) -> int:
         final = _FEWEST_PER_BLOCK * (sample.n_blocks or _N_BLOCKS)
-        return final if _has_pivots(sample.batches) else final + (self.pivots or self._fewest_pivots)
+        return final if sample.batches else final + (self.pivots or self._fewest_pivots)
 
     def opening_budget(self, problem: Risk) -> int:
         return (self.pivots or 1000) + 3000
@@ -139,7 +140,9 @@ class _Run(Proposer):
         self.settings, self.device, self.dim = settings, device, problem.model.inputs.dim
         self.levels = Levels(problem.measures.values(), settings.cells, settings.partition)
         self.selection = Selection(settings.choices, problem, device)
+        self.borrowed = Sample()
         self.pivots: Pivots | None = None
+        self.n_rounds_learnt = 0
         self.tilts: list[Tilt] = []
         self.sampler: Sampler | None = None
         self.diagnostics: dict[str, float] = {}
@@ -147,19 +150,22 @@ class _Run(Proposer):
     @torch.no_grad()
     def propose(self, sample: Sample, allowance: Allowance, random: Random) -> Batch:
         settings = self.settings
-        earlier = _batches_before(sample, allowance.start)
-        rounds = settings.pivot_rounds(allowance) if allowance.learn_only or not _has_pivots(earlier) else []
-        done = len(sample.batches) - len(earlier)
+        has_learnt = allowance.start > 0 or len(self.borrowed) >= 2 * _FEWEST_PIVOTS_PER_ROUND
+        rounds = settings.pivot_rounds(allowance) if allowance.learn_only or not has_learnt else []
+        done = _batches_since(sample, allowance.start)
         if done == 0 and rounds:
-            return _as_pivots(self._plain([rounds[0]], random))
+            return as_pivots(self._plain([rounds[0]], random))
         self._learn(sample, random)
         if done < len(rounds):
             assert settings.explore is not None
             levels = Levels([ExpectedShortfall(alpha=settings.explore[done - 1])], settings.cells, "uniform")
-            return _as_pivots(self._tilted(levels, _split(rounds[done], 2), random))
+            return as_pivots(self._tilted(levels, _split(rounds[done], 2), random))
         left = allowance.stop - len(sample)
         n = left // math.ceil(left * self.dim / _MOST_VALUES_PER_BATCH)
         return self._tilted(self.levels, _split(n, sample.n_blocks or _N_BLOCKS), random)
+
+    def borrow(self, earlier: Sample) -> None:
+        self.borrowed, self.pivots = earlier, None
 
     def review(self, sample: Sample, measure: Measure, reading: Reading) -> None:
         cells, own_tilts = self.levels.partition_sum(measure), self.levels.tilts_of(measure)
@@ -175,10 +181,11 @@ class _Run(Proposer):
         reading.diagnostics.update(self.diagnostics)
 
     def _learn(self, sample: Sample, random: Random) -> None:
-        if self.pivots is None or len(self.pivots.z) != len(sample) - len(sample.weighted()):
-            pivots, self.pivots, self.sampler = Pivots.of(sample, self.device), None, None
+        n_rounds = len(pivot_batches(sample.batches))
+        if self.pivots is None or n_rounds > self.n_rounds_learnt:
+            pivots = Pivots.of(sample, self.borrowed, self.device)
             self.selection.fit(pivots.z, pivots.height, pivots.focus, random)
-            self.pivots = pivots
+            self.pivots, self.n_rounds_learnt, self.sampler = pivots, n_rounds, None
 
     def _tilted(self, levels: Levels, sizes: list[int], random: Random) -> Batch:
         """Blocks from the mixture under the best surrogate that works, or plain ones if none does."""
@@ -193,14 +200,17 @@ class _Run(Proposer):
     def _from_mixture(self, levels: Levels, sizes: list[int], random: Random) -> Batch:
         settings, pivots, is_final = self.settings, self.pivots, levels is self.levels
         assert pivots is not None
-        threshold = None
-        if is_final and settings.condition_level is not None:
-            threshold = pivots.law().quantile(1 - settings.condition_level)
-        direct, indirect = (threshold, None) if settings.conditioning == "direct" else (None, threshold)
         if self.sampler is None or not is_final:
-            best = self.selection.ranked[0]
-            self.tilts, self.sampler = design(levels, pivots, best, settings.allocation, direct, random)
-        draw = self.sampler.draw(sizes, settings.chain_steps, settings.stratified, indirect, random)
+            self.tilts, self.sampler = design(
+                levels,
+                pivots,
+                self.selection.ranked[0],
+                random,
+                allocation=settings.allocation,
+                condition_level=settings.condition_level if is_final else None,
+                conditioning=settings.conditioning,
+            )
+        draw = self.sampler.draw(sizes, settings.chain_steps, settings.stratified, random)
         self.diagnostics = {
             "acceptance": draw.acceptance,
             "constant_relative_error": draw.constant_error,
@@ -224,22 +234,8 @@ class _Run(Proposer):
         return Batch(z, log_weight, block, share=n)
 
 
-def _as_pivots(batch: Batch) -> Batch:
-    """The same points for learning only: they keep their weights, but never enter an answer."""
-    return replace(batch, log_weight=None, block=None, share=0.0, tilt_log_weight=batch.log_weight)
-
-
-def _has_pivots(batches: Sequence[Batch]) -> bool:
-    return any(batch.log_weight is None and batch.tilt_log_weight is not None for batch in batches)
-
-
-def _batches_before(sample: Sample, n_calls: int) -> list[Batch]:
-    batches = []
-    for batch in sample.batches:
-        n_calls -= len(batch)
-        if n_calls >= 0:
-            batches.append(batch)
-    return batches
+def _batches_since(sample: Sample, n_calls: int) -> int:
+    return sum(end > n_calls for end in accumulate(map(len, sample.batches)))
 
 
 def _split(n: int, n_blocks: int) -> list[int]:

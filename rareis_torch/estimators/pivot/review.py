@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy import special
 
+from rareis_torch.estimators.pivot.pivots import pivot_batches
 from rareis_torch.estimators.pivot.selection import Selection
 from rareis_torch.estimators.pivot.tilts import Tilt
 from rareis_torch.likelihood_ratio import WeightedLosses
@@ -43,6 +44,11 @@ def judge_tilts(tilts: list[Tilt], reading: Reading) -> None:
 
 def judge_surrogates(selection: Selection, reading: Reading) -> None:
     reading.warnings += selection.failures
+    if not selection.ranked and not selection.failures:
+        reading.warnings.append(
+            "Every pivot had the same loss, so nothing could be tilted and a rare tail may have been missed. "
+            "Use more pivots, or DRM."
+        )
     if selection.uses_model:
         reading.diagnostics.update(
             surrogate_model_calls=selection.model_calls, surrogate_model_seconds=selection.model_seconds
@@ -60,7 +66,7 @@ def judge_partition(sample: Sample, cells: PartitionSum, reading: Reading) -> No
 
 def judge_against_pivots(sample: Sample, measure: Measure, reading: Reading) -> None:
     """Warn if the plain pivots fell in the tail far more often than the final sample says they should."""
-    plain = [batch for batch in sample.batches if batch.log_weight is None and _is_plain(batch)]
+    plain = [batch for batch in pivot_batches(sample.batches) if batch.tilt is None]
     losses = WeightedLosses.of(sample)
     if isinstance(measure, Exceedance):
         edge, tail = measure.threshold, reading.ci[1]
@@ -78,10 +84,6 @@ def judge_against_pivots(sample: Sample, measure: Measure, reading: Reading) -> 
             f"{n_beyond} pivots had a loss above {edge:.6g}, where the final sample allows about "
             f"{tail * len(pivot_loss):.2g}: the tilts miss part of the tail. Use another surrogate, or DRM."
         )
-
-
-def _is_plain(batch: Batch) -> bool:
-    return batch.tilt_log_weight is not None and batch.tilt is None
 
 
 def _r_hat(batch: Batch) -> float:

@@ -53,10 +53,21 @@ class Draw:
 
 
 class Sampler:
-    """Draws from `mixture` under one surrogate's `score`. All tuning ends before the first block is drawn."""
+    """Draws from `mixture` under one surrogate's `score`. All tuning ends before the first block is drawn.
 
-    def __init__(self, score: Score, mixture: TiltedMixture, particles: Particles, random: Random) -> None:
-        self.score, self.mixture, self.dim = score, mixture, particles.z.shape[1]
+    With `kept_above`, the draws that reach that height are weighed as draws from the mixture conditioned on
+    it: the indirect conditional sampling of A.8. The others keep their weights, in case the surrogate errs.
+    """
+
+    def __init__(
+        self,
+        score: Score,
+        mixture: TiltedMixture,
+        particles: Particles,
+        kept_above: float | None,
+        random: Random,
+    ) -> None:
+        self.score, self.mixture, self.kept_above, self.dim = score, mixture, kept_above, particles.z.shape[1]
         # The survey's particles are correlated, so the fit to them only serves to draw better ones.
         for correlated in (True, False):
             spot = self._spots(particles.z)
@@ -69,11 +80,9 @@ class Sampler:
         self._steps = dict.fromkeys(kernels, 0.5)
         self._tune(particles, spot, random)
 
-    def draw(
-        self, sizes: list[int], n_steps: int, stratified: bool, kept_above: float | None, random: Random
-    ) -> Draw:
-        """Blocks of these sizes. With `kept_above`, the points that reach that height are weighed as
-        draws from the mixture conditioned on it: the indirect conditional sampling of A.8."""
+    def draw(self, sizes: list[int], n_steps: int, stratified: bool, random: Random) -> Draw:
+        """Blocks of these sizes, from chains of `n_steps` steps."""
+        kept_above = self.kept_above
         pool = Pool(self.proposal, self._pool_size(max(sizes)), random)
         starts, tilts, constants, masses_above = [], [], [], []
         for size in sizes:

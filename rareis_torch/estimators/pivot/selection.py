@@ -88,7 +88,7 @@ class Selection:
 
     def drop_best(self, reason: Exception) -> None:
         name = self.ranked.pop(0).name
-        del self.errors[name]
+        self.errors.pop(name, None)
         self._note_failure(name, reason)
 
     def _try(self, surrogate: Surrogate, data: TrainingSet, random: Random) -> None:

@@ -79,13 +79,13 @@ class Survey:
         return cls(particles, law.capped(cap), steepest)
 
 
-def tilt_for(level: Level, pivots: Law, survey: Survey, focus: Focus) -> Tilt:
+def tilt_for(level: Level, pivots: Law | None, survey: Survey, focus: Focus) -> Tilt:
     """The tilt whose mean is the level's quantile. Below the median, it leans towards the small losses."""
     tail = level.tail or _tail_of_threshold(level, pivots, survey.law, focus)
     if tail <= 0.5:
         return _upward_tilt(tail, pivots, survey.law, survey.steepest)
     # The lowest particle bounds the heights from below, so every downward tilt has a constant.
-    up = _upward_tilt(1 - tail, pivots.mirrored, survey.law.mirrored, math.inf)
+    up = _upward_tilt(1 - tail, pivots and pivots.mirrored, survey.law.mirrored, math.inf)
     return replace(up, theta=-up.theta, cap=float(survey.law.height[0]), tail=tail, height=-up.height)
 
 
@@ -102,20 +102,19 @@ def allocate(levels: Levels, tilts: list[Tilt], allocation: str) -> np.ndarray:
     return np.concatenate(shares)
 
 
-def _tail_of_threshold(level: Level, pivots: Law, predicted: Law, focus: Focus) -> float:
+def _tail_of_threshold(level: Level, pivots: Law | None, predicted: Law, focus: Focus) -> float:
     assert level.loss is not None
     height = math.nextafter((level.loss - focus.centre) / focus.scale, math.inf)
-    law = pivots if pivots.count(height) >= _FEWEST_POINTS else predicted
+    law = pivots if pivots and pivots.count(height) >= _FEWEST_POINTS else predicted
     # A threshold that the surrogate never reaches is stood in for by the highest that it does.
     return min(max(law.tail(height), law.running[_FEWEST_POINTS]), 0.998)
 
 
-def _upward_tilt(tail: float, pivots: Law, predicted: Law, steepest: float) -> Tilt:
-    is_resolved = pivots.points_within(tail) >= _FEWEST_POINTS
-    law = pivots if is_resolved else predicted
-    theta, cap, from_pivots = _solved(law, tail), float(predicted.height[0]), is_resolved
+def _upward_tilt(tail: float, pivots: Law | None, predicted: Law, steepest: float) -> Tilt:
+    law = pivots if pivots and pivots.points_within(tail) >= _FEWEST_POINTS else predicted
+    theta, cap, from_pivots = _solved(law, tail), float(predicted.height[0]), law is pivots
     # The pivots lack the far tail, so a theta that suits them can carry the real tilt far past its aim.
-    if is_resolved and predicted.coarse.tilted_mean(theta) > predicted.quantile(tail / _OVERSHOOT):
+    if from_pivots and predicted.coarse.tilted_mean(theta) > predicted.quantile(tail / _OVERSHOOT):
         theta, from_pivots = min(theta, _solved(predicted, tail)), False
     truncated = theta > steepest
     if truncated:
