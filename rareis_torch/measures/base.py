@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
@@ -29,6 +30,24 @@ class Reading:
     @property
     def rests_on_few_points(self) -> bool:
         return any(text.startswith(_FEW_POINTS) for text in self.warnings)
+
+    def set_log_ci(self, low: float, high: float) -> None:
+        self.log_ci = (low, min(high, 0.0))
+        self.ci = (math.exp(low), math.exp(min(high, 0.0)))
+
+    def stretch(self, factor: float) -> None:
+        """Multiply the standard error, and the interval's reach from the value."""
+        self.stderr *= factor
+        self.diagnostics["equivalent_crude_calls"] = (
+            self.diagnostics.get("equivalent_crude_calls", math.nan) / factor**2
+        )
+        if self.log_ci is None or self.log_value is None:
+            self.ci = (
+                self.value + factor * (self.ci[0] - self.value),
+                self.value + factor * (self.ci[1] - self.value),
+            )
+        else:
+            self.set_log_ci(*(self.log_value + factor * (end - self.log_value) for end in self.log_ci))
 
     def judge_terms(self, terms: np.ndarray, crude_calls: float) -> None:
         """Add the diagnostics of the weighted terms `(n,)` that make up the answer, and warn of them."""

@@ -37,7 +37,8 @@ class ValueAtRisk(LevelMeasure):
             _quantile(losses.loss, running, self.alpha + side * math.expm1(-above / side), math.floor), value
         )
         t = float(special.stdtrit(losses.n_blocks - 1, (1 + CONFIDENCE) / 2))
-        reading = Reading(value, 0.0 if low == high else (high - low) / (2 * t), (low, high))
+        reach = max(high - value, value - low) if is_atom else (high - low) / 2
+        reading = Reading(value, 0.0 if low == high else reach / t, (low, high))
         terms = weight * (reached if self.alpha <= 0.5 else ~passed)
         reading.judge_terms(terms, matching_crude_calls(self.alpha * self.level, lower_error.stderr))
         if math.isinf(high - low) and math.isfinite(value):

@@ -14,7 +14,7 @@ from rareis_torch.estimators.base import Allowance, Estimator, Proposer
 from rareis_torch.estimators.drm import design
 from rareis_torch.estimators.drm.blocks import blind_blocks, guided_blocks
 from rareis_torch.estimators.drm.outlook import FINAL, LEARNING, Effort, Outlook, explore
-from rareis_torch.estimators.drm.review import judge_search, judge_surprises
+from rareis_torch.estimators.drm.review import Outcome, allow_for_luck, judge_search, judge_surprises
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.measures.distortion import DistortionMeasure
 from rareis_torch.normal import LARGEST_SCORE
@@ -109,7 +109,9 @@ class _Run(Proposer):
             {f"{name}_tail_error": error for name, error in self.committee.errors.items()}
         )
         reading.warnings += self.committee.failures
-        judge_surprises(sample, measure, reading)
+        outcome = Outcome.of(sample, measure)
+        allow_for_luck(outcome, measure, reading)
+        judge_surprises(outcome, reading)
         if self.outlook is not None:
             judge_search(sample, self.outlook, self.outlook.aims[self.measures.index(measure)], reading)
 

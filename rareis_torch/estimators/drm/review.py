@@ -1,8 +1,9 @@
-"""After the calls: signs that the tail has regions which the surrogates do not know."""
+"""After the calls: signs that the blocks' spread understates the error."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -13,8 +14,10 @@ from rareis_torch.estimators.drm.outlook import Outlook
 from rareis_torch.likelihood_ratio import pooled_log_weight
 from rareis_torch.measures import Exceedance, Measure, Reading
 from rareis_torch.measures.base import QuantileMeasure
-from rareis_torch.sample import Sample
+from rareis_torch.measures.distortion import DistortionMeasure
+from rareis_torch.sample import Sample, joined
 
+_MOST_STRETCH = 4
 _NOTABLE_SHARE = 0.05
 _SURPRISING_MISS = 8
 # A surrogate this close has found the loss's formula, which then holds in other directions too.
@@ -23,22 +26,67 @@ _MISSED_SHARE = 0.5
 _ENOUGH_HITS = 3
 
 
-def judge_surprises(sample: Sample, measure: Measure, reading: Reading) -> None:
-    """Report the share of the tail that lay where it was predicted not to be, and warn if it is notable."""
-    sample = sample.weighted()
-    loss, weight = sample.loss.numpy(), np.exp(pooled_log_weight(sample))
-    predicted = np.concatenate(
-        [
+@dataclass(frozen=True)
+class Outcome:
+    """The weighted calls `(n,)` beside their forecasts (NaN where there was none), and the tail's `edge`."""
+
+    loss: np.ndarray
+    predicted: np.ndarray
+    weight: np.ndarray
+    block: np.ndarray
+    edge: float
+
+    @classmethod
+    def of(cls, sample: Sample, measure: Measure) -> Outcome:
+        sample = sample.weighted()
+        loss, weight = sample.loss.numpy(), np.exp(pooled_log_weight(sample))
+        predicted = [
             np.full(len(batch), np.nan) if batch.predicted is None else batch.predicted.numpy()
             for batch in sample.batches
         ]
-    )
-    if isinstance(measure, Exceedance):
-        edge = measure.threshold
-    else:
-        assert isinstance(measure, QuantileMeasure)
-        order = np.argsort(-loss)
-        edge = loss[order[min(np.searchsorted(np.cumsum(weight[order]), measure.alpha), len(loss) - 1)]]
+        if isinstance(measure, Exceedance):
+            edge = measure.threshold
+        else:
+            assert isinstance(measure, QuantileMeasure)
+            order = np.argsort(-loss)
+            edge = loss[
+                order[min(int(np.searchsorted(np.cumsum(weight[order]), measure.alpha)), len(loss) - 1)]
+            ]
+        block = joined(batch.block for batch in sample.batches).numpy()
+        return cls(loss, np.concatenate(predicted), weight, block, float(edge))
+
+
+def allow_for_luck(outcome: Outcome, measure: Measure, reading: Reading) -> None:
+    """Widen an interval whose blocks agree better than the surrogates' errors near the edge can explain.
+
+    With few calls, no forecast may happen to fall on the wrong side of the edge, and the blocks then show
+    no error at all. Swapping the errors among the points near the edge shows how much there could have been.
+    """
+    usable = np.flatnonzero(np.isfinite(outcome.loss) & np.isfinite(outcome.predicted))
+    if len(usable) < len(outcome.loss) or (outcome.loss == outcome.edge).sum() > 1:
+        return
+
+    def influence(loss: np.ndarray) -> np.ndarray:
+        return (
+            (loss - outcome.edge).clip(0)
+            if isinstance(measure, DistortionMeasure)
+            else 1.0 * (loss > outcome.edge)
+        )
+
+    near = np.argsort(np.abs(outcome.predicted - outcome.edge))[: len(usable) // 3]
+    errors = (outcome.loss - outcome.predicted)[near][:: max(len(near) // 16, 1)]
+    swapped = influence(outcome.predicted[near, None] + np.concatenate([errors, -errors]))
+    scale = outcome.weight[near].max()
+    could_be = math.sqrt(0.5 * (outcome.weight[near] / scale) ** 2 @ swapped.var(1))
+    sums = np.bincount(outcome.block, outcome.weight / scale * influence(outcome.loss))
+    seen = math.sqrt(len(sums)) * float(sums.std(ddof=1))
+    if could_be > seen > 0:
+        reading.stretch(min(could_be / seen, _MOST_STRETCH))
+
+
+def judge_surprises(outcome: Outcome, reading: Reading) -> None:
+    """Report the share of the tail that lay where it was predicted not to be, and warn if it is notable."""
+    loss, predicted, weight, edge = outcome.loss, outcome.predicted, outcome.weight, outcome.edge
     in_tail = (loss > edge) & np.isfinite(loss) & np.isfinite(predicted)
     if not in_tail.any():
         return
@@ -84,8 +132,7 @@ def judge_search(sample: Sample, outlook: Outlook, aim: Aim, reading: Reading) -
         shift = outlook.focus.scale * aim.width * math.log2(1 + _MISSED_SHARE)
         reading.ci = (low, high + max(shift, _MISSED_SHARE * (reading.value - edge)))
     else:
-        reading.ci = (low, min(high * (1 + _MISSED_SHARE), 1.0))
-        reading.log_ci = (reading.log_ci[0], min(reading.log_ci[1] + math.log1p(_MISSED_SHARE), 0.0))
+        reading.set_log_ci(reading.log_ci[0], reading.log_ci[1] + math.log1p(_MISSED_SHARE))
     reading.warnings.append(
         "The tail seems to have several separate regions, and these calls were too few to be sure of finding "
         "them all. The interval was widened upwards to allow for one more. Raise the budget."
