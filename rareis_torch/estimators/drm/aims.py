@@ -133,13 +133,16 @@ def aim_at(
     if isinstance(measure, ValueAtRisk):
         return Aim(edge, width, mass, 0.03, flipped=mass > COMMON)
     influence = measure.influence(height, weight)
-    knots = np.unique(np.searchsorted(running, np.geomspace(running[0], running[at], _N_KNOTS)).clip(max=at))[
-        ::-1
-    ]
+    knots = np.unique(
+        np.searchsorted(
+            running, np.geomspace(max(running[0], 1e-9 * running[at], 1e-300), running[at], _N_KNOTS)
+        ).clip(max=at)
+    )[::-1]
     knots = knots[height[knots] > edge + 1e-3 * width]
     distance = np.append(0.0, height[knots] - edge)
     slope = (influence[knots] - influence[at]) / distance[1:]
-    slope = np.append(slope[0], slope) / slope.max() if slope.any() else np.ones(len(distance))
+    rising = slope[slope > 0]
+    slope = np.append(slope[0], slope) / np.median(rising) if len(rising) else np.ones(len(distance))
     curve = torch.tensor(distance, device=device), torch.tensor(slope.clip(1e-9), device=device)
     return Aim(edge, width, mass, 0.03, curve)
 

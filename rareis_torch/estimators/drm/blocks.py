@@ -34,8 +34,6 @@ _CURVE_SHARES = {
     "proposal": 0.07,
     "body": 0.07,
 }
-# In widths of the tail.
-_FAR_OUT = 6
 _BLIND_SHARES = (0.76, 0.12, 0.12)
 
 
@@ -94,12 +92,12 @@ def _order(aims: list[Aim], forecast: Forecast) -> Tensor:
 
 def _claims(aims: list[Aim], weight: Tensor, forecast: Forecast, usual_weights: list[Tensor]) -> list[Claim]:
     influences = [aim.influence(forecast) for aim in aims]
-    # Within the tail, choosing by weight alone keeps each run's mass exact, which suits every measure.
-    # Only far out, where a heavy tail's influence grows without bound, does the choice follow that too.
-    lean = torch.ones_like(weight)
+    # Choosing by weight alone keeps each run's mass exact, which suits every measure. Far out, where a
+    # heavy tail's influence grows without bound, the choice follows that too; sooner if it harms no other.
+    lean, far_out = torch.ones_like(weight), 1 if len(aims) == 1 else 6
     for aim, influence in zip(aims, influences, strict=True):
         if aim.curve is not None:
-            lean = lean.maximum(influence.unit / aim.influence_at(_FAR_OUT * aim.width))
+            lean = lean.maximum(influence.unit / aim.influence_at(far_out * aim.width))
     widest = min(range(len(aims)), key=lambda k: aims[k].edge)
     is_broad = any(aim.is_broad for aim in aims)
     exposed = exposure(weight, influences[widest].margin, 100 * usual_weights[widest])
