@@ -67,8 +67,8 @@ def _usable(problem: Risk, batches: list[Batch]) -> Sample:
     calls = Sample(tuple(placed for batch in batches if len(placed := _placed(problem, batch))))
     if len(calls) < _FEWEST_CALLS:
         raise ValueError(
-            f"Only {len(calls)} of the {sum(map(len, batches))} earlier calls lie within the inputs' ranges, and "
-            f"learning needs at least {_FEWEST_CALLS}. Are the columns in the inputs' order?"
+            f"Only {len(calls)} of {sum(map(len, batches))} earlier calls lie within the inputs' ranges, "
+            f"and learning needs at least {_FEWEST_CALLS}. Are the columns in the inputs' order?"
         )
     return calls
 

@@ -32,7 +32,8 @@ class Risk:
         for given in self.measures.values():
             if not isinstance(given, Measure):
                 raise TypeError(
-                    f"measure must be one such as rt.ExpectedShortfall(level=0.99), or a dict of them, not {given!r}."
+                    "measure must be one such as rt.ExpectedShortfall(level=0.99), or a dict of them, "
+                    f"not {given!r}."
                 )
         self.model = model
         self.measure = measure

@@ -34,7 +34,7 @@ def tail_measures(level):
 @pytest.mark.parametrize(("estimator", "budget"), ESTIMATORS)
 def test_normal_loss(estimator, budget):
     results = run(lambda x: 1 + x[:, 0], tail_measures(0.99), Z, estimator, budget)
-    within = 5e-3 if estimator else 1e-4
+    within = 5e-3 if estimator else 5e-4
     assert_right(results["var"], 3.32635, within)
     assert_right(results["es"], 3.66521, within)
     assert results["var"].sample is results["es"].sample

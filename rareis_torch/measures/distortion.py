@@ -42,7 +42,7 @@ class DistortionMeasure(QuantileMeasure):
             warning = "The model returned an infinite loss where this measure looks. Bound the loss."
             return Reading(value, math.inf, (-math.inf, math.inf), warnings=[warning])
         error = ErrorBar.of(replicates - value)
-        # The replicates' mean shows how noise in the weights biases a curved g, so the interval allows for it.
+        # The replicates' mean shows how noise in the weights biases a curved g. The interval allows for it.
         bias = float(replicates.mean()) - value
         reading = Reading(
             value,
@@ -131,7 +131,7 @@ class Distortion(DistortionMeasure):
 
 
 def _allow_for_thin_tail(reading: Reading, losses: WeightedLosses, alpha: float) -> None:
-    """With a handful of points in the tail their spread says little, so assume an exponential tail's error."""
+    """A handful of points in the tail say little by their spread, so assume an exponential tail."""
     weight = losses.weight
     tail = weight[: int(np.searchsorted(np.cumsum(weight), alpha)) + 1]
     n_points = alpha * tail.sum() / (tail @ tail)

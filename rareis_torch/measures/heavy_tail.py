@@ -42,7 +42,8 @@ def judge_tail(
         reading.ci = (reading.ci[0], math.inf)
         reading.warnings.append(
             f"The tail is too heavy for this measure, which may be infinite: the loss has a tail index of "
-            f"about {index:.2f}, and the measure exists only below {power:.2f}. Bound the loss, or use ValueAtRisk."
+            f"about {index:.2f}, and the measure exists only below {power:.2f}. Bound the loss, or use "
+            "ValueAtRisk."
         )
         return
     # What a Pareto tail would add beyond the largest loss seen.
@@ -51,14 +52,14 @@ def judge_tail(
     if index > power / 3 and unseen > max(reading.stderr, 0.05 * abs(reading.value - edge)):
         reading.ci = (reading.ci[0], reading.ci[1] + unseen)
         reading.warnings.append(
-            f"The tail is too heavy for a reliable interval (tail index about {index:.2f}): losses beyond the "
-            f"largest one seen may add {unseen:.3g}, and the interval was widened by that. Raise the budget, "
-            "bound the loss, or use ValueAtRisk."
+            f"The tail is too heavy for a reliable interval (tail index about {index:.2f}): losses beyond "
+            f"the largest one seen may add {unseen:.3g}, and the interval was widened by that. Raise the "
+            "budget, bound the loss, or use ValueAtRisk."
         )
 
 
 def _tail_index(loss: np.ndarray, running: np.ndarray, start: float) -> float:
-    """Pickands' estimate, over the deeper part of the tail that the sample resolves. NaN if it cannot tell."""
+    """Pickands' estimate over the deeper part of the tail that the sample resolves, or NaN."""
     if len(loss) < 8 * _DEEPEST_POINTS:
         return math.nan
     deepest = running[_DEEPEST_POINTS - 1]

@@ -1,4 +1,4 @@
-"""Fitting a `Mixture` to weighted points, leaving at the standard normal whatever they cannot tell from it."""
+"""Fitting a `Mixture` to weighted points. What they cannot tell from the standard normal stays so."""
 
 from __future__ import annotations
 

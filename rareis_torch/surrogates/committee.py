@@ -40,7 +40,7 @@ class Committee:
         noise: The part of that error to expect anywhere, whether or not the members disagree.
         is_blind: Whether it cannot tell large losses from others, beyond what chance would give.
         surprise: For each point `(n,)` near the tail that was predicted well below it, by how much; else 0.
-        floor: The height of a floor under the loss, below which predictions are made up.
+        floor: The height just above a floor under the loss. Below it, predictions are made up.
         failures: Why any surrogate was dropped.
     """
 
@@ -103,7 +103,7 @@ class Committee:
         flatter, but come from a committee that knew less.
         """
         if self.floor is not None:
-            foreseen = foreseen.clamp(min=self.floor)
+            foreseen, found = foreseen.clamp(min=self.floor), found.clamp(min=self.floor)
         miss = ((foreseen / self._near).asinh() - (found / self._near).asinh()).abs() * self._near
         nearest = foreseen.abs().topk((len(miss) + 1) // 2, largest=False).indices
         seen = 1.25 * float(miss[nearest].mean())

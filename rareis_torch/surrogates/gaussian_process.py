@@ -95,7 +95,9 @@ class GaussianProcess(Surrogate):
             value, gradient = _deviance(points.new_tensor(log_settings).exp(), points, height, noise_shapes)
             # A weak prior holds the lengths that the data say nothing about.
             pull = np.append(log_settings[:dim] - usual_rate, np.zeros(_N_NOISES + 1)) / 9
-            return (value + 4.5 * pull @ pull) / len(points), (gradient.cpu().numpy() + pull) / len(points)
+            return (value + 4.5 * float(pull @ pull)) / len(points), (gradient.cpu().numpy() + pull) / len(
+                points
+            )
 
         def descend(start: np.ndarray, steps: int) -> optimize.OptimizeResult:
             options = {"maxfun": steps, "ftol": 1e-4}

@@ -12,7 +12,10 @@ _FEWEST_OFF_THE_FLOOR = 8
 
 
 def with_floor_removed(data: TrainingSet, random: Random) -> tuple[TrainingSet, float | None]:
-    """Treat the points on a floor as censored and fill in heights below it. Also returns the floor."""
+    """Treat the points on a floor as censored and fill in heights below it.
+
+    Also returns the height that parts the floor from the rest, if there is a floor.
+    """
     floor = float(data.height.min())
     on_floor = data.height == floor
     share = float(on_floor.double().mean())
@@ -27,4 +30,4 @@ def with_floor_removed(data: TrainingSet, random: Random) -> tuple[TrainingSet, 
         # The trend is used only if it explains why those points lie on the floor.
         if float((predicted[on_floor] <= floor + 0.1).double().mean()) > 0.9:
             filled = data.height.where(~on_floor, predicted.clamp(max=floor))
-    return replace(data, height=filled), floor
+    return replace(data, height=filled), floor + float(rise.min()) / 2

@@ -19,7 +19,6 @@ from rareis_torch.sampling.random import Random
 from rareis_torch.surrogates.base import Focus, Forecast
 from rareis_torch.surrogates.committee import Committee
 
-
 _SEEDS = 256
 # With more inputs, a few points would bend the mixture along their own noise.
 _MOST_SEEDED_INPUTS = 12
@@ -97,7 +96,7 @@ def explore(
     forecast, aims, tail_weight = _survey(particles, committee, focus, measures, effort, random)
     z = particles.z
     if len(seen) and dim <= _MOST_SEEDED_INPUTS:
-        # Chains can lose a region on their way up. Draws near the known calls let exact weights find it again.
+        # Chains can lose a region on the way up. Draws near known calls let exact weights find it again.
         near = seen.repeat(_SEEDS // len(seen) + 1, 1)
         z = torch.cat([z, near + 0.3 * random.normal(*near.shape)])
         tail_weight = torch.cat([tail_weight, (0.1 * tail_weight.sum() / len(near)).expand(len(near))])

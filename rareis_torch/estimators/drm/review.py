@@ -55,6 +55,10 @@ class Outcome:
         block = joined(batch.block for batch in sample.batches).numpy()
         return cls(loss, np.concatenate(predicted), weight, block, float(edge))
 
+    def nearest_forecasts(self) -> np.ndarray:
+        """The rows of the third of the forecasts that lie nearest to the edge."""
+        return np.argsort(np.abs(self.predicted - self.edge))[: np.isfinite(self.predicted).sum() // 3]
+
 
 def allow_for_luck(outcome: Outcome, measure: Measure, reading: Reading) -> None:
     """Widen an interval whose blocks agree better than the surrogates' errors near the edge can explain.
@@ -62,8 +66,7 @@ def allow_for_luck(outcome: Outcome, measure: Measure, reading: Reading) -> None
     With few calls, no forecast may happen to fall on the wrong side of the edge, and the blocks then show
     no error at all. Swapping the errors among the points near the edge shows how much there could have been.
     """
-    usable = np.flatnonzero(np.isfinite(outcome.loss) & np.isfinite(outcome.predicted))
-    if len(usable) < len(outcome.loss) or (outcome.loss == outcome.edge).sum() > 1:
+    if not np.isfinite(outcome.loss - outcome.predicted).all() or (outcome.loss == outcome.edge).sum() > 1:
         return
 
     def influence(loss: np.ndarray) -> np.ndarray:
@@ -73,7 +76,7 @@ def allow_for_luck(outcome: Outcome, measure: Measure, reading: Reading) -> None
             else 1.0 * (loss > outcome.edge)
         )
 
-    near = np.argsort(np.abs(outcome.predicted - outcome.edge))[: len(usable) // 3]
+    near = outcome.nearest_forecasts()
     errors = (outcome.loss - outcome.predicted)[near][:: max(len(near) // 16, 1)]
     swapped = influence(outcome.predicted[near, None] + np.concatenate([errors, -errors]))
     scale = outcome.weight[near].max()
@@ -90,12 +93,15 @@ def judge_surprises(outcome: Outcome, reading: Reading) -> None:
     in_tail = (loss > edge) & np.isfinite(loss) & np.isfinite(predicted)
     if not in_tail.any():
         return
-    loss, weight, predicted = loss[in_tail], weight[in_tail], predicted[in_tail]
-    usual = max(
-        np.median(np.abs(loss - predicted)),
-        np.quantile(loss - edge, 0.5, weights=weight, method="inverted_cdf") / 4,
+    near = outcome.nearest_forecasts()
+    excess = np.quantile(loss[in_tail] - edge, 0.5, weights=weight[in_tail], method="inverted_cdf")
+    # The smaller of two widths, since surprises that make up most of the tail would inflate the first.
+    width = min(
+        excess,
+        np.abs(predicted[near] - edge).max() + np.median(np.abs(predicted - edge)[np.isfinite(predicted)]),
     )
-    unforeseen = edge - predicted > _SURPRISING_MISS * usual
+    usual = max(np.quantile(np.abs(loss - predicted)[near], 0.75, method="lower"), width / 3)
+    weight, unforeseen = weight[in_tail], edge - predicted[in_tail] > _SURPRISING_MISS * usual
     share = float(weight[unforeseen].sum() / weight.sum())
     reading.diagnostics["unforeseen_share"] = share
     if share > _NOTABLE_SHARE:
