@@ -22,7 +22,7 @@ from rareis_torch.models.alm import alm, alm_law
 from rareis_torch.models.case_studies import CASE_STUDIES
 from rareis_torch.models.known_law import KnownLaw
 from rareis_torch.models.portfolio import Portfolio, portfolio
-from rareis_torch.models.user_file import loaded_from_file
+from rareis_torch.models.user_file import loaded_from_file, surrogate_from_file
 from rareis_torch.problems import Risk
 from rareis_torch.result import Estimate
 
@@ -56,10 +56,17 @@ def run_job(settings: dict[str, Any], typed_in: Path, folder: Path) -> None:
     """Print the estimates that `settings` ask for and write them to `folder`. Paths start at `typed_in`."""
     run_folder.clear(folder)
     measures = _measures(**settings["measure"])
-    estimator = _estimator(settings["surrogate"], **settings["estimator"])
-    if settings["repeats"] is not None:
-        _run_experiment(settings, with_partition_sums(measures, estimator), estimator, typed_in, folder)
-        return
+    with _surrogates(settings["surrogate"], typed_in) as surrogates:
+        estimator = _estimator(surrogates, **settings["estimator"])
+        if settings["repeats"] is None:
+            _run_once(settings, measures, estimator, typed_in, folder)
+        else:
+            _run_experiment(settings, with_partition_sums(measures, estimator), estimator, typed_in, folder)
+
+
+def _run_once(
+    settings: dict[str, Any], measures: dict[str, Measure], estimator: Estimator, typed_in: Path, folder: Path
+) -> None:
     with _problem(settings, measures, typed_in) as (problem, fitted):
         if fitted is not None:
             print(_with_config_keys(str(fitted)), flush=True)
@@ -118,12 +125,21 @@ def _measures(name: str, **keys: Any) -> dict[str, Measure]:
     return {name: kind(**keys)}
 
 
-def _estimator(surrogates: Mapping[str, bool], name: str, **keys: Any) -> Estimator:
+@contextmanager
+def _surrogates(keys: Mapping[str, Any], typed_in: Path) -> Iterator[list[Any]]:
+    names = [name for name, is_on in keys.items() if is_on and name != "object"]
+    if "object" not in keys:
+        yield names
+        return
+    with surrogate_from_file(str(keys["object"]), typed_in) as own:
+        yield [*names, *(own if isinstance(own, (list, tuple)) else [own])]
+
+
+def _estimator(offered: list[Any], name: str, **keys: Any) -> Estimator:
     if name == "crude":
         return Crude(**keys)
     if name not in ("drm", "pivot_drm"):
         raise _unknown("estimator", name)
-    offered = [surrogate for surrogate, is_on in surrogates.items() if is_on]
     return (DRM if name == "drm" else PivotDRM)(offered[0] if len(offered) == 1 else offered or None, **keys)
 
 

@@ -241,3 +241,14 @@ def test_bad_input_ends_in_a_short_message(rareis, arguments, message):
     assert (outcome.status, outcome.out, outcome.results) == (1, "", [])
     assert message in outcome.err
     assert outcome.err.count("\n") == 1
+
+
+def test_a_surrogate_from_the_users_file(rareis):
+    Path("mine.py").write_text(
+        "from sklearn.linear_model import LinearRegression\nown = LinearRegression()\n"
+    )
+    problem = ("problem=normal", "measure=expected_shortfall", "budget=300", "seed=0")
+    (estimate,) = rareis(*problem, "surrogate=[knn,file]", "surrogate.object=mine.py:own").estimates.values()
+    assert estimate["estimator"] == "DRM(surrogate=['knn', LinearRegression])"
+    assert estimate["value"] == pytest.approx(2.665214, abs=0.02)
+    assert "has no 'surrogate'" in rareis(*problem, "surrogate=file", "surrogate.object=mine.py").err

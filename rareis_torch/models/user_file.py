@@ -1,4 +1,4 @@
-"""A user's own model or problem, from a Python file."""
+"""A user's own model, problem or surrogate, from a Python file."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from rareis_torch.blackbox import BlackBox
 from rareis_torch.problems import Risk
@@ -21,6 +22,25 @@ def loaded_from_file(reference: str, folder: Path) -> Iterator[BlackBox | Risk]:
     Without a name, the file's only problem, or else its only model, is taken. Inside the block, modules
     beside the file can be imported. Afterwards they are forgotten, so the next file gets its own.
     """
+    path, name = _located(reference, folder)
+    with _importing_from(path.parent):
+        yield _chosen(_executed(path), name, path)
+
+
+@contextmanager
+def surrogate_from_file(reference: str, folder: Path) -> Iterator[Any]:
+    """The same for a surrogate, whose name is `surrogate` unless `reference` gives one."""
+    path, name = _located(reference, folder)
+    with _importing_from(path.parent):
+        module = _executed(path)
+        if not hasattr(module, name or "surrogate"):
+            raise ValueError(
+                f"{path} has no {name or 'surrogate'!r}. Name the object, as in {path.name}:network."
+            )
+        yield getattr(module, name or "surrogate")
+
+
+def _located(reference: str, folder: Path) -> tuple[Path, str]:
     file, colon, name = reference.rpartition(":")
     if not colon or not name.isidentifier():
         file, name = reference, ""
@@ -31,9 +51,7 @@ def loaded_from_file(reference: str, folder: Path) -> Iterator[BlackBox | Risk]:
         )
     if not path.is_file():
         raise FileNotFoundError(f"{path} does not exist.")
-    path = path.resolve()
-    with _importing_from(path.parent):
-        yield _chosen(_executed(path), name, path)
+    return path.resolve(), name
 
 
 @contextmanager
