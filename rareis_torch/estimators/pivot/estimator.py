@@ -46,8 +46,8 @@ class PivotDRM(Estimator):
 
     Args:
         surrogate: As for `DRM`; the one with the least held-out error is used. By default the paper's six
-            compete. `"model"` is the paper's exact baseline: the model is then called about 20 to 40 times
-            for each call in the budget, and `diagnostics["surrogate_model_calls"]` counts those calls.
+            compete. `"model"` is the paper's exact baseline: the model is then called tens of times more
+            than the budget allows, and `diagnostics["surrogate_model_calls"]` counts those calls.
         pivots: M, the calls to learn from, exploration included. The default is a quarter of the budget,
             up to 7,500. `Pipeline.fit` spends its whole budget on them.
         cells, partition: The size m of the partition, and whether it is `"uniform"` or `"inverse"` (g⁻¹).

@@ -1,0 +1,32 @@
+"""The memory that a surrogate takes to score many points: `python -m benchmarks.scoring_memory` (Linux)."""
+
+from __future__ import annotations
+
+import time
+
+import torch
+
+import rareis_torch as rt
+from benchmarks.methods import _peak_megabytes, _reset_peak_memory
+from rareis_torch.estimators.pivot.selection import Selection
+from rareis_torch.models.case_studies import CASE_STUDIES
+from rareis_torch.sampling.random import Random
+from rareis_torch.surrogates.base import Focus
+
+
+def main() -> None:
+    problem = rt.Risk(CASE_STUDIES["sum_of_squares"].model(), rt.ExpectedShortfall(level=0.99))
+    random, focus = Random(torch.device("cpu"), 0), Focus(12.0, 2.0)
+    pivots, points = random.normal(2000, 4), random.normal(10**6, 4)
+    print("| Surrogate | Seconds for a million points | Rise of the peak memory, MB |\n|---|---|---|")
+    for name in ("gaussian_process", "svm", "polynomial_svm", "knn"):
+        selection = Selection((name,), problem, random.device)
+        selection.fit(pivots, focus.height(problem.model(pivots)), focus, random)
+        _reset_peak_memory()
+        before, started = _peak_megabytes(), time.perf_counter()
+        selection.ranked[0].score(points)
+        print(f"| `{name}` | {time.perf_counter() - started:.1f} | {_peak_megabytes() - before:.0f} |")
+
+
+if __name__ == "__main__":
+    main()
