@@ -60,7 +60,7 @@ def test_every_value_of_a_sweep_makes_a_valid_job(experiment):
         for row in itertools.zip_longest(*columns):
             config = compose("config", [f"experiment={experiment}", *filter(None, row)])
             settings = OmegaConf.to_container(config)
-            estimator = job._estimator(settings["surrogate"], **settings["estimator"])
+            estimator = job._estimator(list(settings["surrogate"]), **settings["estimator"])
             with job._problem(settings, job._measures(**settings["measure"]), CONF) as (problem, _):
                 rt.Pipeline(problem, estimator)
             assert config.budget - estimator.pivots == 20_000
@@ -94,4 +94,4 @@ def test_each_measure_option_builds_its_namesake():
 
 
 def test_the_pivot_keys_are_its_defaults():
-    assert repr(job._estimator({}, **OmegaConf.load(CONF / "estimator" / "pivot_drm.yaml"))) == "PivotDRM()"
+    assert repr(job._estimator([], **OmegaConf.load(CONF / "estimator" / "pivot_drm.yaml"))) == "PivotDRM()"
