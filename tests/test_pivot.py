@@ -198,7 +198,7 @@ def test_atoms_and_a_constant_loss():
     assert_near(capped, 1 + stats.norm.sf(2) / 0.05)
     flat = run(normal(lambda x: np.maximum(x[:, 0], 6)))
     assert flat.ci == (6, 6)
-    assert "Every pivot had the same loss" in flat.warnings[0]
+    assert "Every pivot had the same loss" in flat.warnings[-1]
 
 
 def test_selection_prefers_the_least_held_out_error():
