@@ -137,7 +137,9 @@ class Pipeline:
     def fit(self, *, budget: int = 0, data: Any = None, progress: bool | None = None) -> Pipeline:
         """Learn from `budget` new calls, and from `data`: a pair (x, outputs) of calls already paid for."""
         self._require_learning()
-        stop = len(self.sample) if data is not None and budget == 0 else self._stop_after(budget)
+        if data is None and budget == 0:
+            raise ValueError("fit needs budget=, or data=(x, outputs) of calls already made, or both.")
+        stop = len(self.sample) if budget == 0 else self._stop_after(budget)
         if data is not None:
             self._borrow(earlier_calls.from_table(self.problem, data))
         with self._running(stop, progress) as bar:
@@ -221,9 +223,10 @@ class Pipeline:
             if self._pending is None:
                 bar.phase("planning")
                 random = Random(self.device, self.seed, len(self.sample.batches))
-                self._pending = PendingBatch(
-                    self._proposer.propose(self.sample, allowance, random), self.problem
-                )
+                # Surrogates train by gradients, even for a caller in inference mode.
+                with torch.inference_mode(False):
+                    batch = self._proposer.propose(self.sample, allowance, random)
+                self._pending = PendingBatch(batch, self.problem)
             phase = "learning" if self._pending.batch.block is None else "sampling"
             bar.phase(phase)
             self._call_model(self._pending, bar)

@@ -28,6 +28,7 @@ def from_table(problem: Risk, data: Any) -> Sample:
     x, outputs = (
         np.array(v.detach().cpu() if isinstance(v, torch.Tensor) else v, float) for v in (x, outputs)
     )
+    x = x[:, None] if x.ndim == 1 == len(names) else x
     n, widths = len(outputs) if outputs.ndim else 0, ((), (1,), (problem.model.n_outputs,))
     if x.shape != (n, len(names)) or outputs.shape[1:] not in widths:
         raise ValueError(

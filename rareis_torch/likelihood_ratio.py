@@ -45,6 +45,10 @@ class WeightedLosses:
     def head(self, n: int) -> WeightedLosses:
         return WeightedLosses(self.loss[:n], self.log_weight[:n], self.block[:n], self.n_blocks)
 
+    def unseen_mass(self) -> float:
+        """A bound on the probability of what no call met: the rule of three, where sampling was thinnest."""
+        return min(-math.log(1 - CONFIDENCE) * math.exp(self.log_weight.max()), 1.0)
+
     def block_deviations(self, terms: np.ndarray) -> np.ndarray:
         """The deviations `(n_blocks,)` of the sum of `terms` `(n,)`, as `ErrorBar.of` takes them."""
         block_estimates = self.n_blocks * np.bincount(self.block, terms, self.n_blocks)

@@ -37,11 +37,16 @@ def test_fit_then_estimate_again_and_again(counted):
     assert model.calls == 100
     results = [pipeline.estimate(budget=budget) for budget in (200, 1000, 5000)]
     assert [result.n_calls for result in results] == [300, 1300, 6300]
-    assert results[0].stderr > results[1].stderr > results[2].stderr
     assert_right(results[-1], within=1e-3)
     assert [r.phase for r in rounds] == ["learning"] * 4 + ["sampling"] * 3
     assert [r.result and r.result.value for r in rounds] == [None] * 4 + [result.value for result in results]
     assert np.array_equal(torch.cat([r.x for r in rounds]), model.rows)
+
+
+def test_each_estimate_narrows_the_result():
+    pipelines = [rt.Pipeline(problem(), seed=seed).fit(budget=100) for seed in range(6)]
+    errors = [np.mean([p.estimate(budget=budget).stderr for p in pipelines]) for budget in (300, 600, 1200)]
+    assert errors[0] > errors[1] > errors[2]
 
 
 def test_an_interrupted_run_goes_on_to_the_same_result():
@@ -58,7 +63,8 @@ def test_an_interrupted_run_goes_on_to_the_same_result():
 def test_calls_already_paid_for_replace_the_learning(counted):
     model, x = counted(total), problem().model.inputs.sample(200, seed=0)
     result = rt.Pipeline(problem(model), seed=0).fit(data=(x, total(x))).estimate(budget=500)
-    assert model.calls == result.n_calls == len(result.sample.weighted()) == 500
+    assert model.calls == result.n_calls == 500
+    assert len(result.sample.weighted()) == 450
     assert_right(result)
 
 
@@ -88,7 +94,22 @@ def test_a_saved_pipeline_stays_unbiased_on_a_changed_model(estimator, tmp_path)
     values = np.array([result.value for result in results])
     assert abs(values.mean() - truth) < 4 * stats.sem(values) < 0.15 * truth
     assert sum(result.ci[0] <= truth <= result.ci[1] for result in results) >= 9
-    assert all(len(result.sample.weighted()) == result.n_calls == 1000 for result in results)
+    assert all(900 <= len(result.sample.weighted()) <= result.n_calls == 1000 for result in results)
+
+
+@pytest.mark.parametrize(
+    ("changed", "truth"),
+    [(lambda x: np.abs(total(x)), 2 * TRUTH), (lambda x: total(x) + 1.5, stats.norm.sf(2))],
+)
+def test_a_model_that_changed_much_is_learnt_anew(changed, truth):
+    result = rt.Pipeline.load(STORED, problem(changed), seed=0).estimate(budget=400)
+    assert abs(result.value - truth) < 4 * result.stderr < 0.04 * truth
+    assert ["disagrees with the earlier calls" in text for text in result.warnings] == [True]
+
+
+def test_networks_train_for_a_caller_in_inference_mode():
+    with torch.inference_mode():
+        assert_right(rt.estimate(problem(), rt.DRM("neural", rounds=3), budget=400, seed=0))
 
 
 def test_the_stored_pipeline_of_format_1_loads():

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import rareis_torch as rt
 
@@ -171,3 +171,41 @@ def test_heavy_tail_with_a_finite_mean_is_not_flagged():
     result = run(first, rt.ExpectedShortfall(level=0.99), rt.Inputs([stats.pareto(2)]))
     assert_right(result, 20, 5e-3)
     assert result.diagnostics["loss_tail_index"] == pytest.approx(0.5, abs=0.1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_expected_shortfall_of_a_count(seed):
+    law, counts = stats.poisson(3), np.arange(60)
+    truth = 8 + law.pmf(counts) @ np.maximum(counts - 8, 0) / 0.01
+    problem = rt.Risk(rt.BlackBox(first, rt.Inputs([law])), rt.ExpectedShortfall(level=0.99))
+    assert_right(rt.estimate(problem, budget=200, seed=seed), truth, 0.01)
+
+
+@pytest.mark.parametrize("dim", [2, 20])
+def test_a_very_rare_switch_with_a_huge_loss(dim):
+    inputs = rt.Inputs([*[stats.norm()] * (dim - 1), stats.bernoulli(1e-6)])
+    result = run(lambda x: x[:, 0] + 1e4 * x[:, -1], rt.ExpectedShortfall(level=0.99), inputs)
+    assert_right(result, 3.66495, 0.05)
+
+
+def test_a_reinsurance_layer_is_found_and_not_called_heavy_tailed():
+    law = stats.lognorm(1)
+    truth = integrate.quad(law.sf, 30, 80)[0] / 0.01
+    result = run(
+        lambda x: (x[:, 0] - 30).clip(0, 50), rt.ExpectedShortfall(level=0.99), rt.Inputs([law]), budget=400
+    )
+    assert_right(result, truth, 0.05)
+
+
+def test_a_sample_that_never_varies_says_so_and_does_not_satisfy_rtol():
+    problem = rt.Risk(rt.BlackBox(lambda x: 1e6 * (x[:, 0] > 6), Z), rt.ExpectedShortfall(level=0.99))
+    result = rt.estimate(problem, rt.Crude(), budget=5000, rtol=0.01, seed=0)
+    assert result.n_calls == 5000
+    assert "Every call of the final sample returned 0" in result.warnings[0]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(("factor", "alpha"), [(1e300, 0.01), (1, 1e-30)])
+def test_extreme_scales_raise_no_stray_warnings(factor, alpha):
+    truth = factor * stats.norm.pdf(stats.norm.isf(alpha)) / alpha
+    assert_right(run(lambda x: factor * x[:, 0], rt.ExpectedShortfall(alpha=alpha)), truth, 1e-3)

@@ -11,13 +11,15 @@ import numpy as np
 from rareis_torch.errors import finite_number
 from rareis_torch.likelihood_ratio import WeightedLosses, effective_sample_size, pareto_k
 
-FEWEST_EFFECTIVE_POINTS = 10
-_FEW_POINTS = "A few points carry the answer"
-
 
 @dataclass
 class Reading:
-    """A measure as read from one sample. `log_value` and `log_ci` are set for probabilities only."""
+    """A measure as read from one sample.
+
+    Attributes:
+        log_value, log_ci: Set for probabilities only.
+        rests_on_few_points: Whether the interval is too uncertain for `rtol` to stop on it.
+    """
 
     value: float
     stderr: float
@@ -26,10 +28,23 @@ class Reading:
     log_ci: tuple[float, float] | None = None
     warnings: list[str] = field(default_factory=list)
     diagnostics: dict[str, float] = field(default_factory=dict)
+    rests_on_few_points: bool = False
 
-    @property
-    def rests_on_few_points(self) -> bool:
-        return any(text.startswith(_FEW_POINTS) for text in self.warnings)
+    def warn_of_few_points(self, size: float) -> None:
+        if not self.rests_on_few_points:
+            self.warnings.append(
+                f"A few points carry the answer (effective sample size {size:.1f}), so the interval may be "
+                "too narrow. Raise the budget."
+            )
+        self.rests_on_few_points = True
+
+    def warn_of_constant_loss(self, losses: WeightedLosses) -> None:
+        self.rests_on_few_points = True
+        self.warnings.append(
+            f"Every call of the final sample returned {losses.loss[0]:.6g}. A larger loss with a "
+            f"probability below about {losses.unseen_mass():.1g} could have been missed: if there can be "
+            "one, raise the budget."
+        )
 
     def set_log_ci(self, low: float, high: float) -> None:
         self.log_ci = (low, min(high, 0.0))
@@ -49,21 +64,19 @@ class Reading:
         else:
             self.set_log_ci(*(self.log_value + factor * (end - self.log_value) for end in self.log_ci))
 
-    def judge_terms(self, terms: np.ndarray, crude_calls: float) -> None:
+    def judge_terms(self, terms: np.ndarray, n_calls: int, crude_calls: float) -> None:
         """Add the diagnostics of the weighted terms `(n,)` that make up the answer, and warn of them."""
         size = effective_sample_size(terms)
         self.diagnostics.update(
             effective_sample_size=size, pareto_k=pareto_k(terms), equivalent_crude_calls=crude_calls
         )
-        if 0 < size < FEWEST_EFFECTIVE_POINTS:
-            self.warnings.append(few_points_warning(size))
+        if 0 < size < fewest_effective_points(n_calls):
+            self.warn_of_few_points(size)
 
 
-def few_points_warning(size: float) -> str:
-    return (
-        f"{_FEW_POINTS} (effective sample size {size:.1f}), so the interval may be too narrow. "
-        "Raise the budget."
-    )
+def fewest_effective_points(n_calls: int) -> float:
+    """A tiny sample that is spread as evenly as it can be is no cause for alarm."""
+    return min(10, n_calls / 8)
 
 
 class Measure(ABC):

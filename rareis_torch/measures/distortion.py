@@ -12,11 +12,10 @@ import torch
 from rareis_torch.errors import positive_number
 from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses
 from rareis_torch.measures.base import (
-    FEWEST_EFFECTIVE_POINTS,
     LevelMeasure,
     QuantileMeasure,
     Reading,
-    few_points_warning,
+    fewest_effective_points,
     matching_crude_calls,
     survival,
 )
@@ -52,8 +51,14 @@ class DistortionMeasure(QuantileMeasure):
 
         weight = tail.weight
         influence = self.influence(tail.loss, weight)
+        unit = float(np.abs(influence).max()) or 1.0
+        influence = influence / unit
         variance = float(weight @ influence**2 - (weight @ influence) ** 2)
-        reading.judge_terms(weight * influence, matching_crude_calls(variance, error.stderr))
+        reading.judge_terms(
+            weight * influence, len(losses), matching_crude_calls(variance, error.stderr / unit)
+        )
+        if losses.loss[0] == losses.loss[-1]:
+            reading.warn_of_constant_loss(losses)
         _allow_for_thin_tail(reading, losses, self.alpha)
         judge_tail(reading, losses, self.distort, self.alpha)
         return reading
@@ -134,14 +139,10 @@ def _allow_for_thin_tail(reading: Reading, losses: WeightedLosses, alpha: float)
     """A handful of points in the tail say little by their spread, so assume an exponential tail."""
     weight = losses.weight
     tail = weight[: int(np.searchsorted(np.cumsum(weight), alpha)) + 1]
-    n_points = alpha * tail.sum() / (tail @ tail)
-    top = losses.loss[: FEWEST_EFFECTIVE_POINTS + 1]
+    n_points, fewest = alpha / (tail / tail.sum() @ tail), fewest_effective_points(len(losses))
+    top = losses.loss[:11]
     scale = float(np.mean(top[:-1] - top[-1]))
-    if (
-        n_points >= FEWEST_EFFECTIVE_POINTS
-        or len(tail) > 3 * FEWEST_EFFECTIVE_POINTS
-        or not 0 < scale < math.inf
-    ):
+    if n_points >= fewest or len(tail) > 3 * fewest or not 0 < scale < math.inf:
         return
     stderr = scale * math.sqrt(2 / n_points)
     reading.stderr = max(reading.stderr, stderr)
@@ -149,8 +150,7 @@ def _allow_for_thin_tail(reading: Reading, losses: WeightedLosses, alpha: float)
         min(reading.ci[0], reading.value - 1.5 * stderr),
         max(reading.ci[1], reading.value + 2.5 * stderr),
     )
-    if not reading.warnings:
-        reading.warnings.append(few_points_warning(n_points))
+    reading.warn_of_few_points(n_points)
 
 
 def _applied(g: Callable[[Any], Any], form: str, u: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from rareis_torch.errors import finite_number
-from rareis_torch.likelihood_ratio import CONFIDENCE, ErrorBar, WeightedLosses
+from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses
 from rareis_torch.measures.base import Measure, Reading, matching_crude_calls
 from rareis_torch.normal import reliability_index
 
@@ -52,15 +52,16 @@ def _probability(losses: WeightedLosses, counted: np.ndarray) -> Reading:
     reading = Reading(
         value, value * relative.stderr, (math.exp(log_ci[0]), math.exp(log_ci[1])), log_value, log_ci
     )
-    reading.judge_terms(shares, matching_crude_calls((1 - value) / max(value, 1e-300), relative.stderr))
+    reading.judge_terms(
+        shares, len(losses), matching_crude_calls((1 - value) / max(value, 1e-300), relative.stderr)
+    )
     return reading
 
 
 def _never_seen(losses: WeightedLosses, complement: bool) -> Reading:
-    # The rule of three, for the part of the inputs' law that was sampled most thinly.
-    bound = min(-math.log(1 - CONFIDENCE) * float(losses.weight.max()), 1.0)
+    bound = losses.unseen_mass()
     reading = Reading(0.0, 0.0, (0.0, bound), -math.inf, (-math.inf, math.log(bound) if bound else -math.inf))
-    reading.judge_terms(np.zeros(0), math.nan)
+    reading.judge_terms(np.zeros(0), len(losses), math.nan)
     if not complement:
         reading.warnings.append(
             f"No exceedance was seen in the final sample, whose largest loss was {losses.loss[0]:.6g}. "

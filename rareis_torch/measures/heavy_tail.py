@@ -23,7 +23,7 @@ def judge_tail(
     running = np.cumsum(losses.weight)
     index = _tail_index(losses.loss, running, min(alpha, 0.1))
     reading.diagnostics["loss_tail_index"] = index
-    g_near, g_far = distort(np.array([1e-8, 1e-12]))
+    g_near, g_far = distort(min(alpha, 1e-4) * np.array([1e-4, 1e-8]))
     if g_far == 0:
         return
     power = math.log(g_near / g_far) / math.log(1e4)
@@ -60,14 +60,22 @@ def judge_tail(
 
 def _tail_index(loss: np.ndarray, running: np.ndarray, start: float) -> float:
     """Pickands' estimate over the deeper part of the tail that the sample resolves, or NaN."""
-    if len(loss) < 8 * _DEEPEST_POINTS:
+    if len(loss) < 8 * _DEEPEST_POINTS or loss[0] == loss[1]:
         return math.nan
     deepest = running[_DEEPEST_POINTS - 1]
     start = min(max(start, 16 * deepest), 1e4 * deepest, 0.3)
     if not start > 4 * deepest > 0:
         return math.nan
-    ratio = math.sqrt(start / deepest)
-    near, middle, far = np.interp([start, start / ratio, deepest], running, loss)
+    whole = _pickands(loss, running, start, deepest)
+    # A gap in the loss's values looks like a heavy tail across it, but not on both sides of it.
+    middle = math.sqrt(start) * math.sqrt(deepest)
+    halves = _pickands(loss, running, start, middle), _pickands(loss, running, middle, deepest)
+    return min(whole, halves[0] + 0.6, halves[1] + 0.3) if math.isfinite(whole + sum(halves)) else math.nan
+
+
+def _pickands(loss: np.ndarray, running: np.ndarray, start: float, end: float) -> float:
+    ratio = math.sqrt(start / end)
+    near, middle, far = np.interp([start, start / ratio, end], running, loss)
     if not math.inf > far > middle > near > -math.inf:
-        return math.nan
+        return -math.inf
     return math.log((far - middle) / (middle - near)) / math.log(ratio)

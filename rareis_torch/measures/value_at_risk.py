@@ -40,7 +40,11 @@ class ValueAtRisk(LevelMeasure):
         reach = max(high - value, value - low) if is_atom else (high - low) / 2
         reading = Reading(value, 0.0 if low == high else reach / t, (low, high))
         terms = weight * (reached if self.alpha <= 0.5 else ~passed)
-        reading.judge_terms(terms, matching_crude_calls(self.alpha * self.level, lower_error.stderr))
+        reading.judge_terms(
+            terms, len(losses), matching_crude_calls(self.alpha * self.level, lower_error.stderr)
+        )
+        if losses.loss[0] == losses.loss[-1] and losses.unseen_mass() > self.alpha:
+            reading.warn_of_constant_loss(losses)
         if math.isinf(high - low) and math.isfinite(value):
             reading.warnings.append(
                 "The sample does not reach far enough to bound this quantile. Raise the budget."

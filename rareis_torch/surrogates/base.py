@@ -18,10 +18,24 @@ LARGEST_HEIGHT = 1e12
 
 @dataclass(frozen=True)
 class Focus:
-    """Where the tail begins and how wide it is. A loss's *height* is (loss - centre) / scale."""
+    """Where the tail begins and how wide it is. A loss's *height* is (loss - centre) / scale.
+
+    For a loss with an atom there, `grain` is half the gap to its next value: no tail is narrower than that.
+    """
 
     centre: float
     scale: float
+    grain: float = 0.0
+
+    def on_atoms_of(self, loss: Tensor) -> Focus:
+        values, counts = loss[loss.isfinite()].unique(return_counts=True)
+        if len(values) < 2:
+            return self
+        nearest = int((values - self.centre).abs().argmin())
+        if counts[max(nearest - 1, 0) : nearest + 2].max() < 2:
+            return self
+        grain = float(values.diff()[min(nearest, len(values) - 2)]) / 2
+        return Focus(self.centre, max(self.scale, grain), grain)
 
     def height(self, loss: Tensor) -> Tensor:
         return ((loss - self.centre) / self.scale).clamp(-LARGEST_HEIGHT, LARGEST_HEIGHT)

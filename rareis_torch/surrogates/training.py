@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import signal
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
@@ -90,7 +91,8 @@ def _kept_quiet() -> Iterator[None]:
         # Lightning turns Ctrl-C into an exit, which would end a notebook's kernel and its paid calls.
         if isinstance(exit_.__context__, KeyboardInterrupt):
             raise KeyboardInterrupt from None
-        raise
+        # It turns SIGTERM into an exit with no status, which a scheduler would take for a success.
+        raise SystemExit(128 + signal.SIGTERM if exit_.code is None else exit_.code) from None
     finally:
         for logger in loggers:
             logger.removeFilter(silence)

@@ -123,13 +123,13 @@ def aim_at(
         edge = min((measure.threshold - focus.centre) / focus.scale, float(height[min(50, len(height) - 1)]))
         edge = max(edge, -1e12)
         mass = float(weight[height >= edge].sum())
-        return Aim(edge, _width(height, running, edge, mass), mass, 0.002, flipped=mass > COMMON)
+        return Aim(edge, _width(height, running, edge, mass, focus), mass, 0.002, flipped=mass > COMMON)
     assert isinstance(measure, (ValueAtRisk, DistortionMeasure))
     at = min(int(np.searchsorted(running, measure.alpha)), len(height) - 1)
     if floor is not None and height[0] > floor > height[at]:
         at = int((height > floor).sum()) - 1
     edge, mass = float(height[at]), min(measure.alpha, float(running[at]))
-    width = _width(height, running, edge, mass)
+    width = _width(height, running, edge, mass, focus)
     if isinstance(measure, ValueAtRisk):
         return Aim(edge, width, mass, 0.03, flipped=mass > COMMON)
     influence = measure.influence(height, weight)
@@ -147,12 +147,12 @@ def aim_at(
     return Aim(edge, width, mass, 0.03, curve)
 
 
-def _width(height: np.ndarray, running: np.ndarray, edge: float, mass: float) -> float:
+def _width(height: np.ndarray, running: np.ndarray, edge: float, mass: float, focus: Focus) -> float:
     """Probability halves over this distance, on whichever side of the edge shows any change."""
     inner, outer, far_outer = np.interp([mass / 2, 2 * mass, 0.9], running, height)
     for width in (inner - edge, height[min(20, len(height) - 1)] - edge, edge - outer, edge - far_outer):
         if width > 1e-6 * max(abs(edge), 1e-3):
-            return float(width)
+            return max(float(width), focus.grain / focus.scale)
     return 1.0
 
 

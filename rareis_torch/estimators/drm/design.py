@@ -16,7 +16,6 @@ from rareis_torch.sampling.random import Random
 from rareis_torch.sampling.sobol import SobolNormals
 from rareis_torch.sampling.spacing import spaced_choice
 from rareis_torch.surrogates.base import Focus, Forecast
-from rareis_torch.surrogates.committee import EXACT_ERROR
 
 _SEARCH_SHARE = 0.3
 _MOST_LEAD_SHARE = 0.25
@@ -24,6 +23,9 @@ _MOST_LEAD_SHARE = 0.25
 _OPENING_SHARES = (0.22, 0.28, 0.5)
 # A probability's rarity is unknown at first, so the opening reaches for one of this reliability index.
 _ASSUMED_INDEX = 4.5
+_WIDEST_SCALE = 3.0
+_EXTREME_SCORE = 5.2
+_MOST_EXTREMES_PER_ROW = 4
 
 
 def opening_scales(measures: list[Measure], dim: int) -> tuple[float, float, float]:
@@ -41,9 +43,36 @@ def opening_scales(measures: list[Measure], dim: int) -> tuple[float, float, flo
 def opening_points(n: int, dim: int, scales: tuple[float, ...], random: Random) -> Tensor:
     z = SobolNormals(n, dim, random).draw(random)
     ends = z.new_tensor(_OPENING_SHARES).cumsum(0)[:-1]
-    return _widened(
-        z, z.new_tensor(scales)[torch.bucketize(torch.arange(n, device=z.device) / n, ends), None]
-    )
+    z = _widened(z, z.new_tensor(scales)[torch.bucketize(torch.arange(n, device=z.device) / n, ends), None])
+    return _with_extremes(z, random)
+
+
+def _with_extremes(z: Tensor, random: Random) -> Tensor:
+    """Let a few rows, between them, take each coordinate far out both ways: one rare input may act alone."""
+    dim = z.shape[1]
+    n_rows = min(len(z) // 5, 2 * dim)
+    if n_rows == 0:
+        return z
+    ends = random.uniform(2 * dim).argsort()[: n_rows * _MOST_EXTREMES_PER_ROW]
+    column, is_upper = ends % dim, ends >= dim
+    # The two ends of one coordinate go to different rows.
+    row = (column + is_upper * (n_rows // 2)) % n_rows
+    extremes = random.normal(n_rows, dim)
+    extremes[row, column] = _EXTREME_SCORE * (2 * is_upper.float() - 1)
+    return torch.cat([z[:-n_rows], extremes])
+
+
+def wider(scales: tuple[float, float, float]) -> tuple[float, float, float]:
+    """The next scales to try while every call has returned the same loss."""
+    return 1.0, scales[2], min(1.35 * scales[2], max(scales[2], _WIDEST_SCALE))
+
+
+def telling_calls(z: Tensor, loss: Tensor, edge: float) -> Tensor:
+    """Of the calls in the tail, the nearer half, which carry its probability, and the largest losses."""
+    z, loss = z[loss > edge], loss[loss > edge]
+    nearer = z.norm(dim=1).argsort()[: (len(z) + 1) // 2]
+    largest = loss.argsort(descending=True)[:4]
+    return z[torch.cat([nearer, largest.repeat(1 + len(nearer) // 16)])]
 
 
 def _widened(z: Tensor, scale: Tensor) -> Tensor:
@@ -90,9 +119,13 @@ def between_atoms(measure: Measure, loss: Tensor) -> Measure:
     return Exceedance((low + high) / 2) if is_atom and math.isfinite(high - low) else measure
 
 
-def learning_points(outlook: Outlook, known: Tensor, n: int, widest: float, random: Random) -> Tensor:
-    """Most of `n` points go where the answer is in doubt, and the rest search for regions not yet seen."""
-    is_known = outlook.committee.error < EXACT_ERROR
+def learning_points(
+    outlook: Outlook, known: Tensor, n: int, widest: float, is_known: bool, random: Random
+) -> Tensor:
+    """Most of `n` points go where the answer is in doubt, and the rest search for regions not yet seen.
+
+    Where the tail `is_known` already, most search.
+    """
     n_search = round(n * (0.7 if is_known else _SEARCH_SHARE))
     leads = _leads(outlook, known, int(n * _MOST_LEAD_SHARE), random)
     focused = spaced_choice(outlook.pilot.z, _doubt(outlook), known, n - n_search - len(leads), random)

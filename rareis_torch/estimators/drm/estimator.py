@@ -31,6 +31,7 @@ _LEAST_BUDGET = 64
 _LEARNING_SHARE = 0.5
 _OPENING_SHARE = 0.3
 _MOST_TRAINING_POINTS = 6000
+_MOST_CHECKS = 200
 _MOST_VALUES_PER_BATCH = 2**24
 # How far, in widths of the tail, a model may have moved since its borrowed calls, until new ones tell.
 _ASSUMED_DRIFT = 0.7
@@ -77,6 +78,7 @@ class _Run(Proposer):
         self.committee = Committee(settings.choices, FeatureMap(problem.model.inputs, device))
         self.outlook: Outlook | None = None
         self.earlier = Sample()
+        self.dropped_earlier = False
         self.aimed_at, self.focus = self.measures, Focus(0.0, 1.0)
 
     @torch.no_grad()
@@ -88,6 +90,8 @@ class _Run(Proposer):
                 self.committee.drop(failure)
 
     def _next_batch(self, sample: Sample, allowance: Allowance, random: Random) -> Batch:
+        if self.earlier.batches and len(sample.batches) == 1 and self._contradicts_earlier(sample.batches[0]):
+            self.earlier, self.outlook, self.dropped_earlier = Sample(), None, True
         n_learning = self._next_learning_size(sample, allowance)
         if not sample.batches and not self.earlier.batches:
             return self._opening(n_learning, random)
@@ -109,6 +113,11 @@ class _Run(Proposer):
             {f"{name}_tail_error": error for name, error in self.committee.errors.items()}
         )
         reading.warnings += self.committee.failures
+        if self.dropped_earlier:
+            reading.warnings.append(
+                "The model disagrees with the earlier calls, so they were set aside and it was learnt anew. "
+                "The answer stands, but check that those calls are of this model, in the same units."
+            )
         outcome = Outcome.of(sample, measure)
         allow_for_luck(outcome, measure, reading)
         judge_surprises(outcome, reading)
@@ -120,9 +129,12 @@ class _Run(Proposer):
 
     def _learning_batch(self, known: Sample, n: int, random: Random) -> Batch:
         if self.committee.is_blind:
+            if len(known.loss.unique()) == 1:
+                self.scales = design.wider(self.scales)
             return self._opening(n, random)
         outlook = self._explore(known, LEARNING, random)
-        z = design.learning_points(outlook, known.z.to(self.device), n, self.scales[-1], random)
+        is_known = self.committee.error < EXACT_ERROR or bool(self.earlier.batches)
+        z = design.learning_points(outlook, known.z.to(self.device), n, self.scales[-1], is_known, random)
         return Batch(z.cpu(), predicted=self.focus.loss(outlook.forecast(z).mean).cpu())
 
     def _final_batch(self, known: Sample, sample: Sample, sizes: list[int], random: Random) -> Batch:
@@ -144,6 +156,17 @@ class _Run(Proposer):
             left -= len(batches[-1])
         return Sample(tuple(batch for batch in batches if len(batch)))
 
+    def _contradicts_earlier(self, check: Batch) -> bool:
+        """Whether the tail has moved far since the borrowed calls, or has gained a region."""
+        if self.outlook is None or check.predicted is None or check.loss is None:
+            return False
+        focus = self.outlook.next_focus()
+        foreseen, found = focus.height(check.predicted), focus.height(check.loss)
+        near = foreseen.abs().argsort()[: (len(check) + 2) // 3]
+        allowed = 3 * (1 + self.committee.error * self.focus.scale / focus.scale)
+        has_moved = (found - foreseen)[near].abs().median() > allowed
+        return bool(has_moved or ((found > 0) & (foreseen < -2 * allowed)).any())
+
     def _has_given_up(self, sample: Sample) -> bool:
         """Whether a blind committee has had calls enough. A constant loss may yet show a tail."""
         return len(sample.batches) > 1 and len(sample) > 100 + 3 * self.dim and len(sample.loss.unique()) > 1
@@ -158,8 +181,11 @@ class _Run(Proposer):
         """The size of the next learning batch, or 0 once it is time for the final sample."""
         if allowance.learn_only:
             total = allowance.calls
-        elif allowance.start or sample.n_blocks or len(self.earlier) >= _LEAST_BUDGET:
+        elif allowance.start or sample.n_blocks:
             return 0
+        elif len(self.earlier) >= _LEAST_BUDGET:
+            # Borrowed calls replace the learning, but for one small check that they still hold.
+            return 0 if sample.batches else min(max(allowance.calls // 10, 16), _MOST_CHECKS)
         else:
             total = round(
                 min(
@@ -182,6 +208,7 @@ class _Run(Proposer):
             self.focus = design.first_focus(z, loss, self.aimed_at, self.scales)
         else:
             self.focus = self.outlook.next_focus()
+        self.focus = self.focus.on_atoms_of(loss)
         one_sided = len(self.measures) > 1 or isinstance(self.measures[0], DistortionMeasure)
         height = _finite(self.focus.height(loss), loss)
         self.committee.fit(
@@ -202,9 +229,7 @@ class _Run(Proposer):
         is_exact = self.committee.error < EXACT_ERROR
         index = LARGEST_SCORE - 2 if is_exact else min(4 + 3 * len(known.batches), 16)
         deepest = 0.5 * math.erfc(index / math.sqrt(2))
-        seen = known.z[known.loss > self.focus.centre].to(self.device)
-        # The nearer half, since the others are too far out to carry probability.
-        seen = seen[seen.norm(dim=1).argsort()[: (len(seen) + 1) // 2]]
+        seen = design.telling_calls(known.z, known.loss, self.focus.centre).to(self.device)
         self.outlook = explore(self.committee, self.focus, self.aimed_at, deepest, seen, effort, random)
         return self.outlook
 

@@ -20,7 +20,7 @@ from rareis_torch.surrogates.base import Focus, Forecast
 from rareis_torch.surrogates.committee import Committee
 
 _SEEDS = 256
-# With more inputs, a few points would bend the mixture along their own noise.
+# With more inputs, only a call's extreme coordinates are kept: the others would bend the mixture by noise.
 _MOST_SEEDED_INPUTS = 12
 
 
@@ -95,10 +95,12 @@ def explore(
     )
     forecast, aims, tail_weight = _survey(particles, committee, focus, measures, effort, random)
     z = particles.z
-    if len(seen) and dim <= _MOST_SEEDED_INPUTS:
+    if len(seen):
         # Chains can lose a region on the way up. Draws near known calls let exact weights find it again.
         near = seen.repeat(_SEEDS // len(seen) + 1, 1)
-        z = torch.cat([z, near + 0.3 * random.normal(*near.shape)])
+        noise = random.normal(*near.shape)
+        is_kept = (near.abs() > 3) | (dim <= _MOST_SEEDED_INPUTS)
+        z = torch.cat([z, noise.where(~is_kept, near + 0.3 * noise)])
         tail_weight = torch.cat([tail_weight, (0.1 * tail_weight.sum() / len(near)).expand(len(near))])
     for refit in range(effort.refits + 1):
         proposal = fit_mixture(z, tail_weight, effort.fit_points, random, correlated=refit == 0)

@@ -69,9 +69,11 @@ def allow_for_luck(outcome: Outcome, measure: Measure, reading: Reading) -> None
     if not np.isfinite(outcome.loss - outcome.predicted).all() or (outcome.loss == outcome.edge).sum() > 1:
         return
 
+    unit = float(np.abs(outcome.loss - outcome.edge).max()) or 1.0
+
     def influence(loss: np.ndarray) -> np.ndarray:
         return (
-            (loss - outcome.edge).clip(0)
+            ((loss - outcome.edge) / unit).clip(0)
             if isinstance(measure, DistortionMeasure)
             else 1.0 * (loss > outcome.edge)
         )
