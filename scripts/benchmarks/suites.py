@@ -54,7 +54,7 @@ FALLBACK_SEEDS = Seeds(1, crude=10, peers=2)
 FIRST_SEED = {"quick": 0, "full": 10_000}
 
 # Ours should take about 10 s at this budget.
-CHEAP_BUDGET = 200_000
+CHEAP_BUDGET = 500_000
 # The peers get about 1 s. Longer runs would spread their set-up, but no longer lower MSE × seconds much,
 # and would raise it where a method is biased.
 CHEAP_PEER_BUDGETS = {
