@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -121,6 +123,24 @@ class Surrogate(ABC):
     @abstractmethod
     def predict(self, features: Features) -> Forecast: ...
 
+    def checked_fit(self, data: TrainingSet, random: Random) -> Tensor:
+        """`fit`, with finite results or a `SurrogateFailed`."""
+        with self._blamed():
+            return _bounded(self.fit(data, random))
+
+    def checked_predict(self, features: Features) -> Forecast:
+        """`predict`, with finite results or a `SurrogateFailed`."""
+        with self._blamed():
+            forecast = self.predict(features)
+            return Forecast(_bounded(forecast.mean), _bounded(forecast.spread.nan_to_num(LARGEST_HEIGHT)))
+
+    @contextmanager
+    def _blamed(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # Whatever a surrogate does, the paid calls must survive it.
+            raise SurrogateFailed(self, error) from error
+
 
 class SurrogateFailed(Exception):
     """A surrogate raised or predicted NaN. The run goes on without it, and this text is its warning."""
@@ -128,3 +148,9 @@ class SurrogateFailed(Exception):
     def __init__(self, surrogate: Surrogate, reason: object) -> None:
         super().__init__(f"The {surrogate.name} surrogate was dropped: {reason}")
         self.surrogate = surrogate
+
+
+def _bounded(height: Tensor) -> Tensor:
+    if height.isnan().any():
+        raise ValueError("it predicted NaN")
+    return height.clamp(-LARGEST_HEIGHT, LARGEST_HEIGHT)

@@ -120,7 +120,7 @@ class Committee:
     def boldest(self, z: Tensor) -> Tensor:
         """The greatest height `(n,)` that any member predicts, the outvoted ones included."""
         features = self.feature_map(z)
-        heights = [_checked(member.surrogate, features).mean for member in self._members]
+        heights = [member.surrogate.checked_predict(features).mean for member in self._members]
         return torch.stack(heights).amax(0)
 
     def drop(self, failure: SurrogateFailed) -> None:
@@ -128,7 +128,7 @@ class Committee:
         self.failures.append(str(failure))
 
     def _combined(self, features: Features) -> Forecast:
-        forecasts = [_checked(surrogate, features) for surrogate, _ in self._voices]
+        forecasts = [surrogate.checked_predict(features) for surrogate, _ in self._voices]
         if len(forecasts) == 1:
             return forecasts[0]
         voice = forecasts[0].mean.new_tensor([voice for _, voice in self._voices])
@@ -161,25 +161,11 @@ class Committee:
 
     def _try(self, surrogate: Surrogate, data: TrainingSet, random: Random) -> None:
         try:
-            held_out = surrogate.fit(data, random)
-            if held_out.isnan().any():
-                raise ValueError("it predicted NaN")
-        except Exception as error:  # Whatever a surrogate does, the paid calls must survive it.
-            self.drop(SurrogateFailed(surrogate, error))
+            held_out = surrogate.checked_fit(data, random)
+        except SurrogateFailed as failure:
+            self.drop(failure)
             return
-        held_out = held_out.clamp(-LARGEST_HEIGHT, LARGEST_HEIGHT)
         self._members.append(_Member(surrogate, held_out, _tail_errors(held_out, data)[0]))
-
-
-def _checked(surrogate: Surrogate, features: Features) -> Forecast:
-    try:
-        forecast = surrogate.predict(features)
-    except Exception as error:
-        raise SurrogateFailed(surrogate, error) from error
-    if forecast.mean.isnan().any():
-        raise SurrogateFailed(surrogate, "it predicted NaN")
-    mean = forecast.mean.clamp(-LARGEST_HEIGHT, LARGEST_HEIGHT)
-    return Forecast(mean, forecast.spread.nan_to_num(LARGEST_HEIGHT).clamp_(max=LARGEST_HEIGHT))
 
 
 def _tail_errors(held_out: Tensor, data: TrainingSet) -> tuple[float, float]:

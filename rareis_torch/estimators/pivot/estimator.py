@@ -18,7 +18,7 @@ from rareis_torch.estimators.pivot.individual import read_individually
 from rareis_torch.estimators.pivot.levels import Levels
 from rareis_torch.estimators.pivot.pivots import Pivots, as_pivots, pivot_batches
 from rareis_torch.estimators.pivot.sampler import Sampler
-from rareis_torch.estimators.pivot.selection import MODEL, Selection, SurrogateFailed
+from rareis_torch.estimators.pivot.selection import MODEL, Selection
 from rareis_torch.estimators.pivot.tilts import Tilt
 from rareis_torch.measures import ExpectedShortfall, Measure, Reading
 from rareis_torch.measures.base import QuantileMeasure
@@ -26,6 +26,7 @@ from rareis_torch.measures.partition import PARTITIONS
 from rareis_torch.problems import Risk
 from rareis_torch.sample import Batch, Sample
 from rareis_torch.sampling.random import Random
+from rareis_torch.surrogates.base import SurrogateFailed
 from rareis_torch.surrogates.choice import check_widths, checked_choices, described
 
 _N_BLOCKS = 16
@@ -192,8 +193,8 @@ class _Run(Proposer):
         while self.selection.ranked:
             try:
                 return self._from_mixture(levels, sizes, random)
-            except SurrogateFailed as reason:
-                self.selection.drop_best(reason)
+            except SurrogateFailed as failure:
+                self.selection.drop_best(failure)
                 self.tilts, self.sampler = [], None
         return self._plain(sizes, random)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from rareis_torch.problems import Risk
 from rareis_torch.sampling.random import Random
-from rareis_torch.surrogates.base import LARGEST_HEIGHT, Focus, Surrogate, TrainingSet
+from rareis_torch.surrogates.base import Focus, Surrogate, SurrogateFailed, TrainingSet
 from rareis_torch.surrogates.choice import build
 from rareis_torch.surrogates.features import FeatureMap
 
@@ -22,10 +22,6 @@ PAPER_SURROGATES = ("linear", "polynomial", "linear_svm", "polynomial_svm", "svm
 # With a held-out error this small, in widths of the tail, a better surrogate would give the same tilts.
 _NEGLIGIBLE_ERROR = 0.01
 _VALUES_PER_CHUNK = 2**19
-
-
-class SurrogateFailed(Exception):
-    """A fitted surrogate raised or predicted NaN."""
 
 
 @dataclass(frozen=True)
@@ -38,15 +34,10 @@ class Candidate:
     error: float
 
     def score(self, z: Tensor) -> Tensor:
-        """The predicted heights `(n,)`, in chunks and checked."""
-        try:
-            chunks = z.split(max(_VALUES_PER_CHUNK // max(z.shape[1], 16), 256))
-            height = torch.cat([self.predict(chunk) for chunk in chunks])
-        except Exception as error:
-            raise SurrogateFailed(error) from error
-        if height.isnan().any():
-            raise SurrogateFailed("it predicted NaN")
-        return height.clamp(-LARGEST_HEIGHT, LARGEST_HEIGHT)
+        """The predicted heights `(n,)`, in chunks."""
+        return torch.cat(
+            [self.predict(chunk) for chunk in z.split(max(_VALUES_PER_CHUNK // max(z.shape[1], 16), 256))]
+        )
 
 
 class Selection:
@@ -86,30 +77,28 @@ class Selection:
         self.ranked.sort(key=lambda candidate: candidate.error)
         self.errors = {candidate.name: candidate.error * focus.scale for candidate in self.ranked}
 
-    def drop_best(self, reason: Exception) -> None:
+    def drop_best(self, failure: SurrogateFailed) -> None:
         name = self.ranked.pop(0).name
         self.errors.pop(name, None)
-        self._note_failure(name, reason)
+        self._note(failure)
 
     def _try(self, surrogate: Surrogate, data: TrainingSet, random: Random) -> None:
         try:
-            held_out = surrogate.fit(data, random)
-            if held_out.isnan().any():
-                raise ValueError("it predicted NaN")
-        except Exception as error:  # Whatever a surrogate does, the paid calls must survive it.
+            held_out = surrogate.checked_fit(data, random)
+        except SurrogateFailed as failure:
             self._surrogates.remove(surrogate)
-            self._note_failure(surrogate.name, error)
+            self._note(failure)
             return
-        held_out = held_out.clamp(-LARGEST_HEIGHT, LARGEST_HEIGHT)
         rmse = float((held_out - data.height).square().mean().sqrt())
         self.ranked.append(
-            Candidate(surrogate.name, lambda z: surrogate.predict(self._feature_map(z)).mean, held_out, rmse)
+            Candidate(
+                surrogate.name, lambda z: surrogate.checked_predict(self._feature_map(z)).mean, held_out, rmse
+            )
         )
 
-    def _note_failure(self, name: str, reason: Exception) -> None:
-        text = f"The {name} surrogate was dropped: {reason}"
-        if text not in self.failures:
-            self.failures.append(text)
+    def _note(self, failure: SurrogateFailed) -> None:
+        if str(failure) not in self.failures:
+            self.failures.append(str(failure))
 
     def _true_loss(self, z: Tensor) -> Tensor:
         x = self.problem.model.inputs.from_normal(z)
