@@ -43,7 +43,7 @@ SEEDS = {
         "coverage": Seeds(10),
         "own": Seeds(12, crude=100, peers=12),
         "held_out": Seeds(12, crude=100, peers=12),
-        "cheap": Seeds(4, peers=4),
+        "cheap": Seeds(4, peers=8),
         "scaling": Seeds(1),
         "curve": Seeds(8, crude=50, peers=8),
     },
@@ -132,9 +132,10 @@ SUITES = {
         "Further runs for coverage",
         [
             *tasks(
-                ["lognormal_sum:es99", "product_of_normals:var99", "sum_of_squares:es99", "logistic:var99.5"],
+                ["product_of_normals:var99", "sum_of_squares:es99", "logistic:var99.5"],
                 200,
             ),
+            *tasks([*_group("reliability"), *_group("own"), *_group("held_out"), *FINANCE_BUDGETS], 200),
             *tasks(["lognormal_sum:es99", "alm:var99.5", "credit:var99", "large_claims:var99"], 2_000),
             *tasks([*CURVE_CASES, "RP25", "alm:var99.5", "sum_of_squares:var99.8"], 20_000),
             *tasks(["RP14", "RP111", "four_branch"], 20_000, rtol=0.01),
