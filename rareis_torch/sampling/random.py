@@ -26,6 +26,10 @@ class Random:
     def uniform(self, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
         return torch.rand(shape, generator=self._generator, dtype=dtype, device=self.device)
 
+    def open_uniform(self, *shape: int) -> Tensor:
+        """In float64, and never 0 or 1."""
+        return self.uniform(*shape, dtype=torch.float64).clamp_(min=2.0**-53)
+
     def integers(self, high: int, *shape: int) -> Tensor:
         return torch.randint(high, shape, generator=self._generator, dtype=torch.int32, device=self.device)
 

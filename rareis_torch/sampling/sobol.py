@@ -1,4 +1,4 @@
-"""Standard normal points from a scrambled Sobol sequence."""
+"""Points from a scrambled Sobol sequence: normals in float32, and uniforms in float64."""
 
 from __future__ import annotations
 
@@ -24,11 +24,7 @@ class SobolNormals:
 
     def __init__(self, n: int, dim: int, random: Random) -> None:
         self.dim = dim
-        with torch.device("cpu"):
-            engine = SobolEngine(min(dim, _MOST_SOBOL_COORDINATES), scramble=True, seed=random.seed())
-            # The engine rounds its first point to the default dtype; its shift is that point, exactly.
-            net = (engine.draw(n, dtype=torch.float64) * 2**_BITS).int()
-            net[0] = engine.shift
+        net = _next_cells(_engine(dim, random), n)
         self._net = (net >> (_BITS - _KEPT_BITS)).to(random.device)
 
     def draw(self, random: Random) -> Tensor:
@@ -44,3 +40,35 @@ class SobolNormals:
             .mul_(math.sqrt(2))
         )
         return z if n_sobol == self.dim else torch.cat([z, random.normal(n, self.dim - n_sobol)], 1)
+
+
+class SobolUniforms:
+    """One scrambled sequence in `dim` coordinates, under an independent digital shift for each block."""
+
+    def __init__(self, n_blocks: int, dim: int, random: Random) -> None:
+        self.dim, self._random, self._engine = dim, random, _engine(dim, random)
+        self._shifts = random.integers(2**_BITS, n_blocks, 1, self._engine.dimension)
+        self._within_cell = random.integers(2**22, *self._shifts.shape).double().add_(0.5).mul_(2.0**-22)
+
+    def draw(self, n: int) -> Tensor:
+        """Each block's next `n` points, `(n_blocks, n, dim)`, strictly between 0 and 1."""
+        cells = _next_cells(self._engine, n).to(self._shifts.device) ^ self._shifts
+        even = cells.double().add_(self._within_cell).mul_(2.0**-_BITS)
+        n_others = self.dim - self._engine.dimension
+        return torch.cat([even, self._random.open_uniform(len(even), n, n_others)], 2) if n_others else even
+
+
+def _engine(dim: int, random: Random) -> SobolEngine:
+    with torch.device("cpu"):
+        return SobolEngine(min(dim, _MOST_SOBOL_COORDINATES), scramble=True, seed=random.seed())
+
+
+def _next_cells(engine: SobolEngine, n: int) -> Tensor:
+    """The next points `(n, dimension)` as whole numbers of `_BITS` bits."""
+    is_first = engine.num_generated == 0
+    with torch.device("cpu"):
+        cells = (engine.draw(n, dtype=torch.float64) * 2**_BITS).int()
+    if is_first:
+        # The engine rounds its first point to the default dtype; its shift is that point, exactly.
+        cells[0] = engine.shift
+    return cells

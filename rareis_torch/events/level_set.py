@@ -1,0 +1,145 @@
+"""The set where a user's convex function is at most 0, as a body."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from rareis_torch.events.body import Body, EmptySetError, Quadratic, Tangent
+from rareis_torch.events.constraints import Constraints, not_convex
+from rareis_torch.events.gaussian import GaussianMap
+from rareis_torch.events.projection import project_by_cuts, project_by_sliding
+
+_MOST_CUTTING_ROUNDS = 1000
+_MOST_SECANT_STEPS = 2000
+# Cuts whose normals agree this well are of one smooth face.
+_SAME_FACE = 1 - 1e-4
+# A line is searched this far for its entry. This far past the entry it has under 1e-32 of its mass left.
+_SEARCHED, _FOLLOWED = 100.0, 12.0
+
+
+class LevelSet(Body):
+    def __init__(self, f: Callable[[Tensor], Tensor], gaussian: GaussianMap) -> None:
+        self.constraints = Constraints(f, gaussian)
+        origin = gaussian.mean.new_zeros(gaussian.dim)
+        self.constraints.check_on_chords(origin)
+        cuts, self._weights = self._cut_down(origin)
+        self.constraints.check_on_chords(cuts.point)
+        self.tangent = self._faces(cuts)
+
+    def _cut_down(self, point: Tensor) -> tuple[Tangent, Tensor]:
+        """Kelley's cutting planes, which need no smoothness, and prove a set empty if it is.
+
+        Returns the cuts, and the multipliers `(k,)` of the constraints themselves.
+        """
+        cuts = Tangent(point.new_zeros(0, len(point)), point.new_zeros(0), point.new_zeros(0))
+        # For each cut, its constraint's unit vector over the length of its gradient.
+        sources = point.new_zeros(0, self.constraints(point[None]).shape[1])
+        for _ in range(_MOST_CUTTING_ROUNDS):
+            values, gradients = self.constraints.jacobian(point)
+            length = gradients.norm(dim=1)
+            violated = values > 1e-11 * (1 + cuts.distance) * length
+            if not (values + length)[values > 0].isfinite().all():
+                raise ValueError("The function of a Sublevel overflows. Take logarithms, as with torch.logsumexp.")
+            if not violated.any():
+                break
+            normals = gradients[violated] / length[violated, None]
+            offsets = normals @ point - (values / length)[violated]
+            kept = (cuts.multipliers > 0) | (cuts.offsets - cuts.normals @ point).argsort().argsort().lt(50)
+            tighter = (
+                Tangent.of(torch.cat([cuts.normals[kept], normals]), torch.cat([cuts.offsets[kept], offsets]))
+                if offsets.isfinite().all()
+                else None
+            )
+            if tighter is None or tighter.distance > 1e8:
+                self.constraints.check_on_chords(point)
+                raise EmptySetError("the function of the Sublevel is above 0 everywhere")
+            if tighter.distance <= cuts.distance:
+                break
+            cuts, point = tighter, tighter.point
+            sources = torch.cat([sources[kept], torch.diag(1 / length)[violated]])
+        return cuts, cuts.multipliers @ sources
+
+    def _faces(self, cuts: Tangent) -> Tangent:
+        """One row for each face at the nearest point, and the tangents there of the other constraints."""
+        point, active = cuts.point, cuts.multipliers > 0
+        normals, multipliers = cuts.normals[active], cuts.multipliers[active]
+        if len(normals):
+            leader = (normals @ normals.T > _SAME_FACE).byte().argmax(1)
+            sums = torch.zeros_like(normals).index_add(0, leader, multipliers[:, None] * normals)[leader.unique()]
+            multipliers = sums.norm(dim=1)
+            normals = sums / multipliers[:, None]
+        values, gradients = self.constraints.jacobian(point)
+        length = gradients.norm(dim=1)
+        others = gradients / length[:, None]
+        new = (length > 0) & ~(others @ normals.T > _SAME_FACE).any(1)
+        return Tangent(
+            torch.cat([normals, others[new]]),
+            torch.cat([normals @ point, (others @ point - values / length)[new]]),
+            torch.cat([multipliers, torch.zeros_like(length[new])]),
+        )
+
+    def quadratic(self) -> Quadratic:
+        point = self.tangent.point
+        values, gradients = self.constraints.jacobian(point)
+        weights = self._weights if self._weights.any() else 1 / values.abs().clamp(min=1e-12)
+        hessian = self.constraints.hessian(point, weights)
+        return Quadratic(float(weights @ values.nan_to_num()), weights @ gradients, hessian)
+
+    def contains(self, z: Tensor) -> Tensor:
+        return (self.constraints(z) <= 0).all(1)
+
+    def chord(self, origins: Tensor, direction: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        entry = self._entry(origins, direction, low, high.minimum(low.clamp(min=0) + _SEARCHED))
+        hit = entry.isfinite().nonzero()[:, 0]
+        start, end = low.clone(), low.clone()
+        if len(hit):
+            far = high[hit].minimum(entry[hit].clamp(min=0) + _FOLLOWED)
+            leaving = -self._entry(origins[hit], -direction, -far, -entry[hit])
+            start[hit], end[hit] = entry[hit], torch.where(leaving == far, high[hit], leaving.maximum(entry[hit]))
+        return start, end
+
+    def _entry(self, origins: Tensor, direction: Tensor, start: Tensor, limit: Tensor) -> Tensor:
+        """The first t `(n,)` from `start` to `limit` at which each line is in the set, or infinity.
+
+        A convex function lies above its secants beyond their ends, so secant steps never pass the root, and
+        a violated constraint that has stopped falling proves a miss.
+        """
+        values = self.constraints(torch.addr(origins, start, direction))
+        outside = (values > 0).any(1)
+        entry, rows = start.masked_fill(outside, math.inf), outside.nonzero()[:, 0]
+        if not len(rows):
+            return entry
+        origins, t, values, step = origins[rows], start[rows], values[rows], torch.full_like(start[rows], 0.01)
+        earlier = self.constraints(torch.addr(origins, t - step, direction))
+        for _ in range(_MOST_SECANT_STEPS):
+            fall = (earlier - values) / step[:, None]
+            to_root = torch.where(fall > 0, values / fall, math.inf)
+            step = torch.where(values > 0, to_root, 0).amax(1)
+            t = t + step
+            reachable = t <= limit[rows]
+            arrived = reachable & (step < 1e-8)
+            entry[rows[arrived]] = t[arrived]
+            left = (reachable & ~arrived).nonzero()[:, 0]
+            if not len(left):
+                return entry
+            if len(left) < len(rows):
+                rows, origins, t, step, values, fall = (v[left] for v in (rows, origins, t, step, values, fall))
+            earlier, values = values, self.constraints(torch.addr(origins, t, direction))
+            if ((earlier > 0) & (values < earlier - fall * step[:, None] - 1e-4 * (earlier + fall.abs()))).any():
+                raise not_convex("it falls below one of its secants")
+        raise ValueError("The function of a Sublevel is too steep. Take logarithms, as with torch.logsumexp.")
+
+    def project(self, z: Tensor) -> Tensor:
+        projected, found = project_by_sliding(z, self._cut)
+        if not found.all():
+            projected[~found] = project_by_cuts(z[~found], self._cut)
+        return projected
+
+    def _cut(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = self.constraints.with_gradient(z, lambda values: values.max(1).values)
+        length = gradient.norm(dim=1).clamp(min=1e-300)
+        return gradient / length[:, None], value / length

@@ -1,0 +1,131 @@
+"""The events that a user writes down, in the inputs' own units."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import linalg
+
+from rareis_torch.errors import positive_number
+from rareis_torch.events.body import Body
+from rareis_torch.events.faces import Faces
+from rareis_torch.events.gaussian import GaussianMap
+from rareis_torch.events.level_set import LevelSet
+from rareis_torch.events.quadric import Quadric
+from rareis_torch.inputs.copulas import symmetric_matrix
+
+
+class Event:
+    """A closed convex set, or a union of them: `a | b`."""
+
+    members: tuple[ConvexEvent, ...]
+
+    def __or__(self, other: Event) -> Event:
+        return Union(self.members + other.members) if isinstance(other, Event) else NotImplemented
+
+
+class Union(Event):
+    def __init__(self, members: tuple[ConvexEvent, ...]) -> None:
+        self.members = members
+
+    def __repr__(self) -> str:
+        if len(self.members) > 3:
+            return f"union of {len(self.members)} sets"
+        return " | ".join(map(repr, self.members))
+
+
+class ConvexEvent(Event, ABC):
+    def __init__(self, n_inputs: int | None) -> None:
+        self.n_inputs = n_inputs
+        self.members = (self,)
+
+    @abstractmethod
+    def body(self, gaussian: GaussianMap) -> Body:
+        """The z that `gaussian` maps into this set. Raises `EmptySetError` if there are none."""
+
+
+class Polyhedron(ConvexEvent):
+    """{x: A x ≤ b}, with `A` `(m, d)` and `b` `(m,)`. Rows may repeat, and bounds may be infinite."""
+
+    def __init__(self, A: Any, b: Any) -> None:
+        self.A, bounds = np.atleast_2d(_array("A", A)), _array("b", b, finite=False)
+        if self.A.ndim != 2 or not self.A.shape[1] or bounds.shape not in ((), self.A.shape[:1]):
+            raise ValueError(f"A must have shape (m, d) and b (m,), not {self.A.shape} and {bounds.shape}.")
+        self.b = np.broadcast_to(bounds, len(self.A))
+        super().__init__(self.A.shape[1])
+
+    def __repr__(self) -> str:
+        return f"Polyhedron({len(self.A)} × {self.n_inputs})"
+
+    def body(self, gaussian: GaussianMap) -> Body:
+        return Faces.of(gaussian.tensor(self.A), gaussian.tensor(self.b), gaussian)
+
+
+class Ellipsoid(ConvexEvent):
+    """{x: (x − center)' shape⁻¹ (x − center) ≤ radius²}, with `shape` `(d, d)` positive definite."""
+
+    def __init__(self, center: Any, shape: Any, radius: float = 1.0) -> None:
+        self.center, self.radius = _center(center), positive_number("radius", radius)
+        shape, d = symmetric_matrix("shape", shape), len(self.center)
+        if len(shape) != d:
+            raise ValueError(f"center has {d} entries, so shape must be {d} by {d}, not {shape.shape}.")
+        try:
+            self._whitener = linalg.solve_triangular(np.linalg.cholesky(shape), np.eye(d), lower=True)
+        except np.linalg.LinAlgError:
+            raise ValueError("shape must be positive definite, as a covariance matrix of full rank is.") from None
+        super().__init__(d)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(radius {self.radius:g} in {self.n_inputs} dimensions)"
+
+    def body(self, gaussian: GaussianMap) -> Body:
+        whitener = gaussian.tensor(self._whitener / self.radius)
+        return Quadric(whitener @ gaussian.factor, whitener @ (gaussian.tensor(self.center) - gaussian.mean))
+
+
+class Ball(Ellipsoid):
+    """{x: |x − center| ≤ radius}, with `center` `(d,)`."""
+
+    def __init__(self, center: Any, radius: float) -> None:
+        super().__init__(center, np.eye(len(_center(center))), radius)
+
+
+class Sublevel(ConvexEvent):
+    """{x: f(x) ≤ 0}, for a convex torch function from float64 `(n, d)` to `(n,)`.
+
+    With `(n, k)`, all k constraints must hold. Derivatives come from autograd, and kinks are allowed.
+    """
+
+    def __init__(self, f: Callable[[torch.Tensor], torch.Tensor]) -> None:
+        if not callable(f):
+            raise TypeError(f"f must be a torch function from (n, d) to (n,) or (n, k), not {f!r}.")
+        self.f = f
+        super().__init__(None)
+
+    def __repr__(self) -> str:
+        name = getattr(self.f, "__name__", "f")
+        return f"Sublevel({name if name.isidentifier() else 'f'})"
+
+    def body(self, gaussian: GaussianMap) -> Body:
+        return LevelSet(self.f, gaussian)
+
+
+def _array(name: str, values: Any, finite: bool = True) -> np.ndarray:
+    try:
+        array = np.array(values.detach().cpu().numpy() if torch.is_tensor(values) else values, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be an array of numbers, not {values!r:.60}.") from None
+    if np.isnan(array).any() or (finite and np.isinf(array).any()):
+        raise ValueError(f"{name} has entries that are {'not finite' if finite else 'NaN'}.")
+    return array
+
+
+def _center(values: Any) -> np.ndarray:
+    center = np.atleast_1d(_array("center", values))
+    if center.ndim != 1 or not center.size:
+        raise ValueError(f"center must have shape (d,), not {center.shape}.")
+    return center
