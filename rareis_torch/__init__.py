@@ -10,23 +10,29 @@ if TYPE_CHECKING:
     from rareis_torch.blackbox import BlackBox
     from rareis_torch.driver import Pipeline, Round, estimate
     from rareis_torch.errors import EstimateWarning, ModelError
-    from rareis_torch.estimators import DRM, Crude, PivotDRM
+    from rareis_torch.estimators import CIS, DRIS, DRM, Crude, PivotDRM, Twisting
+    from rareis_torch.events import Ball, Ellipsoid, Polyhedron, Sublevel
     from rareis_torch.inputs import GaussianCopula, Inputs, StudentCopula
     from rareis_torch.measures import Distortion, Exceedance, ExpectedShortfall, PowerTail, ValueAtRisk
-    from rareis_torch.problems import Risk
+    from rareis_torch.problems import Expectation, Probability, Risk, WorstCase
     from rareis_torch.result import Estimate, load
     from rareis_torch.surrogates.choice import NeuralSurrogate
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CIS",
+    "DRIS",
     "DRM",
+    "Ball",
     "BlackBox",
     "Crude",
     "Distortion",
+    "Ellipsoid",
     "Estimate",
     "EstimateWarning",
     "Exceedance",
+    "Expectation",
     "ExpectedShortfall",
     "GaussianCopula",
     "Inputs",
@@ -34,11 +40,16 @@ __all__ = [
     "NeuralSurrogate",
     "Pipeline",
     "PivotDRM",
+    "Polyhedron",
     "PowerTail",
+    "Probability",
     "Risk",
     "Round",
     "StudentCopula",
+    "Sublevel",
+    "Twisting",
     "ValueAtRisk",
+    "WorstCase",
     "estimate",
     "load",
 ]
@@ -47,6 +58,7 @@ _LAYERS = (
     "errors",
     "inputs",
     "measures",
+    "events",
     "blackbox",
     "problems",
     "surrogates.choice",

@@ -7,6 +7,8 @@ from scipy import special
 
 # The normal tail beyond this score is below 1e-300, the edge of float64.
 LARGEST_SCORE = 37.0
+# Below exp of this, a value and its error no longer both fit in a float64.
+SMALLEST_LOG = -670.0
 
 
 def score_from_tails(log_lower: np.ndarray, log_upper: np.ndarray) -> np.ndarray:

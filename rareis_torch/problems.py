@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+
+from torch import Tensor
 
 from rareis_torch.blackbox import BlackBox
+from rareis_torch.errors import finite_number
+from rareis_torch.events import Event
+from rareis_torch.events.gaussian import mean_and_deviation
+from rareis_torch.inputs import Inputs
 from rareis_torch.measures import Measure
 
 _SIGNS = {"loss": 1.0, "profit": -1.0, "limit_state": -1.0}
@@ -46,3 +52,62 @@ class Risk:
 
     def __repr__(self) -> str:
         return f"Risk({self.model.inputs}, {self.measure}, output={self.output!r})"
+
+
+class ConvexProblem:
+    """A question about a convex event, or a union of them, under Gaussian inputs."""
+
+    def __init__(self, event: Event, inputs: Inputs) -> None:
+        if not isinstance(event, Event):
+            raise TypeError(
+                f"event must be an rt.Polyhedron, rt.Ball, rt.Ellipsoid or rt.Sublevel, or a union a | b, "
+                f"not {type(event).__name__}."
+            )
+        if not isinstance(inputs, Inputs):
+            raise TypeError(f"inputs must be such as rt.Inputs.normal(d), not {type(inputs).__name__}.")
+        for member in event.members:
+            if member.n_inputs not in (None, len(inputs)):
+                raise ValueError(
+                    f"{member} has dimension {member.n_inputs}, but there are {len(inputs)} inputs."
+                )
+        mean_and_deviation(inputs)
+        self.event, self.inputs = event, inputs
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.event})"
+
+
+class Probability(ConvexProblem):
+    """P(X in `event`)."""
+
+
+class Expectation(ConvexProblem):
+    """E[`payoff`(X); X in `event`], for a torch function from float64 `(n, d)` to `(n,)`."""
+
+    def __init__(self, payoff: Callable[[Tensor], Tensor], event: Event, inputs: Inputs) -> None:
+        if not callable(payoff):
+            raise TypeError(f"payoff must be a torch function from (n, d) to (n,), not {payoff!r}.")
+        super().__init__(event, inputs)
+        self.payoff = payoff
+
+
+class WorstCase(ConvexProblem):
+    """The largest P(X in `event`) over the laws within a Wasserstein distance `radius` of the inputs' own.
+
+    Distance is Euclidean in standard normal coordinates, and `order` is 1 or 2.
+    """
+
+    def __init__(self, event: Event, inputs: Inputs, *, radius: float, order: int = 2) -> None:
+        super().__init__(event, inputs)
+        self.radius = finite_number("radius", radius)
+        if self.radius < 0:
+            raise ValueError(f"radius must be at least 0, not {radius!r}.")
+        if finite_number("order", order) not in (1, 2):
+            raise ValueError(f"order must be 1 or 2, not {order!r}.")
+        self.order = int(order)
+
+    def __repr__(self) -> str:
+        return f"WorstCase({self.event}, radius={self.radius:g}, order={self.order})"
+
+
+Problem = Risk | ConvexProblem

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from rareis_torch import storage
+from rareis_torch.normal import SMALLEST_LOG
 from rareis_torch.sample import Batch, Sample
 
 FORMAT_VERSION = 1
@@ -20,11 +21,11 @@ class Estimate:
 
     Attributes:
         ci: The 95% interval. It covers sampling error only, not the error of the model or its inputs.
-        n_calls: All model calls, learning included.
+        n_calls: All model calls, learning included; for a problem without a model, all points.
         seed: The seed that repeats the run, also where none was given.
         warnings: Reasons not to take the answer at face value.
-        log_value, log_ci: Natural logarithms, for a probability; otherwise None.
-        sample: Every call made, with `.x` `(n_calls, d)` and `.loss` `(n_calls,)`.
+        log_value, log_ci: Natural logarithms, for a probability or a positive expectation; otherwise None.
+        sample: Every model call made, with `.x` `(n_calls, d)` and `.loss` `(n_calls,)`.
     """
 
     value: float
@@ -46,7 +47,13 @@ class Estimate:
     @property
     def relative_error(self) -> float:
         """The standard error over the size of the value."""
+        if self._is_below_floats:
+            return self.diagnostics.get("relative_error", math.inf)
         return self.stderr / abs(self.value) if self.value else math.inf
+
+    @property
+    def _is_below_floats(self) -> bool:
+        return self.log_value is not None and -math.inf < self.log_value < SMALLEST_LOG
 
     @property
     def reliability_index(self) -> float | None:
@@ -69,14 +76,20 @@ class Estimate:
 
     def __repr__(self) -> str:
         value, low, high = _rounded(self.value, self.ci)
+        if self._is_below_floats and self.log_value is not None and self.log_ci is not None:
+            value, low, high = _in_powers_of_ten(self.log_value, self.log_ci)
         lines = [f"{self.measure} = {value}", f"  95% interval  [{low}, {high}]"]
         if self.reliability_index is not None and math.isfinite(self.reliability_index):
             lines.append(f"  reliability   index {self.reliability_index:.4f}")
+        if "inflation" in self.diagnostics:
+            lines.append(f"  inflation     {self.diagnostics['inflation']:.5g}")
         crude_calls = self.diagnostics.get("equivalent_crude_calls", math.nan)
         worth = (
             f", worth {_count(crude_calls)} crude ones" if 2 * self.n_calls < crude_calls < math.inf else ""
         )
-        lines.append(f"  model calls   {self.n_calls:,}{worth}")
+        lines.append(
+            f"  {'points' if 'batches' in self.diagnostics else 'model calls':<14}{self.n_calls:,}{worth}"
+        )
         if extra_calls := self.diagnostics.get("surrogate_model_calls"):
             lines.append(f"                and {extra_calls:,} beyond the budget, as its own surrogate")
         lines.append(f"  run           {self.estimator}, seed {self.seed}, {self.seconds:.1f} s")
@@ -145,6 +158,13 @@ def _rounded(value: float, ci: tuple[float, float]) -> list[str]:
     if 1e-3 <= size < 1e12:
         return [f"{number:z,.{max(-last, 0)}f}" for number in numbers]
     return [f"{number:.{first - last}e}" if number else "0" for number in numbers]
+
+
+def _in_powers_of_ten(log_value: float, log_ci: tuple[float, float]) -> list[str]:
+    """The same for numbers that no float can hold."""
+    power = math.floor(log_value / math.log(10))
+    value, low, high = (math.exp(min(log - power * math.log(10), 700)) for log in (log_value, *log_ci))
+    return [text if text == "0" else f"{text}e{power}" for text in _rounded(value, (low, high))]
 
 
 def _exponent(number: float) -> int:

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 from rareis_torch.errors import positive_number
 from rareis_torch.measures import Reading
+from rareis_torch.normal import SMALLEST_LOG
 
 
 def checked_rtol(rtol: float | None) -> float | None:
@@ -18,6 +19,13 @@ def checked_rtol(rtol: float | None) -> float | None:
 
 
 def times_too_wide(reading: Reading, rtol: float) -> float:
+    if (
+        reading.log_value is not None
+        and reading.log_ci is not None
+        and -math.inf < reading.log_value < SMALLEST_LOG
+    ):
+        low, high = (min(end - reading.log_value, 700) for end in reading.log_ci)
+        return max(-math.expm1(low), math.expm1(high)) / rtol
     half_width = max(reading.value - reading.ci[0], reading.ci[1] - reading.value)
     if half_width == 0:
         return 0.0

@@ -1,8 +1,9 @@
 """Estimators propose batches of points. They never call the model."""
 
 from rareis_torch.estimators.base import Estimator
+from rareis_torch.estimators.convex import CIS, DRIS, Twisting
 from rareis_torch.estimators.crude import Crude
 from rareis_torch.estimators.drm import DRM
 from rareis_torch.estimators.pivot import PivotDRM
 
-__all__ = ["DRM", "Crude", "Estimator", "PivotDRM"]
+__all__ = ["CIS", "DRIS", "DRM", "Crude", "Estimator", "PivotDRM", "Twisting"]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 
 from rareis_torch.measures import Measure, Reading
-from rareis_torch.problems import Risk
+from rareis_torch.problems import ConvexProblem, Risk
 from rareis_torch.sample import Batch, Sample
 from rareis_torch.sampling.random import Random
 
@@ -41,10 +42,38 @@ class Proposer(ABC):
         """Add the estimator's own diagnostics and warnings to `reading`."""
 
 
-class Estimator(ABC):
+class Tally(ABC):
+    """One run of an estimator that needs no model. It finishes its own blocks, and keeps only their sums."""
+
+    least_points = 1
+    opening_points = 4096
+
+    def __init__(self) -> None:
+        self.n_points = 0
+
+    @abstractmethod
+    def extend(self, points: int, random: Random, spent: Callable[[int], None]) -> None:
+        """Add a batch of at most `points`, and tell `spent` of them on the way. If cut short, add nothing."""
+
+    @abstractmethod
+    def read(self) -> Reading:
+        """The answer from all the batches so far."""
+
+
+class Estimator:
     """Settings only, so that one object can serve many runs."""
 
+    solves: tuple[type, ...] = ()
     learns = False
+
+
+class TallyEstimator(Estimator, ABC):
+    @abstractmethod
+    def tally(self, problem: ConvexProblem, device: torch.device) -> Tally: ...
+
+
+class ModelEstimator(Estimator, ABC):
+    solves: tuple[type, ...] = (Risk,)
 
     @abstractmethod
     def start(self, problem: Risk, device: torch.device) -> Proposer: ...

@@ -6,8 +6,13 @@ import math
 
 import torch
 
-from rareis_torch.estimators.base import Allowance, Estimator, Proposer
-from rareis_torch.problems import Risk
+from rareis_torch.estimators.base import Allowance, ModelEstimator, Proposer, Tally
+from rareis_torch.estimators.convex.base import ConvexEstimator
+from rareis_torch.estimators.convex.histogram import CrudeHistogramTally
+from rareis_torch.estimators.convex.integral import FixedLawTally
+from rareis_torch.estimators.convex.laws import Shifted
+from rareis_torch.estimators.convex.target import Target
+from rareis_torch.problems import Expectation, Probability, Risk, WorstCase
 from rareis_torch.sample import Batch, Sample
 from rareis_torch.sampling.random import Random
 
@@ -15,8 +20,10 @@ _N_BLOCKS = 32
 _MOST_VALUES_PER_BATCH = 2**24
 
 
-class Crude(Estimator):
+class Crude(ModelEstimator, ConvexEstimator):
     """Independent draws from the inputs' own law, all with one weight."""
+
+    solves = (Risk, Probability, Expectation, WorstCase)
 
     def __repr__(self) -> str:
         return "Crude()"
@@ -29,6 +36,12 @@ class Crude(Estimator):
 
     def opening_budget(self, problem: Risk) -> int:
         return 1024
+
+    def integral(self, target: Target) -> Tally:
+        return FixedLawTally(target, Shifted(target.origin))
+
+    def worst_case(self, target: Target, problem: WorstCase) -> Tally:
+        return CrudeHistogramTally(target, problem)
 
 
 class _CrudeRun(Proposer):

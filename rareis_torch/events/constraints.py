@@ -18,7 +18,9 @@ def not_convex(evidence: str) -> ValueError:
 
 
 def _not_differentiable(evidence: str) -> ValueError:
-    return ValueError(f"The function of a Sublevel must be differentiable by torch, but {evidence}. {USE_RISK}")
+    return ValueError(
+        f"The function of a Sublevel must be differentiable by torch, but {evidence}. {USE_RISK}"
+    )
 
 
 class Constraints:

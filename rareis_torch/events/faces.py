@@ -38,7 +38,9 @@ class Faces(Body):
         constant = length <= 1e3 * _ROUNDING * (rows.abs() @ gaussian.factor.norm(dim=1))
         never = (constant & (offsets < -_ROUNDING * (rows.abs() @ gaussian.mean.abs()))) | offsets.isneginf()
         if never.any():
-            raise EmptySetError(f"row {int(never.nonzero()[0])} of the polyhedron holds for no value of the inputs")
+            raise EmptySetError(
+                f"row {int(never.nonzero()[0])} of the polyhedron holds for no value of the inputs"
+            )
         kept = ~constant & (offsets / length).isfinite()
         axes, low, high = slabs(normals[kept] / length[kept, None], offsets[kept] / length[kept])
         normals, offsets = torch.cat([axes, -axes]), torch.cat([high, -low])

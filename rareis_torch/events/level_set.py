@@ -43,7 +43,9 @@ class LevelSet(Body):
             length = gradients.norm(dim=1)
             violated = values > 1e-11 * (1 + cuts.distance) * length
             if not (values + length)[values > 0].isfinite().all():
-                raise ValueError("The function of a Sublevel overflows. Take logarithms, as with torch.logsumexp.")
+                raise ValueError(
+                    "The function of a Sublevel overflows. Take logarithms, as with torch.logsumexp."
+                )
             if not violated.any():
                 break
             normals = gradients[violated] / length[violated, None]
@@ -69,7 +71,9 @@ class LevelSet(Body):
         normals, multipliers = cuts.normals[active], cuts.multipliers[active]
         if len(normals):
             leader = (normals @ normals.T > _SAME_FACE).byte().argmax(1)
-            sums = torch.zeros_like(normals).index_add(0, leader, multipliers[:, None] * normals)[leader.unique()]
+            sums = torch.zeros_like(normals).index_add(0, leader, multipliers[:, None] * normals)[
+                leader.unique()
+            ]
             multipliers = sums.norm(dim=1)
             normals = sums / multipliers[:, None]
         values, gradients = self.constraints.jacobian(point)
@@ -99,7 +103,10 @@ class LevelSet(Body):
         if len(hit):
             far = high[hit].minimum(entry[hit].clamp(min=0) + _FOLLOWED)
             leaving = -self._entry(origins[hit], -direction, -far, -entry[hit])
-            start[hit], end[hit] = entry[hit], torch.where(leaving == far, high[hit], leaving.maximum(entry[hit]))
+            start[hit], end[hit] = (
+                entry[hit],
+                torch.where(leaving == far, high[hit], leaving.maximum(entry[hit])),
+            )
         return start, end
 
     def _entry(self, origins: Tensor, direction: Tensor, start: Tensor, limit: Tensor) -> Tensor:
@@ -113,7 +120,12 @@ class LevelSet(Body):
         entry, rows = start.masked_fill(outside, math.inf), outside.nonzero()[:, 0]
         if not len(rows):
             return entry
-        origins, t, values, step = origins[rows], start[rows], values[rows], torch.full_like(start[rows], 0.01)
+        origins, t, values, step = (
+            origins[rows],
+            start[rows],
+            values[rows],
+            torch.full_like(start[rows], 0.01),
+        )
         earlier = self.constraints(torch.addr(origins, t - step, direction))
         for _ in range(_MOST_SECANT_STEPS):
             fall = (earlier - values) / step[:, None]
@@ -127,9 +139,13 @@ class LevelSet(Body):
             if not len(left):
                 return entry
             if len(left) < len(rows):
-                rows, origins, t, step, values, fall = (v[left] for v in (rows, origins, t, step, values, fall))
+                rows, origins, t, step, values, fall = (
+                    v[left] for v in (rows, origins, t, step, values, fall)
+                )
             earlier, values = values, self.constraints(torch.addr(origins, t, direction))
-            if ((earlier > 0) & (values < earlier - fall * step[:, None] - 1e-4 * (earlier + fall.abs()))).any():
+            if (
+                (earlier > 0) & (values < earlier - fall * step[:, None] - 1e-4 * (earlier + fall.abs()))
+            ).any():
                 raise not_convex("it falls below one of its secants")
         raise ValueError("The function of a Sublevel is too steep. Take logarithms, as with torch.logsumexp.")
 

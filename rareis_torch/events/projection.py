@@ -40,10 +40,14 @@ def project_by_sliding(z: Tensor, cut: Cut) -> tuple[Tensor, Tensor]:
         slide = z - point - height[:, None] * normal
         moved, distance = point - last, height + excess
         along = _dot(moved, moved) - _dot(moved, normal).square()
-        curvature = torch.where(along > 1e-16, _dot(normal - last_normal, moved) / along, curvature).clamp(min=0)
+        curvature = torch.where(along > 1e-16, _dot(normal - last_normal, moved) / along, curvature).clamp(
+            min=0
+        )
         last, last_normal = point, normal
         point = point - excess[:, None] * normal + slide / (1 + distance.clamp(min=0) * curvature)[:, None]
-        done = (_dot(slide, slide) + excess.square() < _SLIDE_TOLERANCE**2 * distance.clamp(max=1)) & (distance > 0)
+        done = (_dot(slide, slide) + excess.square() < _SLIDE_TOLERANCE**2 * distance.clamp(max=1)) & (
+            distance > 0
+        )
         projected[rows[done]] = (z - distance[:, None] * normal)[done]
         lost = ~(_dot(point - z, point - z) < 1e6)
         found[rows[lost]] = False

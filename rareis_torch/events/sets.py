@@ -76,7 +76,9 @@ class Ellipsoid(ConvexEvent):
         try:
             self._whitener = linalg.solve_triangular(np.linalg.cholesky(shape), np.eye(d), lower=True)
         except np.linalg.LinAlgError:
-            raise ValueError("shape must be positive definite, as a covariance matrix of full rank is.") from None
+            raise ValueError(
+                "shape must be positive definite, as a covariance matrix of full rank is."
+            ) from None
         super().__init__(d)
 
     def __repr__(self) -> str:

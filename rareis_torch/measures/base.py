@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class Reading:
     log_value: float | None = None
     log_ci: tuple[float, float] | None = None
     warnings: list[str] = field(default_factory=list)
-    diagnostics: dict[str, float] = field(default_factory=dict)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
     rests_on_few_points: bool = False
 
     def warn_of_few_points(self, size: float) -> None:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from rareis_torch.errors import whole_number
-from rareis_torch.estimators.base import Allowance, Estimator, Proposer
+from rareis_torch.estimators.base import Allowance, ModelEstimator, Proposer
 from rareis_torch.estimators.drm import design
 from rareis_torch.estimators.drm.blocks import blind_blocks, guided_blocks
 from rareis_torch.estimators.drm.outlook import FINAL, LEARNING, Effort, Outlook, explore
@@ -37,7 +37,7 @@ _MOST_VALUES_PER_BATCH = 2**24
 _ASSUMED_DRIFT = 0.7
 
 
-class DRM(Estimator):
+class DRM(ModelEstimator):
     """Importance sampling guided by surrogates, after Bettels and Weber. The answer rests on true calls only.
 
     Args:

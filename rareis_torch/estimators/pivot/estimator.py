@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from rareis_torch.errors import finite_number, one_of, whole_number
-from rareis_torch.estimators.base import Allowance, Estimator, Proposer
+from rareis_torch.estimators.base import Allowance, ModelEstimator, Proposer
 from rareis_torch.estimators.pivot import review
 from rareis_torch.estimators.pivot.design import design
 from rareis_torch.estimators.pivot.individual import read_individually
@@ -37,7 +37,7 @@ _MOST_DEFAULT_PIVOTS = 7500
 _MOST_VALUES_PER_BATCH = 2**23
 
 
-class PivotDRM(Estimator):
+class PivotDRM(ModelEstimator):
     """Algorithm 1 of Bettels and Weber, with an interval. `DRM` needs far fewer calls for the same error.
 
     The paper is "An Integrated Approach to Importance Sampling and Machine Learning for Efficient Monte

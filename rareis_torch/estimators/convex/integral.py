@@ -1,0 +1,123 @@
+"""The run of every estimator of a `Probability` or an `Expectation`."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from rareis_torch.estimators.base import Tally
+from rareis_torch.estimators.convex import readings
+from rareis_torch.estimators.convex.blocks import FEWEST_PLAIN_BLOCKS, BlockSums, Layout, Part, Pooled, Terms
+from rareis_torch.estimators.convex.laws import Law
+from rareis_torch.estimators.convex.target import Target
+from rareis_torch.likelihood_ratio import ErrorBar
+from rareis_torch.measures import Reading
+from rareis_torch.sampling.random import Random
+
+# n points miss a region of this probability over n once in 40 runs.
+UNSEEN = math.log(40)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One batch.
+
+    Attributes:
+        is_exact: Whether blocks that agree prove the answer.
+        unseen_share: How much of the answer may be counted twice, in overlaps too rare for the batch to meet.
+    """
+
+    parts: Sequence[Part]
+    layout: Layout
+    pilot_points: int = 0
+    is_exact: bool = False
+    unseen_share: float = 0.0
+
+
+def payoff_terms(log_weight: Tensor, payoff: Tensor) -> Terms:
+    """From the payoffs `(n,)` of weighted points. Their squares tell how crude sampling would do."""
+    return Terms(log_weight.masked_fill(payoff == 0, -math.inf), torch.stack([payoff, payoff.square()], 1))
+
+
+class IntegralTally(Tally):
+    def __init__(self, target: Target) -> None:
+        super().__init__()
+        self.target = target
+        self._batches: list[BlockSums] = []
+        self._is_exact, self._unseen_share = False, 1.0
+
+    @abstractmethod
+    def plan(self, points: int, random: Random) -> Plan: ...
+
+    def extend(self, points: int, random: Random, spent: Callable[[int], None]) -> None:
+        plan = self.plan(points, random)
+        spent(plan.pilot_points)
+        self._batches.append(BlockSums.drawn(plan.parts, plan.layout, random, spent))
+        self._is_exact, self._unseen_share = plan.is_exact, min(plan.unseen_share, self._unseen_share)
+        self.n_points += plan.pilot_points + plan.layout.points
+
+    def read(self) -> Reading:
+        pooled = Pooled(self._batches)
+        if not pooled.sizes[0]:
+            return self._never_seen(pooled.points)
+        (mean, mean_square), error = pooled.sums[0].tolist(), pooled.error([1, 0])
+        below, above = error.below + self._unseen_share * abs(mean), error.above
+        if error.stderr < 1e-11 * abs(mean) and not self._is_exact:
+            # Blocks that agree say nothing of a region that none of their points met.
+            below, above = (side + UNSEEN / pooled.points * abs(mean) for side in (below, above))
+        read = readings.of_probability if self.target.payoff_fn is None else readings.of_expectation
+        reading = read(mean, ErrorBar(error.stderr, below, above), pooled.log_scale)
+        crude_variance = mean_square - mean**2 * math.exp(pooled.log_scale)
+        size = pooled.points if self._is_exact else pooled.effective_size()
+        readings.judge(reading, size, crude_variance, error, pooled.log_scale)
+        return reading
+
+    def _never_seen(self, points: int) -> Reading:
+        if self.target.payoff_fn is not None:
+            text = "No point fell where the payoff is not 0. Check the event and the payoff, or raise the budget."
+            return Reading(0.0, 0.0, (-math.inf, math.inf), warnings=[text])
+        reading = readings.exact(
+            0.0,
+            "No point fell in the event. It may have no volume; if it has, raise the budget or use rt.CIS().",
+        )
+        reading.set_log_ci(-math.inf, self.log_bound(points))
+        return reading
+
+    def log_bound(self, points: int) -> float:
+        """On a probability that `points` have all missed: that of the half-spaces that hold the members."""
+        distances = [body.tangent.distance or -math.inf for body in self.target.bodies]
+        return float(special.logsumexp(special.log_ndtr([-distance for distance in distances])))
+
+
+class Weighted(Part):
+    """Plain importance sampling from `law`."""
+
+    def __init__(self, target: Target, law: Law) -> None:
+        self.target, self.law, self.width = target, law, law.width
+
+    def terms(self, u: Tensor) -> Terms:
+        z = self.law.draw(u)
+        return payoff_terms(-self.law.log_ratio(z), self.target.payoff(z, self.target.contains(z)))
+
+
+class FixedLawTally(IntegralTally):
+    """Independent points of one law: the papers' own estimators, and their baselines."""
+
+    least_points = 2 * FEWEST_PLAIN_BLOCKS
+
+    def __init__(self, target: Target, law: Law, stratified: bool = False) -> None:
+        super().__init__(target)
+        self.law, self.stratified = law, stratified
+
+    def plan(self, points: int, random: Random) -> Plan:
+        return Plan([Weighted(self.target, self.law)], Layout.plain(points, self.stratified))
+
+    def log_bound(self, points: int) -> float:
+        by_count = math.log(UNSEEN / points) if self.law.is_standard else 0.0
+        return min(super().log_bound(points), by_count)

@@ -1,0 +1,97 @@
+"""How refined `CIS` samples each member of an event, tuned on pilot points that do not enter the answer."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from rareis_torch.estimators.convex.blocks import pilot_points
+from rareis_torch.estimators.convex.integral import UNSEEN
+from rareis_torch.estimators.convex.lines import CORNER_TAIL, Lines
+from rareis_torch.estimators.convex.spread import effective_size
+from rareis_torch.estimators.convex.target import Target
+from rareis_torch.estimators.convex.tilting import Tilting
+from rareis_torch.events.body import Body
+from rareis_torch.events.faces import Faces
+from rareis_torch.sampling.random import Random
+
+_MOST_ROUNDS = 5
+# Effective points over points: above this, a refit would add as much noise as it removes.
+_EFFICIENT = 0.8
+_FEWEST_HITS = 6
+# A probability's law is never wider than the standard normal, but a payoff's may be.
+_WIDEST_FOR_PAYOFF = 3.0
+
+
+@dataclass(frozen=True)
+class Member:
+    """A way to sample one body, with the log of its mass and the efficiency that a pilot found."""
+
+    part: Lines | Tilting
+    log_size: float
+    efficiency: float = 0.0
+
+
+def candidates(target: Target, body: Body) -> list[Member]:
+    """Lines suit curved sets and payoffs, and tilting suits corners. Where both might, a pilot decides."""
+    parts: list[Lines | Tilting] = []
+    if isinstance(body, Faces) and len(body.slabs[0]) > 1:
+        tilting = Tilting.of(target, body)
+        if target.payoff_fn is None and len(tilting.means) == len(tilting.stairs.rows):
+            return [Member(tilting, tilting.log_size)]
+        parts.append(tilting)
+    return [Member(part, part.log_size) for part in (*parts, Lines.through(target, body))]
+
+
+def tuned(options: list[Member], size: int, random: Random) -> tuple[Member, int]:
+    """The best of `options` after pilots of `size` points, and the points spent on them."""
+    if not size or options[0].part.is_exact or (len(options) == 1 and isinstance(options[0].part, Tilting)):
+        return options[0], 0
+    tried: list[Member] = []
+    for option in options:
+        part = option.part
+        for _ in range(_MOST_ROUNDS):
+            u = pilot_points(part, size, random)
+            log_weight = _log_sizes(part, u)
+            log_size = float(log_weight.logsumexp(0)) - math.log(size)
+            earlier_efficiency = tried[-1].efficiency if tried and type(tried[-1].part) is type(part) else 0.0
+            efficiency = effective_size(log_weight) / size
+            tried.append(Member(part, log_size if efficiency else option.log_size, efficiency))
+            has_settled = 0.2 < efficiency < 1.3 * earlier_efficiency
+            if isinstance(part, Tilting) or efficiency > _EFFICIENT or has_settled or part.target.dim == 1:
+                break
+            part = _refitted(part, u, log_weight)
+    return max(tried, key=lambda member: member.efficiency), size * len(tried)
+
+
+def _log_sizes(part: Lines | Tilting, u: Tensor) -> Tensor:
+    chunks = map(part.terms, u.split(part.rows_at_once))
+    return torch.cat([terms.log_weight + terms.columns[:, 0].abs().log() for terms in chunks])
+
+
+def _refitted(lines: Lines, u: Tensor, log_weight: Tensor) -> Lines:
+    if log_weight.isfinite().sum() < _FEWEST_HITS:
+        return replace(lines, spread=lines.spread.narrowed(0.4))
+    widest = 1.0 if lines.target.payoff_fn is None else _WIDEST_FOR_PAYOFF
+    return replace(lines, spread=lines.spread.refitted(lines.origins(u)[0], log_weight, CORNER_TAIL, widest))
+
+
+def unseen_overlap(members: list[Member], points: np.ndarray) -> float:
+    """The share of a union that its members may count twice, since their `points` `(k,)` are too few to tell.
+
+    An overlap is taken for that of two half-spaces with the members' directions and masses.
+    """
+    directions = torch.stack([member.part.body.tangent.direction for member in members])
+    correlation = (directions @ directions.T).cpu().numpy()
+    log_size = np.array([member.log_size for member in members])
+    index = -special.ndtri_exp(log_size.clip(-1e100, -1e-3))
+    depth = index + 1 / np.maximum(index, 1)
+    score = (correlation * depth[:, None] - index) / np.sqrt((1 - correlation**2).clip(min=1e-12))
+    covered = np.tril(special.ndtr(score), -1).sum(1)
+    unseen = np.where(covered * points < 10, np.minimum(2 * covered, UNSEEN / points), 0)
+    return float(special.softmax(log_size.clip(min=-1e100)) @ unseen)
