@@ -23,7 +23,9 @@ class Quadric(Body):
         nearest = self.project(target.new_zeros(1, matrix.shape[1]))
         distance = nearest.norm(dim=1)
         outside = distance > 0
-        self.tangent = Tangent(-nearest[outside] / distance[outside], -distance[outside], distance[outside])
+        self.tangent = Tangent(
+            -nearest[outside] / distance[outside, None], -distance[outside], distance[outside]
+        )
 
     def _scaled(self, z: Tensor) -> Tensor:
         return (z @ self.axes - self.centre) / self.half_lengths

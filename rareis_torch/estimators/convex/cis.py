@@ -15,6 +15,7 @@ from rareis_torch.estimators.convex.blocks import FEWEST_SOBOL_BLOCKS, Layout, p
 from rareis_torch.estimators.convex.integral import FixedLawTally, IntegralTally, Plan
 from rareis_torch.estimators.convex.members import candidates, tuned, unseen_overlap
 from rareis_torch.estimators.convex.target import Target
+from rareis_torch.measures import Reading
 from rareis_torch.problems import Expectation, Probability
 from rareis_torch.sampling.random import Random
 
@@ -65,3 +66,11 @@ class _RefinedTally(IntegralTally):
             unseen_overlap(members, layout.n_blocks * np.array(layout.sizes)) if self.target.dim > 1 else 0.0
         )
         return Plan(parts, layout, spent, is_exact, unseen)
+
+    def read(self) -> Reading:
+        reading = super().read()
+        # Tuned weights are even unless the tuning failed, and then a part of the event may have been missed.
+        size = reading.diagnostics.get("effective_sample_size", self.n_points)
+        if size < min(self.n_points / 30, 300):
+            reading.warn_of_few_points(size)
+        return reading

@@ -116,6 +116,9 @@ class HistogramTally(Tally):
         reading = readings.of_probability(value, bar, pooled.log_scale)
         crude_variance = mass - 2 * cost + squared_cost - (mass - cost) ** 2 * math.exp(pooled.log_scale)
         readings.judge(reading, pooled.effective_size(last), crude_variance, error, pooled.log_scale)
+        if reading.rests_on_few_points:
+            weight = pooled.squares[: last + 1].sum() / pooled.sizes[: last + 1].sum()
+            reading.set_log_ci(-math.inf, pooled.log_scale + math.log(value + bar.above + UNSEEN * weight))
         doubt = pooled.error([0, 1, 0], last + 1).stderr
         inflations = np.interp(
             [allowed - doubt, allowed, allowed + doubt], running, self._unit * costs ** (1 / order)

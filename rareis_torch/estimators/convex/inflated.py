@@ -23,7 +23,7 @@ class Inflated:
     """One member, as a paraboloid whose curvature k becomes k / (1 + u k)."""
 
     def __init__(self, target: Target, body: Body) -> None:
-        lines = Lines.through(target, body)
+        lines = Lines.through(target, body, body.tangent)
         self.distance, self.direction, self.across = body.tangent.distance, lines.direction, lines.spread
         self._scales = lines.spread.scales.cpu().numpy()
         self._curvature = (self._scales**-2 - 1) / max(self.distance, 1)

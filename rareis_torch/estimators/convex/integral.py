@@ -92,7 +92,7 @@ class IntegralTally(Tally):
     def log_bound(self, points: int) -> float:
         """On a probability that `points` have all missed: that of the half-spaces that hold the members."""
         distances = [body.tangent.distance or -math.inf for body in self.target.bodies]
-        return float(special.logsumexp(special.log_ndtr([-distance for distance in distances])))
+        return float(special.logsumexp(special.log_ndtr([-distance for distance in distances]))) * (1 - 1e-12)
 
 
 class Weighted(Part):

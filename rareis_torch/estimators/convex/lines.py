@@ -11,9 +11,10 @@ from torch.nn.functional import pad
 
 from rareis_torch.estimators.convex.blocks import Part, Terms
 from rareis_torch.estimators.convex.outline import outline
+from rareis_torch.estimators.convex.peak import peak
 from rareis_torch.estimators.convex.spread import Spread, complement
 from rareis_torch.estimators.convex.target import Target
-from rareis_torch.events.body import Body
+from rareis_torch.events.body import Body, Tangent
 from rareis_torch.events.faces import Faces
 from rareis_torch.sampling.truncated import TruncatedNormal
 
@@ -27,7 +28,8 @@ _SMOOTH_TAIL, CORNER_TAIL = 0.25, 0.5
 class Lines(Part):
     """Lines along `direction`, through points of `spread`, within `body` and outside the `earlier` members.
 
-    No line enters the body before `start`.
+    No line enters the body before `start`. Along a line the normal is moved by `lean`, which is 0 unless a
+    payoff peaks deep inside the body.
     """
 
     target: Target
@@ -35,28 +37,25 @@ class Lines(Part):
     direction: Tensor
     start: float
     spread: Spread
+    lean: float
     earlier: tuple[Body, ...] = ()
 
     def __post_init__(self) -> None:
         self.width = self.target.dim - (self.target.payoff_fn is None)
 
     @classmethod
-    def through(cls, target: Target, body: Body) -> Lines:
+    def through(cls, target: Target, body: Body, tangent: Tangent) -> Lines:
         """Towards the nearest point. In a body that holds the origin, along its narrowest direction."""
-        tangent, (mean, covariance) = body.tangent, outline(body)
+        mean, covariance = outline(body, tangent)
         direction, start = tangent.direction, tangent.distance - 1e-6
         if not tangent.distance:
             direction = torch.linalg.eigh(covariance - 1e-6 * tangent.normals.T @ tangent.normals)[1][:, 0]
             start = -_FAR
         across = complement(direction)
         tail = CORNER_TAIL if len(tangent.offsets) > 1 else _SMOOTH_TAIL
-        return cls(
-            target,
-            body,
-            direction,
-            start,
-            Spread.of(across, mean @ across, across.T @ covariance @ across, tail),
-        )
+        spread = Spread.of(across, mean @ across, across.T @ covariance @ across, tail)
+        top = float(peak(target, body) @ direction)
+        return cls(target, body, direction, start, spread, top if abs(top - max(start, 0)) > 1.5 else 0.0)
 
     @property
     def is_exact(self) -> bool:
@@ -74,14 +73,19 @@ class Lines(Part):
     def origins(self, u: Tensor) -> tuple[Tensor, Tensor]:
         return self.spread.draw(u[:, self.width - len(self.spread.scales) :])
 
+    def chords(self, origins: Tensor) -> tuple[Tensor, Tensor]:
+        """The ends `(n,)`, which are equal for a line that misses."""
+        start = torch.full_like(origins[:, 0], self.start)
+        low, high = self.body.chord(origins, self.direction, start, start + math.inf)
+        low = low.clamp(max=1e100)
+        return low, high.maximum(low)
+
     def terms(self, u: Tensor) -> Terms:
         origins, log_weight = self.origins(u)
-        start, end = torch.full_like(log_weight, self.start), torch.full_like(log_weight, math.inf)
-        low, high = self.body.chord(origins, self.direction, start, end)
-        high = high.maximum(low := low.clamp(max=1e100))
-        chord = TruncatedNormal(low, high)
+        low, high = self.chords(origins)
+        chord = TruncatedNormal(low - self.lean, high - self.lean)
         gap_starts, gap_sizes = self._gaps(origins, low, high, chord.log_mass)
-        log_weight = log_weight + chord.log_mass + gap_sizes.sum(1).log()
+        log_weight = log_weight + chord.log_mass + gap_sizes.sum(1).log() - self.lean**2 / 2
         if self.target.payoff_fn is None:
             return Terms(log_weight, log_weight.new_ones(len(u), 2))
         # The trapezoid rule in a variable that flattens both ends: it converges fast on a smooth payoff, is
@@ -92,8 +96,10 @@ class Lines(Part):
             position = (angle - angle.sin()) / (2 * math.pi) * gap_ends[:, -1:]
             gap = torch.searchsorted(gap_ends, position).clamp(max=gap_ends.shape[1] - 1)
             share = position + (gap_starts + gap_sizes - gap_ends).gather(1, gap)
-            payoff = self.target.payoff(torch.addr(origins, chord.quantile(share[:, 0]), self.direction), hit)
-            moments += (1 - angle.cos()) / _N_NODES * torch.stack([payoff, payoff.square()], 1)
+            t = chord.quantile(share[:, 0]) * hit
+            payoff = self.target.payoff(torch.addr(origins, t + self.lean, self.direction), hit)
+            node_weight = (1 - angle.cos()) / _N_NODES * (-self.lean * t[:, None]).exp()
+            moments += node_weight * torch.stack([payoff, payoff.square()], 1)
         return Terms(log_weight, moments)
 
     def _gaps(self, origins: Tensor, low: Tensor, high: Tensor, log_mass: Tensor) -> tuple[Tensor, Tensor]:
@@ -102,7 +108,8 @@ class Lines(Part):
         for k, body in enumerate(self.earlier):
             entry, leaving = body.chord(origins, self.direction, low, high)
             if (met := leaving > entry).any():
-                below = TruncatedNormal(low[met], torch.stack([entry[met], leaving[met]])).log_mass
+                ends = torch.stack([entry[met], leaving[met]])
+                below = TruncatedNormal(low[met] - self.lean, ends - self.lean).log_mass
                 covered[:, met, k] = (below - log_mass[met]).exp().clamp(max=1)
         starts, order = covered[0].sort(1)
         gap_starts = pad(covered[1].gather(1, order), (1, 0)).cummax(1).values

@@ -13,14 +13,17 @@ from torch import Tensor
 from rareis_torch.estimators.convex.blocks import pilot_points
 from rareis_torch.estimators.convex.integral import UNSEEN
 from rareis_torch.estimators.convex.lines import CORNER_TAIL, Lines
+from rareis_torch.estimators.convex.outline import fenced
 from rareis_torch.estimators.convex.spread import effective_size
 from rareis_torch.estimators.convex.target import Target
 from rareis_torch.estimators.convex.tilting import Tilting
 from rareis_torch.events.body import Body
 from rareis_torch.events.faces import Faces
+from rareis_torch.events.level_set import LevelSet
 from rareis_torch.sampling.random import Random
 
 _MOST_ROUNDS = 5
+_N_PROBES = 64
 # Effective points over points: above this, a refit would add as much noise as it removes.
 _EFFICIENT = 0.8
 _FEWEST_HITS = 6
@@ -45,7 +48,24 @@ def candidates(target: Target, body: Body) -> list[Member]:
         if target.payoff_fn is None and len(tilting.means) == len(tilting.stairs.rows):
             return [Member(tilting, tilting.log_size)]
         parts.append(tilting)
-    return [Member(part, part.log_size) for part in (*parts, Lines.through(target, body))]
+    return [Member(part, part.log_size) for part in (*parts, _lines(target, body))]
+
+
+def _lines(target: Target, body: Body) -> Lines:
+    """A function may hide walls from its derivatives. If most lines miss, those are looked for by projection."""
+    lines = Lines.through(target, body, body.tangent)
+    if not isinstance(body, LevelSet) or target.dim == 1:
+        return lines
+    probes = Random(target.origin.device, 0).open_uniform(_N_PROBES, lines.width)
+
+    def hits(part: Lines) -> int:
+        return int(torch.lt(*part.chords(part.origins(probes)[0])).sum())
+
+    if hits(lines) > _N_PROBES / 4:
+        return lines
+    depth = body.tangent.distance + 1 / (1 + body.tangent.distance)
+    walled = Lines.through(target, body, fenced(body, lines.origins(probes)[0] + depth * lines.direction))
+    return walled if hits(walled) > 2 * hits(lines) + 4 else lines
 
 
 def tuned(options: list[Member], size: int, random: Random) -> tuple[Member, int]:
@@ -93,5 +113,8 @@ def unseen_overlap(members: list[Member], points: np.ndarray) -> float:
     depth = index + 1 / np.maximum(index, 1)
     score = (correlation * depth[:, None] - index) / np.sqrt((1 - correlation**2).clip(min=1e-12))
     covered = np.tril(special.ndtr(score), -1).sum(1)
-    unseen = np.where(covered * points < 10, np.minimum(2 * covered, UNSEEN / points), 0)
+    rare = covered * points < 10
+    if (covered * points)[rare].sum() > 20:
+        return 0.0
+    unseen = rare * np.minimum(2 * covered, UNSEEN / points)
     return float(special.softmax(log_size.clip(min=-1e100)) @ unseen)

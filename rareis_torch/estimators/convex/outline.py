@@ -7,24 +7,25 @@ import math
 import torch
 from scipy import optimize
 from torch import Tensor
+from torch.nn.functional import pad
 
-from rareis_torch.events.body import Body, Quadratic
+from rareis_torch.events.body import Body, Quadratic, Tangent
 from rareis_torch.events.faces import slabs
 from rareis_torch.sampling.truncated import TruncatedNormal
 
 _MOST_SWEEPS = 60
 
 
-def outline(body: Body) -> tuple[Tensor, Tensor]:
+def outline(body: Body, tangent: Tangent) -> tuple[Tensor, Tensor]:
     """About the mean `(dim,)` and covariance `(dim, dim)` of a standard normal that is given to be in `body`."""
-    point, quadratic = body.tangent.point, body.quadratic()
+    point, quadratic = tangent.point, body.quadratic()
     identity = torch.eye(len(point), dtype=torch.float64, device=point.device)
     if quadratic is None or not quadratic.hessian.any():
-        return _cut_by_faces(body, identity, torch.zeros_like(point))
+        return _cut_by_faces(tangent, identity, torch.zeros_like(point))
     tilt = _saddlepoint(quadratic, point)
     precision, pull = identity + tilt * quadratic.hessian, tilt * quadratic.hessian @ point
-    if len(body.tangent.offsets) > 1:
-        return _cut_by_faces(body, precision, pull)
+    if len(tangent.offsets) > 1:
+        return _cut_by_faces(tangent, precision, pull)
     mean = torch.linalg.solve(precision, pull - tilt * quadratic.gradient)
     # The depth inside the surface is about exponential, with the length of this vector as its rate.
     rate = tilt * (quadratic.gradient + quadratic.hessian @ (mean - point))
@@ -55,9 +56,9 @@ def _saddlepoint(quadratic: Quadratic, point: Tensor) -> float:
     return math.exp(optimize.brentq(mean, usual - 30, usual + 30, xtol=1e-3))
 
 
-def _cut_by_faces(body: Body, precision: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
+def _cut_by_faces(tangent: Tangent, precision: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
     """Expectation propagation (Minka): each slab acts as the Gaussian factor that has its effect on two moments."""
-    axes, low, high = slabs(body.tangent.normals, body.tangent.offsets)
+    axes, low, high = slabs(tangent.normals, tangent.offsets)
     stiffness, force = torch.zeros_like(low), torch.zeros_like(low)
     for sweep in range(_MOST_SWEEPS):
         covariance = torch.linalg.inv(precision + axes.T * stiffness @ axes)
@@ -77,3 +78,19 @@ def _cut_by_faces(body: Body, precision: Tensor, pull: Tensor) -> tuple[Tensor, 
         stiffness = stiffness.lerp((1 / cut_variance - 1 / free_variance).clamp(min=0), step)
         force = force.lerp(cut_centre / cut_variance - free_centre / free_variance, step)
     return mean, covariance
+
+
+def fenced(body: Body, outside: Tensor) -> Tangent:
+    """The body's tangent, with its supporting planes towards points `(n, dim)` that are mostly outside it.
+
+    These show walls that the nearest point does not touch.
+    """
+    tangent, feet = body.tangent, body.project(outside)
+    distance = (outside - feet).norm(dim=1)
+    planes = ((outside - feet) / distance[:, None])[distance > 1e-6]
+    normals = torch.cat([tangent.normals, planes])
+    offsets = torch.cat([tangent.offsets, (planes * feet[distance > 1e-6]).sum(1)])
+    # Planes that nearly agree would each be counted in full.
+    kept = ~(normals @ normals.T > 0.9).tril(-1).any(1)
+    kept[: len(tangent.offsets)] = True
+    return Tangent(normals[kept], offsets[kept], pad(tangent.multipliers, (0, len(planes)))[kept])

@@ -154,10 +154,12 @@ class RootSearchTally(Tally):
             reading = readings.exact(
                 0.0, "No point of the second step fell near the event. Raise the budget."
             )
-            reading.set_log_ci(-math.inf, 0.0)
         else:
             reading = readings.of_probability(value, error, pooled.log_scale)
             crude_variance = mean_square - mean**2 * math.exp(pooled.log_scale)
             readings.judge(reading, pooled.effective_size(), crude_variance, error, pooled.log_scale)
+        if value <= 0 or reading.rests_on_few_points:
+            # The error of the first order means nothing where the root rests on a few points.
+            reading.set_log_ci(-math.inf, 0.0)
         reading.diagnostics.update(inflation=self._inflation, inflation_stderr=self._inflation_stderr)
         return reading
