@@ -1,14 +1,14 @@
 defaults:
+  - estimator: drm  # before the problem, which may choose another
   - problem: alm
   - measure: default
-  - estimator: drm
   - surrogate: auto
   - _self_
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-budget: 10000  # the most model calls to make, learning included
+budget: 10000  # the most model calls to make, learning included; for a convex event, points
 rtol: null  # stop earlier, once every 95% interval is within this share of its value
 seed: null  # null draws one, and reports it
 device: cpu
@@ -35,6 +35,8 @@ hydra:
             the one-day loss of a portfolio, from a table of closing prices
         rareis problem=file problem.model=my_model.py:model measure=exceedance measure.threshold=100
             your own rt.BlackBox or rt.Risk
+        rareis problem=bridge problem.deadline=0.2
+            a convex rare event; problem=robust_bridge gives its worst case
         rareis -m measure.level=0.99,0.995 estimator=drm,crude seed=0,1,2
             a sweep over every combination
         rareis -m experiment=table_1 repeats=50
@@ -45,11 +47,12 @@ hydra:
       $APP_CONFIG_GROUPS
       Keys:
 
-      budget         the most model calls to make, learning included
+      budget         the most model calls to make, learning included; for a convex event, points
       rtol           stop earlier, once every 95% interval is within this share of its value
       seed           fixes the result; without it, one is drawn and reported
       device         where surrogates and sampling run: cpu, cuda, cuda:1, ...
-      repeats        for alm and the six test models: run this many times, and report the RMSE
+      repeats        for alm and the six test models: run this many times, and report the RMSE;
+                     for a convex event, the variance and efficiency ratios
       measure.level  such as 0.99; or give measure.alpha, which is 1 - level
 
       Current values (add a group, as in `rareis problem=portfolio --help`, to see its keys):

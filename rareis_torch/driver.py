@@ -42,7 +42,7 @@ def estimate(
     """Solve `problem`, and return an `Estimate`, or a dict of them for a dict of measures.
 
     Args:
-        estimator: The method. The default is `DRM()` for a `Risk`, `DRIS()` for a `WorstCase`, and else `CIS()`.
+        estimator: The method: by default `DRM()` for a `Risk`, `DRIS()` for a `WorstCase`, else `CIS()`.
         budget: The most model calls to make, learning included; for a convex event, the most points.
         rtol: Stop earlier, once every 95% interval is within ± this share of its value.
         seed: Fixes the result. With None, one is drawn and reported.

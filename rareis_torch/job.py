@@ -14,16 +14,18 @@ from typing import Any
 
 from rareis_torch import run_folder
 from rareis_torch.driver import estimate
-from rareis_torch.errors import EstimateWarning, ModelError
-from rareis_torch.estimators import DRM, Crude, Estimator, PivotDRM
+from rareis_torch.errors import EstimateWarning, ModelError, whole_number
+from rareis_torch.estimators import CIS, DRIS, DRM, Crude, Estimator, PivotDRM, Twisting
 from rareis_torch.experiment import repeat, with_partition_sums
 from rareis_torch.measures import Exceedance, ExpectedShortfall, Measure, PowerTail, ValueAtRisk, families
 from rareis_torch.models.alm import alm, alm_law
 from rareis_torch.models.case_studies import CASE_STUDIES
+from rareis_torch.models.convex_examples import CONVEX_EXAMPLES
 from rareis_torch.models.known_law import KnownLaw
 from rareis_torch.models.portfolio import Portfolio, portfolio
 from rareis_torch.models.user_file import loaded_from_file, surrogate_from_file
-from rareis_torch.problems import Risk
+from rareis_torch.problems import ConvexProblem, Expectation, Probability, Problem, Risk, WorstCase
+from rareis_torch.ratios import Ratios
 from rareis_torch.result import Estimate
 
 _MEASURES_AND_LEVELS = {
@@ -46,6 +48,13 @@ _MEASURES_WITHOUT_LEVEL = {
     "min_max_var": families.MinMaxVaR,
     "max_min_var": families.MaxMinVaR,
 }
+_OPEN_MEASURE = {"name": "default", "level": None, "alpha": None}
+_WITHOUT_SURROGATE = {"crude": Crude, "cis": CIS, "dris": DRIS, "twisting": Twisting}
+_CONVEX_NAMES: dict[type, str] = {
+    Probability: "probability",
+    Expectation: "expectation",
+    WorstCase: "worst_case",
+}
 # The library's messages name its arguments. On the command line these are keys of the problem.
 _PROBLEM_ARGUMENT = re.compile(
     r"(?<![\w./])(?=(?:decimal|date_order|encoding|return_bound|weights)=)|(?<=set )(?=encoding\.)"
@@ -58,19 +67,23 @@ def run_job(settings: dict[str, Any], typed_in: Path, folder: Path) -> None:
     measures = _measures(**settings["measure"])
     with _surrogates(settings["surrogate"], typed_in) as surrogates:
         estimator = _estimator(surrogates, **settings["estimator"])
-        if settings["repeats"] is None:
-            _run_once(settings, measures, estimator, typed_in, folder)
-        else:
-            _run_experiment(settings, with_partition_sums(measures, estimator), estimator, typed_in, folder)
+        if settings["repeats"] is not None:
+            measures = with_partition_sums(measures, estimator)
+        with _problem(settings, measures, typed_in) as (problem, fitted):
+            if isinstance(problem, ConvexProblem):
+                _run_convex(settings, problem, estimator, folder)
+            elif settings["repeats"] is None:
+                _run_once(settings, problem, fitted, estimator, folder)
+            else:
+                _run_experiment(settings, problem, estimator, folder)
 
 
 def _run_once(
-    settings: dict[str, Any], measures: dict[str, Measure], estimator: Estimator, typed_in: Path, folder: Path
+    settings: dict[str, Any], problem: Risk, fitted: Portfolio | None, estimator: Estimator, folder: Path
 ) -> None:
-    with _problem(settings, measures, typed_in) as (problem, fitted):
-        if fitted is not None:
-            print(_with_config_keys(str(fitted)), flush=True)
-        estimates = _estimates(problem, estimator, settings, folder)
+    if fitted is not None:
+        print(_with_config_keys(str(fitted)), flush=True)
+    estimates = _estimates(problem, estimator, settings, folder)
     historical = {name: fitted.historical(measure) for name, measure in problem.measures.items() if fitted}
     _print(estimates, historical)
     if fitted is not None:
@@ -82,22 +95,46 @@ def _run_once(
     print(f"Saved to {_shortest(result)}", flush=True)
 
 
-def _run_experiment(
-    settings: dict[str, Any], measures: dict[str, Measure], estimator: Estimator, typed_in: Path, folder: Path
-) -> None:
-    law = _known_law(**settings["problem"])
-    with _problem(settings, measures, typed_in) as (problem, _):
-        first, scores = repeat(
-            lambda seed: _estimates(problem, estimator, settings | {"seed": seed}, folder),
-            measures,
-            law,
-            settings["repeats"],
-            settings["seed"],
-        )
+def _run_experiment(settings: dict[str, Any], problem: Risk, estimator: Estimator, folder: Path) -> None:
+    first, scores = repeat(
+        lambda seed: _estimates(problem, estimator, settings | {"seed": seed}, folder),
+        problem.measures,
+        _known_law(**settings["problem"]),
+        settings["repeats"],
+        settings["seed"],
+    )
     for name, score in scores.items():
         print(f"{first[name].measure} by {estimator}\n{score}", flush=True)
     extras = {name: {"repeated": asdict(score)} for name, score in scores.items()}
     result = run_folder.write_result(folder, settings, first, extras, _description(problem, None))
+    print(f"Saved to {_shortest(result)}", flush=True)
+
+
+def _run_convex(
+    settings: dict[str, Any], problem: ConvexProblem, estimator: Estimator | None, folder: Path
+) -> None:
+    if settings["measure"] != _OPEN_MEASURE:
+        raise ValueError(f"{problem} takes no measure. Leave out the measure keys.")
+    if settings["problem"]["name"] == "file" and settings["estimator"] == {"name": "drm", "rounds": None}:
+        # The default of the group was chosen before the file could be read.
+        estimator = None
+    repeats = None if settings["repeats"] is None else whole_number("repeats", settings["repeats"], 2)
+    name, extras = _CONVEX_NAMES[type(problem)], {}
+    first = _estimates(problem, estimator, settings, folder)
+    if repeats is None:
+        print(first, flush=True)
+    else:
+        seeds = range(first.seed + 1, first.seed + repeats)
+        others = [_estimates(problem, estimator, settings | {"seed": seed}, folder) for seed in seeds]
+        crude = _estimates(
+            problem, Crude(), settings | {"budget": max(first.n_calls, 64), "rtol": None}, folder
+        )
+        ratios = Ratios.of([first, *others], crude)
+        print(f"{problem} by {first.estimator}\n{ratios}", flush=True)
+        extras = {name: {"repeated": asdict(ratios)}}
+    result = run_folder.write_result(
+        folder, settings, {name: first}, extras, {"inputs": problem.inputs.names}
+    )
     print(f"Saved to {_shortest(result)}", flush=True)
 
 
@@ -136,8 +173,8 @@ def _surrogates(keys: Mapping[str, Any], typed_in: Path) -> Iterator[list[Any]]:
 
 
 def _estimator(offered: list[Any], name: str, **keys: Any) -> Estimator:
-    if name == "crude":
-        return Crude(**keys)
+    if name in _WITHOUT_SURROGATE:
+        return _WITHOUT_SURROGATE[name](**keys)
     if name not in ("drm", "pivot_drm"):
         raise _unknown("estimator", name)
     return (DRM if name == "drm" else PivotDRM)(offered[0] if len(offered) == 1 else offered or None, **keys)
@@ -146,19 +183,26 @@ def _estimator(offered: list[Any], name: str, **keys: Any) -> Estimator:
 @contextmanager
 def _problem(
     settings: dict[str, Any], measures: dict[str, Measure], typed_in: Path
-) -> Iterator[tuple[Risk, Portfolio | None]]:
+) -> Iterator[tuple[Problem, Portfolio | None]]:
     keys = dict(settings["problem"])
     name = keys.pop("name")
     if name == "alm":
         yield Risk(alm(**keys), measures), None
     elif name in CASE_STUDIES:
         yield Risk(CASE_STUDIES[name].model(**keys), measures), None
+    elif name in CONVEX_EXAMPLES:
+        yield CONVEX_EXAMPLES[name](**keys), None
     elif name == "portfolio":
         fitted = _portfolio(typed_in, **keys)
         yield Risk(fitted.model, measures), fitted
     elif name == "file":
-        measure_is_open = settings["measure"] == {"name": "default", "level": None, "alpha": None}
+        measure_is_open = settings["measure"] == _OPEN_MEASURE
         with loaded_from_file(str(keys["model"]), typed_in) as found:
+            if isinstance(found, ConvexProblem):
+                if keys["output"] is not None:
+                    raise ValueError(f"{found} has no model, so leave out problem.output.")
+                yield found, None
+                return
             model, output = (found.model, found.output) if isinstance(found, Risk) else (found, "loss")
             output = keys["output"] or output
             if measure_is_open and isinstance(found, Risk):
@@ -191,9 +235,8 @@ def _weights_by_name(text: str) -> dict[str, float]:
     return weights
 
 
-def _estimates(
-    problem: Risk, estimator: Estimator, settings: dict[str, Any], folder: Path
-) -> dict[str, Estimate]:
+def _estimates(problem: Problem, estimator: Estimator | None, settings: dict[str, Any], folder: Path) -> Any:
+    """A dict of estimates for a `Risk`, and else one estimate."""
     try:
         with warnings.catch_warnings():
             # Each is printed with its estimate.
@@ -204,7 +247,7 @@ def _estimates(
     except ModelError as error:
         if error.__cause__ is not None and (frames := traceback.extract_tb(error.__cause__.__traceback__)):
             error.add_note(f"Raised in {frames[-1].filename}, line {frames[-1].lineno}.")
-        if error.x is not None and error.outputs is not None and len(error.x):
+        if isinstance(problem, Risk) and error.x is not None and error.outputs is not None and len(error.x):
             path = run_folder.write_finished_calls(folder, problem.model, error.x, error.outputs)
             error.add_note(f"The {len(error.x):,} calls that finished are in {_shortest(path)}")
         raise

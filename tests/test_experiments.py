@@ -56,14 +56,16 @@ def test_drawn_crude_values_have_the_law_of_real_crude_runs(measure):
 def test_every_value_of_a_sweep_makes_a_valid_job(experiment):
     sweep = OmegaConf.load(CONF / "experiment" / f"{experiment}.yaml").hydra.sweeper.params
     columns = [[f"{key}={value}" for value in values.split(",")] for key, values in sweep.items()]
+    fixed = [column[0] for column in columns if len(column) == 1]
+    columns = [column for column in columns if len(column) > 1]
     with initialize_config_dir(str(CONF), version_base="1.3"):
         for row in itertools.zip_longest(*columns):
-            config = compose("config", [f"experiment={experiment}", *filter(None, row)])
+            config = compose("config", [f"experiment={experiment}", *fixed, *filter(None, row)])
             settings = OmegaConf.to_container(config)
             estimator = job._estimator(list(settings["surrogate"]), **settings["estimator"])
             with job._problem(settings, job._measures(**settings["measure"]), CONF) as (problem, _):
                 rt.Pipeline(problem, estimator)
-            assert config.budget - estimator.pivots == 20_000
+            assert not isinstance(problem, rt.Risk) or config.budget - estimator.pivots == 20_000
 
 
 def test_an_experiment_reports_its_error_against_the_truth(rareis):  # noqa: F811

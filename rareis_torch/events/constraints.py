@@ -38,8 +38,9 @@ class Constraints:
             values = self.f(x)
         except (RuntimeError, TypeError, IndexError, ValueError, AttributeError) as error:
             raise ValueError(
-                f"The function of a Sublevel must take a float64 tensor (n, {x.shape[1]}) and be differentiable "
-                f"by torch, but raised {type(error).__name__}: {str(error).rstrip('.')}. {USE_RISK}"
+                f"The function of a Sublevel must take a float64 tensor (n, {x.shape[1]}) and be "
+                f"differentiable by torch, but raised {type(error).__name__}: {str(error).rstrip('.')}. "
+                f"{USE_RISK}"
             ) from error
         if not isinstance(values, Tensor):
             raise _not_differentiable(f"it returned a {type(values).__name__}")

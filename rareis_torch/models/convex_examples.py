@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
+from collections.abc import Callable
 from functools import reduce
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch import Tensor
 from rareis_torch.errors import finite_number, positive_number, whole_number
 from rareis_torch.events import Ball, Polyhedron, Sublevel
 from rareis_torch.inputs import Inputs
-from rareis_torch.problems import Expectation, Probability, WorstCase
+from rareis_torch.problems import ConvexProblem, Expectation, Probability, WorstCase
 
 _BRIDGE_PATHS = ([0, 4], [1, 3], [0, 2, 3], [1, 2, 4])
 
@@ -93,6 +94,11 @@ def option_portfolio(
     )
 
 
-CONVEX_EXAMPLES = {
-    example.__name__: example for example in (asian_put, bridge, robust_bridge, wedge, option_portfolio)
-}
+_EXAMPLES: tuple[Callable[..., ConvexProblem], ...] = (
+    asian_put,
+    bridge,
+    robust_bridge,
+    wedge,
+    option_portfolio,
+)
+CONVEX_EXAMPLES = {example.__name__: example for example in _EXAMPLES}

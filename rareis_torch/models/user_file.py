@@ -12,11 +12,11 @@ from types import ModuleType
 from typing import Any
 
 from rareis_torch.blackbox import BlackBox
-from rareis_torch.problems import Risk
+from rareis_torch.problems import Problem
 
 
 @contextmanager
-def loaded_from_file(reference: str, folder: Path) -> Iterator[BlackBox | Risk]:
+def loaded_from_file(reference: str, folder: Path) -> Iterator[BlackBox | Problem]:
     """Run the file in `reference`, "path.py:name" relative to `folder`, and give the object of that name.
 
     Without a name, the file's only problem, or else its only model, is taken. Inside the block, modules
@@ -93,8 +93,8 @@ def _executed(path: Path) -> ModuleType:
     return module
 
 
-def _chosen(module: ModuleType, name: str, path: Path) -> BlackBox | Risk:
-    usable = {key: value for key, value in vars(module).items() if isinstance(value, (BlackBox, Risk))}
+def _chosen(module: ModuleType, name: str, path: Path) -> BlackBox | Problem:
+    usable = {key: value for key, value in vars(module).items() if isinstance(value, BlackBox | Problem)}
     if name in usable:
         return usable[name]
     if name and hasattr(module, name):
@@ -103,8 +103,8 @@ def _chosen(module: ModuleType, name: str, path: Path) -> BlackBox | Risk:
             "such as rt.Risk. Write model = rt.BlackBox(fn, inputs) there, and name that."
         )
     if not usable:
-        raise ValueError(f"{path} defines no rt.BlackBox or rt.Risk at its top level.")
-    candidates = [key for key, value in usable.items() if isinstance(value, Risk)] or list(usable)
+        raise ValueError(f"{path} defines no rt.BlackBox or problem such as rt.Risk at its top level.")
+    candidates = [key for key, value in usable.items() if isinstance(value, Problem)] or list(usable)
     if not name and len(candidates) == 1:
         return usable[candidates[0]]
     cause = f"has no {name!r}" if name else "has several models"

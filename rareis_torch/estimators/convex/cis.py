@@ -1,4 +1,4 @@
-"""Conditional importance sampling: Ahn and Zheng, "Conditional importance sampling for convex rare-event sets"."""
+"""Ahn and Zheng, "Conditional importance sampling for convex rare-event sets"."""
 
 from __future__ import annotations
 

@@ -80,7 +80,7 @@ class IntegralTally(Tally):
 
     def _never_seen(self, points: int) -> Reading:
         if self.target.payoff_fn is not None:
-            text = "No point fell where the payoff is not 0. Check the event and the payoff, or raise the budget."
+            text = "No point fell where the payoff is not 0. Check the payoff, or raise the budget."
             return Reading(0.0, 0.0, (-math.inf, math.inf), warnings=[text])
         reading = readings.exact(
             0.0,

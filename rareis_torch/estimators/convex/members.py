@@ -52,7 +52,7 @@ def candidates(target: Target, body: Body) -> list[Member]:
 
 
 def _lines(target: Target, body: Body) -> Lines:
-    """A function may hide walls from its derivatives. If most lines miss, those are looked for by projection."""
+    """A function may hide walls from its derivatives. If most lines miss, projections look for them."""
     lines = Lines.through(target, body, body.tangent)
     if not isinstance(body, LevelSet) or target.dim == 1:
         return lines

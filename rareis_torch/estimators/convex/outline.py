@@ -17,7 +17,7 @@ _MOST_SWEEPS = 60
 
 
 def outline(body: Body, tangent: Tangent) -> tuple[Tensor, Tensor]:
-    """About the mean `(dim,)` and covariance `(dim, dim)` of a standard normal that is given to be in `body`."""
+    """About the mean `(dim,)` and covariance `(dim, dim)` of a standard normal within `body`."""
     point, quadratic = tangent.point, body.quadratic()
     identity = torch.eye(len(point), dtype=torch.float64, device=point.device)
     if quadratic is None or not quadratic.hessian.any():
@@ -57,7 +57,7 @@ def _saddlepoint(quadratic: Quadratic, point: Tensor) -> float:
 
 
 def _cut_by_faces(tangent: Tangent, precision: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
-    """Expectation propagation (Minka): each slab acts as the Gaussian factor that has its effect on two moments."""
+    """Expectation propagation (Minka): each slab acts as a Gaussian factor with its effect on two moments."""
     axes, low, high = slabs(tangent.normals, tangent.offsets)
     stiffness, force = torch.zeros_like(low), torch.zeros_like(low)
     for sweep in range(_MOST_SWEEPS):

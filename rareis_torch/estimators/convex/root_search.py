@@ -120,7 +120,7 @@ class RootSearchTally(Tally):
         return self.target.nearest + math.sqrt(self.target.dim) + 10
 
     def _root(self, log_excess: Callable[[float], float]) -> float:
-        """The bracket grows from a guess, since the sampled equation collapses as u nears the event's distance."""
+        """The bracket grows from a guess: the sampled equation collapses as u nears the event's distance."""
         u = min(self._inflation, self._beyond_all)
         step, rising = 0.25 * min(u, 1 / max(self.target.nearest - u, 1)), log_excess(u) < 0
         while u <= self._beyond_all:
@@ -132,13 +132,11 @@ class RootSearchTally(Tally):
 
     @staticmethod
     def _dual_values(first: BlockSums, second: BlockSums, log_allowed: float) -> BlockSums:
-        """Blocks of P(D ≤ u) + (radius^order - E[D^order; D ≤ u]) / u^order, and of crude sampling's moments."""
+        """Blocks of P(D ≤ u) + (radius^order - E[D^order; D ≤ u]) / u^order, and of two crude moments."""
         log_scale = max(first.log_scale, second.log_scale, log_allowed)
-        (mass, cost, squared_cost), unit = (
-            first.sums[:, 0].T * math.exp(first.log_scale - log_scale),
-            math.exp(second.log_scale - log_scale),
-        )
-        values = unit * second.sums[:, 0, 0] - cost + math.exp(log_allowed - log_scale)
+        mass, cost, squared_cost = first.sums[:, 0].T * math.exp(first.log_scale - log_scale)
+        probability = second.sums[:, 0, 0] * math.exp(second.log_scale - log_scale)
+        values = probability - cost + math.exp(log_allowed - log_scale)
         sums = np.stack([values, mass - cost, mass - 2 * cost + squared_cost], 1)[:, None]
         weaker = min(first, second, key=lambda step: Pooled([step]).effective_size())
         return replace(weaker, sums=sums, log_scale=log_scale)

@@ -39,7 +39,7 @@ class Staircase:
 
     @classmethod
     def of(cls, faces: Faces) -> Staircase:
-        """By Gram-Schmidt in Genz's order: next comes the row least likely to hold, given the means so far."""
+        """By Gram-Schmidt in Genz's order: next is the row least likely to hold, given the means so far."""
         axes, low, high = faces.slabs
         m, dim = axes.shape
         basis, columns = axes.new_zeros(min(m, dim), dim), axes.new_zeros(min(m, dim), m)

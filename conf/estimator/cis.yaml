@@ -1,0 +1,3 @@
+# Conditional importance sampling, for a probability or expectation on a convex event.
+name: cis
+refine: true  # false is Algorithm 1 of Ahn and Zheng

@@ -1,0 +1,3 @@
+# Stratified twisting: Glasserman, Heidelberger and Shahabuddin.
+name: twisting
+stratified: true

@@ -1,0 +1,3 @@
+# Algorithm 1 of Ahn and Zheng.
+name: cis
+refine: false

@@ -1,0 +1,173 @@
+"""CIS and DRIS against their targets, their peers and the printed figures: `python -m benchmarks.convex`."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import time
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+import rareis_torch as rt
+from benchmarks import ahn_zheng
+from benchmarks.convex_cases import CASES, ORTHANT_1000, ConvexCase
+from benchmarks.markdown import number, share, table
+from benchmarks.methods import _peak_megabytes
+
+
+class Goal(NamedTuple):
+    case: str
+    points: int
+    error: float
+    seconds: float = math.inf
+
+
+# By case: the variance per point of DRIS as published, over the squared answer, from quadrature.
+PUBLISHED_VARIANCE = {
+    "wedge_2": 7.2213,
+    "wedge_3": 4.3270,
+    "wedge_4": 1.5717,
+    "wedge_5": 0.44668,
+    "option_portfolio_2": 0.23018,
+    "option_portfolio_3": 0.033711,
+    "option_portfolio_4": 0.0097233,
+}
+GOALS = [
+    Goal("asian_put_60", 2**16, 1e-5, 5),
+    Goal("bridge_0.1", 2**17, 5e-5, 1),
+    *(Goal(f"robust_bridge_{deadline}", 2**16, 1e-4, 3) for deadline in (0.1, 0.01, 0.001)),
+    *(Goal(case, 2**16, math.sqrt(variance / 10 / 2**16)) for case, variance in PUBLISHED_VARIANCE.items()),
+    Goal("ball_50", 2**16, 1e-2),
+    Goal("orthant_10", 2**16, 5e-4),
+    Goal("orthant_1000", 2**14, 1e-2, 20),
+]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "sections", nargs="*", default=["targets", "coverage", "papers"], help="targets, coverage, papers"
+    )
+    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--runs", type=int, default=5, help="for each target")
+    parser.add_argument("--coverage-runs", type=int, default=50, help="for each case")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - {"targets", "coverage", "papers"}:
+        parser.error(f"there is no section {min(unknown)}")
+    warnings.simplefilter("ignore", rt.EstimateWarning)
+    first = options.first_seed
+    sections = {
+        "targets": targets(range(first, first + options.runs)),
+        "coverage": coverage(range(first, first + options.coverage_runs)),
+        "papers": ahn_zheng.tables(first),
+    }
+    for name in options.sections:
+        for text in sections[name]:
+            print(text, end="\n\n", flush=True)
+
+
+def targets(seeds: range) -> Iterator[str]:
+    """A time is that of a whole call, geometry included."""
+    rows, seconds = [], {}
+    for goal in GOALS:
+        case = CASES.get(goal.case, ORTHANT_1000)
+        problem = case.problem()
+        runs = [rt.estimate(problem, budget=goal.points, seed=seed) for seed in seeds]
+        stated, true = _errors(case, runs)
+        seconds[goal.case] = float(np.median([run.seconds for run in runs]))
+        longest = max(run.seconds for run in runs)
+        published = rt.DRIS(refine=False) if isinstance(problem, rt.WorstCase) else rt.CIS(refine=False)
+        baseline = rt.estimate(problem, published, budget=goal.points, seed=seeds[0])
+        rows.append(
+            [
+                goal.case,
+                f"{goal.points:,}",
+                f"{goal.error:.1e}" + (f" in {goal.seconds:g} s" if goal.seconds < math.inf else ""),
+                f"{stated:.1e}",
+                f"{true:.1e}",
+                f"{seconds[goal.case]:.2f} ({longest:.2f})",
+                "yes" if max(stated, true) <= goal.error and longest <= goal.seconds else "NO",
+                f"{baseline.relative_error:.1e} in {baseline.seconds:.2f} s" if baseline.value else "no hit",
+            ]
+        )
+    header = [
+        "Case",
+        "Points",
+        "Target",
+        "Stated error",
+        "True error",
+        "Seconds (longest)",
+        "Met",
+        "As published",
+    ]
+    yield table(header, rows)
+    yield f"Peak memory: {_peak_megabytes():.0f} MB."
+    yield _against_scipy(seconds["orthant_10"], seeds[0])
+
+
+def _errors(case: ConvexCase, runs: list[rt.Estimate]) -> tuple[float, float]:
+    """The root mean squares of the runs' own relative errors, and of those against the truth."""
+    stated, true = np.sqrt(np.mean([(run.relative_error**2, case.error(run) ** 2) for run in runs], 0))
+    return float(stated), float(true)
+
+
+def _against_scipy(our_seconds: float, first_seed: int, n_runs: int = 20) -> str:
+    """SciPy's points are doubled until it takes at least as long as CIS."""
+    case, cov = CASES["orthant_10"], (1 + np.eye(10)) / 2
+
+    def scipy_run(points: int, seed: int) -> tuple[float, float]:
+        started = time.perf_counter()
+        law = stats.multivariate_normal(cov=cov, seed=seed, maxpts=points, abseps=0, releps=0)
+        return law.cdf(np.full(10, -3.0)) / math.exp(case.log_truth) - 1, time.perf_counter() - started
+
+    points = 2**14
+    while min(scipy_run(points, seed)[1] for seed in range(2)) < our_seconds:
+        points *= 2
+    seeds = range(first_seed, first_seed + n_runs)
+    ours = [rt.estimate(case.problem(), budget=2**16, seed=seed) for seed in seeds]
+    found = {
+        "CIS, 65,536 points": [(case.error(run), run.seconds) for run in ours],
+        f"SciPy's `multivariate_normal.cdf`, `maxpts={points}`": [scipy_run(points, seed) for seed in seeds],
+    }
+    rows = [
+        [
+            name,
+            f"{math.sqrt(np.mean([e**2 for e, _ in runs])):.1e}",
+            number(float(np.median([s for _, s in runs]))),
+        ]
+        for name, runs in found.items()
+    ]
+    return table([f"orthant_10, {n_runs} runs", "True error", "Seconds"], rows)
+
+
+def coverage(seeds: range, points: int = 4096) -> Iterator[str]:
+    """Each case has seeds of its own, since like cases would err together."""
+    rows, held, sampled, warned = [], [], [], 0
+    for number_of_case, (name, case) in enumerate(CASES.items()):
+        problem, offset = case.problem(), number_of_case * len(seeds)
+        runs = [rt.estimate(problem, budget=points, seed=seed + offset) for seed in seeds]
+        hits, (stated, true) = list(map(case.is_held, runs)), _errors(case, runs)
+        held, warned = held + hits, warned + sum(bool(run.warnings) for run in runs)
+        sampled += hits if stated > 1e-12 else []
+        is_under = stats.binom.cdf(sum(hits), len(hits), 0.9) < 0.05
+        rows.append(
+            [
+                name,
+                f"{sum(hits)} of {len(hits)}{' (UNDER 90%)' * bool(is_under)}",
+                f"{stated:.1e}",
+                f"{true:.1e}",
+            ]
+        )
+    yield table([f"Case, {points:,} points", "Held", "Stated error", "True error"], rows)
+    yield (
+        f"Intervals held {share(sum(held), len(held))}; without the answers that are exact, "
+        f"{share(sum(sampled), len(sampled))}. {warned} runs warned."
+    )
+
+
+if __name__ == "__main__":
+    main()
