@@ -267,3 +267,28 @@ def test_awkward_convex_functions(f, truth, error):
 )
 def test_expectations(payoff, event, truth, error):
     assert_right(rt.estimate(rt.Expectation(payoff, event, rt.Inputs.normal(3)), seed=0), truth, error)
+
+
+def test_intervals_hold_on_a_jump_wherever_it_lies():
+    held = []
+    for level in np.linspace(4.05, 4.6, 80):
+        digital = rt.Expectation(lambda x, level=level: x[:, 0] > level, above([1], 4), rt.Inputs.normal(1))
+        low, high = rt.estimate(digital, budget=1024, seed=len(held)).ci
+        held.append(low < N.sf(level) < high)
+    assert sum(held) >= 72
+
+
+def test_a_function_whose_curvatures_differ_widely():
+    half_lengths, centre = torch.logspace(-2, 1, 20).double(), torch.full((20,), 2.0).double()
+    as_function = rt.Sublevel(lambda x: ((x - centre) / half_lengths).square().sum(1) - 1)
+    found, truth = (
+        rt.estimate(standard(event, 20), seed=seed)
+        for seed, event in enumerate([as_function, rt.Ellipsoid(centre, half_lengths.square().diag())])
+    )
+    assert_right(found, truth.value, 0.05)
+
+
+def test_weights_that_stay_uneven_give_a_warning_and_no_tight_interval():
+    case = PROBABILITIES["ball_10"]
+    runs = [rt.estimate(case.problem(), PUBLISHED, budget=1000, seed=seed) for seed in range(20)]
+    assert all(run.warnings and run.ci[1] > 10 * math.exp(case.log_truth) for run in runs)

@@ -97,10 +97,10 @@ def test_a_config_has_the_defaults_of_its_function(name):
 
 
 def test_the_command_picks_the_estimator_for_the_problem(rareis):  # noqa: F811
-    outcome = rareis("-m", "problem=bridge,wedge", "estimator.refine=false", "seed=0")
+    outcome = rareis("-m", "problem=bridge,wedge", "seed=0")
     probability, worst = (result["estimates"] for result in outcome.results)
-    assert probability["probability"]["value"] == rt.estimate(bridge(), rt.CIS(refine=False), seed=0).value
-    assert worst["worst_case"]["estimator"] == "DRIS(refine=False)"
+    assert probability["probability"]["value"] == rt.estimate(bridge(), seed=0).value
+    assert worst["worst_case"]["estimator"] == "DRIS()"
 
 
 def test_the_command_runs_a_convex_problem_from_a_file(rareis):  # noqa: F811

@@ -8,12 +8,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from rareis_torch.events.body import Body, EmptySetError, Quadratic, Tangent
+from rareis_torch.events.body import Body, Quadratic, Tangent
 from rareis_torch.events.constraints import Constraints, not_convex
 from rareis_torch.events.gaussian import GaussianMap
+from rareis_torch.events.nearest import cut_down
 from rareis_torch.events.projection import project_by_cuts, project_by_sliding
 
-_MOST_CUTTING_ROUNDS = 1000
 _MOST_SECANT_STEPS = 2000
 # Cuts whose normals agree this well are of one smooth face.
 _SAME_FACE = 1 - 1e-4
@@ -26,44 +26,9 @@ class LevelSet(Body):
         self.constraints = Constraints(f, gaussian)
         origin = gaussian.mean.new_zeros(gaussian.dim)
         self.constraints.check_on_chords(origin)
-        cuts, self._weights = self._cut_down(origin)
+        cuts, self._weights = cut_down(self.constraints, origin)
         self.constraints.check_on_chords(cuts.point)
         self.tangent = self._faces(cuts)
-
-    def _cut_down(self, point: Tensor) -> tuple[Tangent, Tensor]:
-        """Kelley's cutting planes, which need no smoothness, and prove a set empty if it is.
-
-        Returns the cuts, and the multipliers `(k,)` of the constraints themselves.
-        """
-        cuts = Tangent(point.new_zeros(0, len(point)), point.new_zeros(0), point.new_zeros(0))
-        # For each cut, its constraint's unit vector over the length of its gradient.
-        sources = point.new_zeros(0, self.constraints(point[None]).shape[1])
-        for _ in range(_MOST_CUTTING_ROUNDS):
-            values, gradients = self.constraints.jacobian(point)
-            length = gradients.norm(dim=1)
-            violated = values > 1e-11 * (1 + cuts.distance) * length
-            if not (values + length)[values > 0].isfinite().all():
-                raise ValueError(
-                    "The function of a Sublevel overflows. Take logarithms, as with torch.logsumexp."
-                )
-            if not violated.any():
-                break
-            normals = gradients[violated] / length[violated, None]
-            offsets = normals @ point - (values / length)[violated]
-            kept = (cuts.multipliers > 0) | (cuts.offsets - cuts.normals @ point).argsort().argsort().lt(50)
-            tighter = (
-                Tangent.of(torch.cat([cuts.normals[kept], normals]), torch.cat([cuts.offsets[kept], offsets]))
-                if offsets.isfinite().all()
-                else None
-            )
-            if tighter is None or tighter.distance > 1e8:
-                self.constraints.check_on_chords(point)
-                raise EmptySetError("the function of the Sublevel is above 0 everywhere")
-            if tighter.distance <= cuts.distance:
-                break
-            cuts, point = tighter, tighter.point
-            sources = torch.cat([sources[kept], torch.diag(1 / length)[violated]])
-        return cuts, cuts.multipliers @ sources
 
     def _faces(self, cuts: Tangent) -> Tangent:
         """One row for each face at the nearest point, and the tangents there of the other constraints."""

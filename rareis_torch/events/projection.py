@@ -98,7 +98,7 @@ def _dual_steps(z: Tensor, cut: Cut) -> Tensor:
     if excess.max() > 1e3 * _TOLERANCE:
         raise ValueError(
             f"The distance to the event was not found to better than {float(excess.max()):.1g}. "
-            "If its function has kinks, return the smooth pieces as separate columns."
+            "Its curvatures may differ too widely. If it is an ellipsoid or a polyhedron, give it as one."
         )
     projected[rows] = point
     return projected

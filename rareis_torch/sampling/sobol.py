@@ -43,17 +43,26 @@ class SobolNormals:
 
 
 class SobolUniforms:
-    """One scrambled sequence in `dim` coordinates, under an independent digital shift for each block."""
+    """One scrambled sequence in `dim` coordinates, under an independent digital shift for each block.
 
-    def __init__(self, n_blocks: int, dim: int, random: Random) -> None:
+    Each of a block's `size` points also moves at random by up to 1 / `size`, and is mirrored at the ends.
+    Otherwise a jump near the edge of a stratum would err alike in all the blocks, and their spread would
+    hide it. The error on a smooth function keeps its order.
+    """
+
+    def __init__(self, n_blocks: int, size: int, dim: int, random: Random) -> None:
+        self._reach = 1 / size
         self.dim, self._random, self._engine = dim, random, _engine(dim, random)
         self._shifts = random.integers(2**_BITS, n_blocks, 1, self._engine.dimension)
-        self._within_cell = random.integers(2**22, *self._shifts.shape).double().add_(0.5).mul_(2.0**-22)
 
     def draw(self, n: int) -> Tensor:
         """Each block's next `n` points, `(n_blocks, n, dim)`, strictly between 0 and 1."""
         cells = _next_cells(self._engine, n).to(self._shifts.device) ^ self._shifts
-        even = cells.double().add_(self._within_cell).mul_(2.0**-_BITS)
+        moves = (
+            self._random.uniform(*cells.shape, dtype=torch.float64).mul_(2 * self._reach).sub_(self._reach)
+        )
+        even = cells.double().add_(0.5).mul_(2.0**-_BITS).add_(moves).abs_()
+        even = even.minimum(2 - even).clamp_(2.0**-53, 1 - 2.0**-53)
         n_others = self.dim - self._engine.dimension
         return torch.cat([even, self._random.open_uniform(len(even), n, n_others)], 2) if n_others else even
 

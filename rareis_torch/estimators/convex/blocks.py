@@ -77,7 +77,7 @@ class Layout:
 
     def chunks(self, part: Part, size: int, random: Random) -> Iterator[Tensor]:
         """Uniforms `(n_blocks × n, width)`, one block after another, until each block has had `size`."""
-        net = SobolUniforms(self.n_blocks, part.width, random) if self.sobol and part.width else None
+        net = SobolUniforms(self.n_blocks, size, part.width, random) if self.sobol and part.width else None
         step = max(part.rows_at_once // self.n_blocks, 1)
         for done in range(0, size, step):
             n = min(step, size - done)
@@ -140,7 +140,7 @@ class BlockSums:
 class Pooled:
     """Independent batches as one estimate, each counting as its points, in units of exp(`log_scale`).
 
-    `sums` `(n_bins, c)` are the estimates, and `deviations` `(all blocks, n_bins, c)` give their errors.
+    `sums` `(n_bins, c)` are the estimates.
     """
 
     def __init__(self, batches: Sequence[BlockSums]) -> None:
@@ -154,7 +154,7 @@ class Pooled:
         self.sums = np.sum([factor * batch.sums.mean(0) for factor, batch in pairs], 0)
         self.sizes = np.sum([factor * batch.sizes for factor, batch in pairs], 0)
         self.squares = np.sum([factor**2 * batch.squares for factor, batch in pairs], 0)
-        self.deviations = np.concatenate(
+        deviations = np.concatenate(
             [
                 factor
                 * (batch.sums - batch.sums.mean(0))
@@ -162,10 +162,11 @@ class Pooled:
                 for factor, batch in pairs
             ]
         )
+        self._running_deviations = deviations.cumsum(1)
 
     def error(self, coefficients: Sequence[float], n_bins: int = 1) -> ErrorBar:
         """Of the first `n_bins` rows of `sums`, added up with these `coefficients` `(c,)`."""
-        return ErrorBar.of(self.deviations[:, :n_bins].sum(1) @ np.asarray(coefficients))
+        return ErrorBar.of(self._running_deviations[:, n_bins - 1] @ np.asarray(coefficients))
 
     def effective_size(self, n_bins: int = 1) -> float:
         squares = self.squares[:n_bins].sum()
@@ -174,7 +175,7 @@ class Pooled:
 
 def pilot_points(part: Part, n: int, random: Random) -> Tensor:
     """One net `(n, width)`."""
-    return SobolUniforms(1, part.width, random).draw(n)[0]
+    return SobolUniforms(1, n, part.width, random).draw(n)[0]
 
 
 def pilot_size(points: int, n_parts: int) -> int:

@@ -9,12 +9,13 @@ from scipy import special
 
 from rareis_torch.errors import one_of
 from rareis_torch.estimators.base import Tally
-from rareis_torch.estimators.convex import laws
+from rareis_torch.estimators.convex import laws, readings
 from rareis_torch.estimators.convex.base import ConvexEstimator
 from rareis_torch.estimators.convex.blocks import FEWEST_SOBOL_BLOCKS, Layout, pilot_size
 from rareis_torch.estimators.convex.integral import FixedLawTally, IntegralTally, Plan
-from rareis_torch.estimators.convex.members import candidates, tuned, unseen_overlap
+from rareis_torch.estimators.convex.members import candidates, tuned
 from rareis_torch.estimators.convex.target import Target
+from rareis_torch.estimators.convex.unseen import unseen_shares
 from rareis_torch.measures import Reading
 from rareis_torch.problems import Expectation, Probability
 from rareis_torch.sampling.random import Random
@@ -62,15 +63,9 @@ class _RefinedTally(IntegralTally):
         spent = sum(count for _, count in pilots)
         is_exact = all(part.is_exact for part in parts)
         layout = Layout.nets(points - spent, shares * (not is_exact or self.target.dim > 1))
-        unseen = (
-            unseen_overlap(members, layout.n_blocks * np.array(layout.sizes)) if self.target.dim > 1 else 0.0
-        )
+        counts = layout.n_blocks * np.array(layout.sizes)
+        unseen = unseen_shares(members, counts) if self.target.dim > 1 else (0.0, 0.0)
         return Plan(parts, layout, spent, is_exact, unseen)
 
     def read(self) -> Reading:
-        reading = super().read()
-        # Tuned weights are even unless the tuning failed, and then a part of the event may have been missed.
-        size = reading.diagnostics.get("effective_sample_size", self.n_points)
-        if size < min(self.n_points / 30, 300):
-            reading.warn_of_few_points(size)
-        return reading
+        return readings.checked_for_evenness(super().read(), self.n_points)

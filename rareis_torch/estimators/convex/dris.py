@@ -17,6 +17,7 @@ from torch import Tensor
 
 from rareis_torch.errors import one_of
 from rareis_torch.estimators.base import Tally
+from rareis_torch.estimators.convex import readings
 from rareis_torch.estimators.convex.base import ConvexEstimator
 from rareis_torch.estimators.convex.blocks import FEWEST_SOBOL_BLOCKS, Layout, pilot_size
 from rareis_torch.estimators.convex.cis import CIS
@@ -25,6 +26,7 @@ from rareis_torch.estimators.convex.inflated import TAIL
 from rareis_torch.estimators.convex.root_search import RootSearchTally, conditional_at, crude_at
 from rareis_torch.estimators.convex.spread import Spread, effective_size
 from rareis_torch.estimators.convex.target import Target
+from rareis_torch.measures import Reading
 from rareis_torch.problems import WorstCase
 from rareis_torch.sampling.random import Random
 from rareis_torch.sampling.sobol import SobolUniforms
@@ -79,6 +81,10 @@ class _RefinedTally(HistogramTally):
         super().__init__(target, problem)
         self.least_points = max(256, 2 * FEWEST_SOBOL_BLOCKS * len(target.bodies))
 
+    def read(self) -> Reading:
+        reading = super().read()
+        return reading if self.is_standard else readings.checked_for_evenness(reading, self.n_points)
+
     def design(self, points: int, random: Random) -> Design:
         size, inflation, spent = pilot_size(points, 1), self.guess, 0
         spreads = [member.spread(inflation) for member in self.members]
@@ -122,7 +128,7 @@ class _RefinedTally(HistogramTally):
         self, spreads: list[Spread], shares: np.ndarray, size: int, random: Random
     ) -> tuple[Tensor, Tensor]:
         counts = 1 + (shares * (size - len(spreads))).astype(int)
-        nets = SobolUniforms(len(spreads), self.target.dim, random).draw(int(counts.max()))
+        nets = SobolUniforms(len(spreads), size, self.target.dim, random).draw(int(counts.max()))
         drawn = [_draw(spreads, shares, k, nets[k, :count]) for k, count in enumerate(counts)]
         log_weights = [log_weight - math.log(len(log_weight)) for _, log_weight in drawn]
         return torch.cat([z for z, _ in drawn]), torch.cat(log_weights)

@@ -69,7 +69,7 @@ class HistogramTally(Tally):
         self.target, self.problem = target, problem
         self.members = [Inflated(target, body) for body in target.bodies]
         self.guess = guessed_inflation(self.members, problem)
-        self._unit, self._is_standard = math.nan, True
+        self._unit, self.is_standard = math.nan, True
         self._batches: list[BlockSums] = []
 
     @abstractmethod
@@ -82,7 +82,7 @@ class HistogramTally(Tally):
             self._unit = design.inflation
         parts = [_Binned(self.target, draw, self._unit, self.problem.order) for draw in design.draws]
         self._batches.append(BlockSums.drawn(parts, design.layout, random, spent, (_N_BINS, 3)))
-        self._is_standard &= design.is_standard
+        self.is_standard &= design.is_standard
         self.n_points += design.pilot_points + design.layout.points
 
     def read(self) -> Reading:
@@ -132,7 +132,7 @@ class HistogramTally(Tally):
         """The radius is enough to carry the whole sample into the event."""
         reading = readings.exact(1.0)
         reading.diagnostics.update(inflation=math.inf, effective_sample_size=pooled.effective_size(_N_BINS))
-        if not self._is_standard:
+        if not self.is_standard:
             reading.warnings.append(
                 "The points did not reach as far from the event as the radius. Raise the budget."
             )

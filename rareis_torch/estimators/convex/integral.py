@@ -7,6 +7,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
@@ -30,14 +31,14 @@ class Plan:
 
     Attributes:
         is_exact: Whether blocks that agree prove the answer.
-        unseen_share: How much of the answer may be counted twice, in overlaps too rare for the batch to meet.
+        unseen: What regions too rare for the batch to meet may take away and add, as shares of the answer.
     """
 
     parts: Sequence[Part]
     layout: Layout
     pilot_points: int = 0
     is_exact: bool = False
-    unseen_share: float = 0.0
+    unseen: tuple[float, float] = (0.0, 0.0)
 
 
 def payoff_terms(log_weight: Tensor, payoff: Tensor) -> Terms:
@@ -46,11 +47,13 @@ def payoff_terms(log_weight: Tensor, payoff: Tensor) -> Terms:
 
 
 class IntegralTally(Tally):
+    has_equal_weights = False
+
     def __init__(self, target: Target) -> None:
         super().__init__()
         self.target = target
         self._batches: list[BlockSums] = []
-        self._is_exact, self._unseen_share = False, 1.0
+        self._is_exact, self._unseen = False, np.ones(2)
 
     @abstractmethod
     def plan(self, points: int, random: Random) -> Plan: ...
@@ -59,7 +62,7 @@ class IntegralTally(Tally):
         plan = self.plan(points, random)
         spent(plan.pilot_points)
         self._batches.append(BlockSums.drawn(plan.parts, plan.layout, random, spent))
-        self._is_exact, self._unseen_share = plan.is_exact, min(plan.unseen_share, self._unseen_share)
+        self._is_exact, self._unseen = plan.is_exact, np.minimum(plan.unseen, self._unseen)
         self.n_points += plan.pilot_points + plan.layout.points
 
     def read(self) -> Reading:
@@ -67,7 +70,9 @@ class IntegralTally(Tally):
         if not pooled.sizes[0]:
             return self._never_seen(pooled.points)
         (mean, mean_square), error = pooled.sums[0].tolist(), pooled.error([1, 0])
-        below, above = error.below + self._unseen_share * abs(mean), error.above
+        # With a payoff, what is taken away or added may have either sign.
+        unseen = self._unseen if self.target.payoff_fn is None else np.full(2, self._unseen.sum())
+        below, above = ([error.below, error.above] + unseen * abs(mean)).tolist()
         if error.stderr < 1e-11 * abs(mean) and not self._is_exact:
             # Blocks that agree say nothing of a region that none of their points met.
             below, above = (side + UNSEEN / pooled.points * abs(mean) for side in (below, above))
@@ -76,6 +81,10 @@ class IntegralTally(Tally):
         crude_variance = mean_square - mean**2 * math.exp(pooled.log_scale)
         size = pooled.points if self._is_exact else pooled.effective_size()
         readings.judge(reading, size, crude_variance, error, pooled.log_scale)
+        if reading.rests_on_few_points and self.target.payoff_fn is None and not self.has_equal_weights:
+            # A few uneven weights say little of how large the next might be.
+            assert reading.log_ci is not None
+            reading.set_log_ci(reading.log_ci[0], max(reading.log_ci[1], self._log_bound()))
         return reading
 
     def _never_seen(self, points: int) -> Reading:
@@ -86,11 +95,12 @@ class IntegralTally(Tally):
             0.0,
             "No point fell in the event. It may have no volume; if it has, raise the budget or use rt.CIS().",
         )
-        reading.set_log_ci(-math.inf, self.log_bound(points))
+        by_count = math.log(UNSEEN / points) if self.has_equal_weights else 0.0
+        reading.set_log_ci(-math.inf, min(self._log_bound(), by_count))
         return reading
 
-    def log_bound(self, points: int) -> float:
-        """On a probability that `points` have all missed: that of the half-spaces that hold the members."""
+    def _log_bound(self) -> float:
+        """The probability of the half-spaces that hold the members."""
         distances = [body.tangent.distance or -math.inf for body in self.target.bodies]
         return float(special.logsumexp(special.log_ndtr([-distance for distance in distances]))) * (1 - 1e-12)
 
@@ -113,11 +123,7 @@ class FixedLawTally(IntegralTally):
 
     def __init__(self, target: Target, law: Law, stratified: bool = False) -> None:
         super().__init__(target)
-        self.law, self.stratified = law, stratified
+        self.law, self.stratified, self.has_equal_weights = law, stratified, law.is_standard
 
     def plan(self, points: int, random: Random) -> Plan:
         return Plan([Weighted(self.target, self.law)], Layout.plain(points, self.stratified))
-
-    def log_bound(self, points: int) -> float:
-        by_count = math.log(UNSEEN / points) if self.law.is_standard else 0.0
-        return min(super().log_bound(points), by_count)

@@ -5,13 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
-from scipy import special
 from torch import Tensor
 
 from rareis_torch.estimators.convex.blocks import pilot_points
-from rareis_torch.estimators.convex.integral import UNSEEN
 from rareis_torch.estimators.convex.lines import CORNER_TAIL, Lines
 from rareis_torch.estimators.convex.outline import fenced
 from rareis_torch.estimators.convex.spread import effective_size
@@ -99,22 +96,3 @@ def _refitted(lines: Lines, u: Tensor, log_weight: Tensor) -> Lines:
         return replace(lines, spread=lines.spread.narrowed(0.4))
     widest = 1.0 if lines.target.payoff_fn is None else _WIDEST_FOR_PAYOFF
     return replace(lines, spread=lines.spread.refitted(lines.origins(u)[0], log_weight, CORNER_TAIL, widest))
-
-
-def unseen_overlap(members: list[Member], points: np.ndarray) -> float:
-    """The share of a union that its members may count twice, since their `points` `(k,)` are too few to tell.
-
-    An overlap is taken for that of two half-spaces with the members' directions and masses.
-    """
-    directions = torch.stack([member.part.body.tangent.direction for member in members])
-    correlation = (directions @ directions.T).cpu().numpy()
-    log_size = np.array([member.log_size for member in members])
-    index = -special.ndtri_exp(log_size.clip(-1e100, -1e-3))
-    depth = index + 1 / np.maximum(index, 1)
-    score = (correlation * depth[:, None] - index) / np.sqrt((1 - correlation**2).clip(min=1e-12))
-    covered = np.tril(special.ndtr(score), -1).sum(1)
-    rare = covered * points < 10
-    if (covered * points)[rare].sum() > 20:
-        return 0.0
-    unseen = rare * np.minimum(2 * covered, UNSEEN / points)
-    return float(special.softmax(log_size.clip(min=-1e100)) @ unseen)

@@ -58,3 +58,11 @@ def judge(
     )
     if effective_size < _FEWEST_EFFECTIVE_POINTS:
         reading.warn_of_few_points(effective_size)
+
+
+def checked_for_evenness(reading: Reading, points: int) -> Reading:
+    """Tuned weights are even unless the tuning failed, and then a part of the event may have been missed."""
+    size = reading.diagnostics.get("effective_sample_size", points)
+    if size < min(points / 50, 200):
+        reading.warn_of_few_points(size)
+    return reading
