@@ -166,7 +166,8 @@ def _control_variate(strike: float, points: int, seed: int) -> list:
     rest = rt.Expectation(
         lambda x: put.payoff(x).clamp(min=0) - multiple * geometric(x), in_the_money, put.inputs
     )
-    run, crude = _timed(rest, rt.Crude(), points, seed), _timed(put, rt.Crude(), points, seed)
+    uncontrolled = rt.Expectation(lambda x: put.payoff(x).clamp(min=0), in_the_money, put.inputs)
+    run, crude = (_timed(problem, rt.Crude(), points, seed) for problem in (rest, uncontrolled))
     ratio = plain.crude_variance / (plain.crude_variance - multiple * covariance)
     value, printed = run.result.value + multiple * price, ASIAN_PUT[strike]
     return [strike, "CV", f"{value:.1e}", f"{printed[0]:.2e}", *_ratios(ratio, crude, run, printed[1]["CV"])]

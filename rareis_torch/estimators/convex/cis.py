@@ -62,6 +62,7 @@ class _RefinedTally(IntegralTally):
         shares[0] *= not parts[0].is_exact
         spent = sum(count for _, count in pilots)
         is_exact = all(part.is_exact for part in parts)
+        # In one dimension there is only one line, so no member gains from more points.
         layout = Layout.nets(points - spent, shares * (not is_exact or self.target.dim > 1))
         counts = layout.n_blocks * np.array(layout.sizes)
         unseen = unseen_shares(members, counts) if self.target.dim > 1 else (0.0, 0.0)
