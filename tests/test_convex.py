@@ -154,6 +154,20 @@ def test_a_run_without_a_hit_bounds_the_answer_and_warns():
     assert "No point fell" in result.warnings[0]
 
 
+@pytest.mark.parametrize(
+    "event", [above([[1, 0], [-1, 0]], [3, -3]), rt.Sublevel(lambda x: (x[:, 0] - 3) ** 2)], ids=repr
+)
+def test_a_set_without_volume_gives_zero(event):
+    result = rt.estimate(standard(event, 2), seed=0)
+    assert result.value == 0
+    assert "no volume" in result.warnings[0]
+
+
+def test_a_double_root_on_the_only_line():
+    low, high = rt.estimate(standard(rt.Sublevel(lambda x: (3 - x).relu() ** 2), 1), seed=0).ci
+    assert low < N.sf(3) < high < low * 1.00001
+
+
 @SEEDED
 @given(seed=st.integers(0, 10**6))
 def test_repeated_redundant_and_badly_scaled_rows_change_nothing(seed):

@@ -15,6 +15,7 @@ from rareis_torch.events.nearest import cut_down
 from rareis_torch.events.projection import project_by_cuts, project_by_sliding
 
 _MOST_SECANT_STEPS = 2000
+_FIRST_STEP = 0.01
 # Cuts whose normals agree this well are of one smooth face.
 _SAME_FACE = 1 - 1e-4
 # A line is searched this far for its entry. This far past the entry it has under 1e-32 of its mass left.
@@ -62,7 +63,9 @@ class LevelSet(Body):
         return (self.constraints(z) <= 0).all(1)
 
     def chord(self, origins: Tensor, direction: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-        entry = self._entry(origins, direction, low, high.minimum(low.clamp(min=0) + _SEARCHED))
+        # A search that starts next to a double root would take its first short step for arrival.
+        entry = self._entry(origins, direction, low - _FIRST_STEP, high.minimum(low.clamp(min=0) + _SEARCHED))
+        entry = entry.maximum(low)
         hit = entry.isfinite().nonzero()[:, 0]
         start, end = low.clone(), low.clone()
         if len(hit):
@@ -72,6 +75,10 @@ class LevelSet(Body):
                 entry[hit],
                 torch.where(leaving == far, high[hit], leaving.maximum(entry[hit])),
             )
+        # Where the function only touches 0, the two searches stop just short of each other.
+        if (short := (start < end) & (end < start + 1e-6)).any():
+            middle = torch.addr(origins[short], (start + end)[short] / 2, direction)
+            end[short] = torch.where((self.constraints(middle) < 0).all(1), end[short], start[short])
         return start, end
 
     def _entry(self, origins: Tensor, direction: Tensor, start: Tensor, limit: Tensor) -> Tensor:
@@ -89,7 +96,7 @@ class LevelSet(Body):
             origins[rows],
             start[rows],
             values[rows],
-            torch.full_like(start[rows], 0.01),
+            torch.full_like(start[rows], _FIRST_STEP),
         )
         earlier = self.constraints(torch.addr(origins, t - step, direction))
         for _ in range(_MOST_SECANT_STEPS):

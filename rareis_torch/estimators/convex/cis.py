@@ -65,7 +65,7 @@ class _RefinedTally(IntegralTally):
         # In one dimension there is only one line, so no member gains from more points.
         layout = Layout.nets(points - spent, shares * (not is_exact or self.target.dim > 1))
         counts = layout.n_blocks * np.array(layout.sizes)
-        unseen = unseen_shares(members, counts) if self.target.dim > 1 else (0.0, 0.0)
+        unseen = unseen_shares(members, counts)
         return Plan(parts, layout, spent, is_exact, unseen)
 
     def read(self) -> Reading:

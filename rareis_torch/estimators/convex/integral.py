@@ -73,7 +73,9 @@ class IntegralTally(Tally):
         # With a payoff, what is taken away or added may have either sign.
         unseen = self._unseen if self.target.payoff_fn is None else np.full(2, self._unseen.sum())
         below, above = ([error.below, error.above] + unseen * abs(mean)).tolist()
-        if error.stderr < 1e-11 * abs(mean) and not self._is_exact:
+        if error.stderr < 1e-11 * abs(mean):
+            error = ErrorBar(0.0, 0.0, 0.0)
+        if not error.stderr and not self._is_exact:
             # Blocks that agree say nothing of a region that none of their points met.
             below, above = (side + UNSEEN / pooled.points * abs(mean) for side in (below, above))
         read = readings.of_probability if self.target.payoff_fn is None else readings.of_expectation

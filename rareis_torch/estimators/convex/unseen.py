@@ -13,6 +13,7 @@ from scipy import special
 from rareis_torch.estimators.convex.integral import UNSEEN
 from rareis_torch.estimators.convex.members import Member
 from rareis_torch.events.body import Tangent
+from rareis_torch.events.level_set import LevelSet
 
 # Once this many points are expected there, the blocks' spread shows them.
 _ENOUGH_HITS = 10
@@ -21,6 +22,10 @@ _DEPTHS = np.linspace(0, 1, 65) ** 2
 
 def unseen_shares(members: list[Member], points: np.ndarray) -> tuple[float, float]:
     """How far the truth may lie below and above the answer, as shares of it, after `points` `(k,)` each."""
+    if members[0].part.target.dim == 1:
+        # The one line meets everything, but the ends of a function's chord are only found by a search.
+        is_searched = any(isinstance(member.part.body, LevelSet) for member in members)
+        return (1e-6, 1e-6) if is_searched else (0.0, 0.0)
     directions = torch.stack([_direction(member.part.body.tangent) for member in members])
     correlation = (directions @ directions.T).cpu().numpy()
     log_size = np.array([member.log_size for member in members]).clip(-1e100, -1e-15)
