@@ -87,9 +87,9 @@ class Estimate:
         worth = (
             f", worth {_count(crude_calls)} crude ones" if 2 * self.n_calls < crude_calls < math.inf else ""
         )
-        lines.append(
-            f"  {'points' if 'batches' in self.diagnostics else 'model calls':<14}{self.n_calls:,}{worth}"
-        )
+        # A run without a model has batches of points, where one with a model has rounds of calls.
+        unit = "points" if "batches" in self.diagnostics else "model calls"
+        lines.append(f"  {unit:<14}{self.n_calls:,}{worth}")
         if extra_calls := self.diagnostics.get("surrogate_model_calls"):
             lines.append(f"                and {extra_calls:,} beyond the budget, as its own surrogate")
         lines.append(f"  run           {self.estimator}, seed {self.seed}, {self.seconds:.1f} s")

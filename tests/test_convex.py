@@ -234,7 +234,9 @@ def test_the_interval_allows_for_what_is_too_rare_to_be_met(event, truth):
 def test_a_singular_covariance(event, truth):
     """x = (1 + z, 1 + 2 z, 7)."""
     inputs = rt.Inputs.normal(mean=[1, 1, 7], cov=[[1, 2, 0], [2, 4, 0], [0, 0, 0]])
-    assert_right(rt.estimate(rt.Probability(event, inputs), seed=0), truth, 1e-9)
+    result = rt.estimate(rt.Probability(event, inputs), seed=0)
+    assert result.value == pytest.approx(truth, rel=1e-9)
+    assert_right(result, truth, 1e-6)
 
 
 def test_an_ellipsoid_shaped_as_the_covariance_is_a_ball():

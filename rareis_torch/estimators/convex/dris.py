@@ -152,7 +152,9 @@ class _RefinedTally(HistogramTally):
         fitted, log_masses = [], []
         for k, member in enumerate(self.members):
             own = nearest == k
-            if effective_size(log_weight[own]) < _FEWEST_EFFECTIVE and not (own.all() and not was_standard):
+            # A lone proposal has all the points, and tempering makes enough of them count.
+            is_alone = len(self.members) == 1 and not was_standard
+            if effective_size(log_weight[own]) < _FEWEST_EFFECTIVE and not is_alone:
                 fitted.append(member.spread(level))
             else:
                 start = member.spread(level) if was_standard else spreads[k]
