@@ -43,6 +43,7 @@ SEEDS = {
         "coverage": Seeds(10),
         "own": Seeds(12, crude=100, peers=12),
         "held_out": Seeds(12, crude=100, peers=12),
+        "held_out_small": Seeds(10),
         "cheap": Seeds(4, peers=8),
         "scaling": Seeds(1),
         "curve": Seeds(8, crude=50, peers=8),
@@ -135,7 +136,7 @@ SUITES = {
                 ["product_of_normals:var99", "sum_of_squares:es99", "logistic:var99.5"],
                 200,
             ),
-            *tasks([*_group("reliability"), *_group("own"), *_group("held_out"), *FINANCE_BUDGETS], 200),
+            *tasks([*_group("reliability"), *_group("own"), *FINANCE_BUDGETS], 200),
             *tasks(["lognormal_sum:es99", "alm:var99.5", "credit:var99", "large_claims:var99"], 2_000),
             *tasks([*CURVE_CASES, "RP25", "alm:var99.5", "sum_of_squares:var99.8"], 20_000),
             *tasks(["RP14", "RP111", "four_branch"], 20_000, rtol=0.01),
@@ -146,6 +147,7 @@ SUITES = {
         "Rotated, discontinuous, dependent, discrete and noisy problems", tasks(_group("own"), 2_000)
     ),
     "held_out": Suite("Held-out problems", tasks(_group("held_out"), 2_000)),
+    "held_out_small": Suite("Held-out problems at a small budget", tasks(_group("held_out"), 200)),
     "cheap": Suite("Cheap models", tasks(CHEAP_CASES, CHEAP_BUDGET), CHEAP_PEER_BUDGETS),
     "scaling": Suite(
         "Time and memory, each in a fresh process",
