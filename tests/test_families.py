@@ -36,7 +36,11 @@ def weighted(loss, weight):
     return WeightedLosses(loss[order], np.log(weight[order]), np.arange(len(loss)) % 8, 8)
 
 
-@pytest.mark.parametrize(("measure", "law", "truth"), CLOSED_FORMS, ids=str)
+@pytest.mark.parametrize(
+    ("measure", "law", "truth"),
+    CLOSED_FORMS,
+    ids=lambda value: repr(value) if hasattr(value, "distort") else "",
+)
 def test_closed_forms(measure, law, truth):
     tails = special.ndtr(np.linspace(-9, 7, 8001))
     losses = weighted(law.isf((tails[1:] + tails[:-1]) / 2), np.diff(tails))
