@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 import sys
 
 from tqdm import tqdm
@@ -12,9 +13,13 @@ class Progress:
 
     def __init__(self, budget: int, shown: bool | None) -> None:
         self.shown = bool(sys.stderr and sys.stderr.isatty()) if shown is None else shown
+        # Left to itself, tqdm shows nothing on a terminal that reports no size, as some containers do.
+        size = shutil.get_terminal_size()
         layout = "{desc} {bar} {n:,}/{total:,} calls [{elapsed}]{postfix}"
         self._bar = (
-            tqdm(total=budget, bar_format=layout, leave=False, dynamic_ncols=True) if self.shown else None
+            tqdm(total=budget, bar_format=layout, leave=False, ncols=size.columns - 1, nrows=size.lines)
+            if self.shown
+            else None
         )
 
     def phase(self, name: str) -> None:
