@@ -99,10 +99,15 @@ class ErrorBar:
         centred = centred / largest
         spread = float(np.sqrt(np.mean(centred**2)))
         skewness = float(np.mean(centred**3)) / spread**3
-        t = float(special.stdtrit(n_blocks - 1, (1 + CONFIDENCE) / 2))
+        t = student_quantile(n_blocks)
         lean = skewness * (2 * t * t + 1) / (6 * math.sqrt(n_blocks))
         stderr = spread * largest
         return cls(stderr, stderr * (t + max(-lean, 0)), stderr * (t + max(lean, 0)))
+
+
+def student_quantile(n_blocks: int) -> float:
+    """The standard errors that a 95% interval from this many blocks reaches each way."""
+    return float(special.stdtrit(n_blocks - 1, (1 + CONFIDENCE) / 2))
 
 
 def effective_sample_size(terms: np.ndarray) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,6 +26,16 @@ class Allowance:
     @property
     def calls(self) -> int:
         return self.stop - self.start
+
+    def next_batch_size(self, sample: Sample, dim: int, most_values: int) -> int:
+        """What is left, or an equal part of it if its `dim` coordinates would pass `most_values`."""
+        left = self.stop - len(sample)
+        return left // math.ceil(left * dim / most_values)
+
+
+def block_sizes(n: int, n_blocks: int) -> list[int]:
+    """Sizes that add up to `n` and differ by at most 1."""
+    return [(n + block) // n_blocks for block in range(n_blocks)]
 
 
 class Proposer(ABC):

@@ -49,8 +49,7 @@ class _CrudeRun(Proposer):
         self.dim = dim
 
     def propose(self, sample: Sample, allowance: Allowance, random: Random) -> Batch:
-        left = allowance.stop - len(sample)
-        n = left // math.ceil(left * self.dim / _MOST_VALUES_PER_BATCH)
+        n = allowance.next_batch_size(sample, self.dim, _MOST_VALUES_PER_BATCH)
         # NumPy's float64 normals, since torch's float32 ones end near 5.8 deviations.
         z = torch.from_numpy(random.host.standard_normal((n, self.dim))).float()
         log_weight = torch.full((n,), -math.log(n), dtype=torch.float64, device="cpu")

@@ -6,9 +6,8 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
 
-from rareis_torch.likelihood_ratio import CONFIDENCE, ErrorBar, WeightedLosses
+from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses, student_quantile
 from rareis_torch.measures.base import LevelMeasure, Reading, matching_crude_calls, survival
 
 
@@ -36,7 +35,7 @@ class ValueAtRisk(LevelMeasure):
         high = max(
             _quantile(losses.loss, running, self.alpha + side * math.expm1(-above / side), math.floor), value
         )
-        t = float(special.stdtrit(losses.n_blocks - 1, (1 + CONFIDENCE) / 2))
+        t = student_quantile(losses.n_blocks)
         reach = max(high - value, value - low) if is_atom else (high - low) / 2
         reading = Reading(value, 0.0 if low == high else reach / t, (low, high))
         terms = weight * (reached if self.alpha <= 0.5 else ~passed)

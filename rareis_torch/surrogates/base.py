@@ -86,6 +86,11 @@ class TrainingSet:
         )
 
 
+def unwarp(warped: Tensor, width: float) -> Tensor:
+    """The heights whose asinh(height / width) is `warped`, stopping at about `LARGEST_HEIGHT` widths."""
+    return warped.clamp(-28, 28).sinh() * width
+
+
 @dataclass(frozen=True)
 class Forecast:
     """Predicted heights `(n,)`, and how far each may be off `(n,)`."""
@@ -101,7 +106,7 @@ class Forecast:
 
     def unwarped(self, width: float) -> Forecast:
         """From a forecast of asinh(height / width)."""
-        mean = self.mean.clamp(-28, 28).sinh().mul_(width)
+        mean = unwarp(self.mean, width)
         return Forecast(mean, (mean * mean).add_(width * width).sqrt_().mul_(self.spread))
 
 

@@ -10,7 +10,7 @@ from scipy import optimize
 from torch import Tensor
 
 from rareis_torch.sampling.random import Random
-from rareis_torch.surrogates.base import Forecast, Surrogate, TrainingSet
+from rareis_torch.surrogates.base import Forecast, Surrogate, TrainingSet, unwarp
 from rareis_torch.surrogates.features import Features
 
 _MOST_CENTRES = 600
@@ -72,7 +72,7 @@ class GaussianProcess(Surrogate):
         self.cost = len(rows) * (0.0012 if dtype == torch.float32 else 0.003)
 
         held_out = self.predict(data.features).mean.double()
-        held_out[rows] = (warped - left_out).clamp(-28, 28).sinh() * self._width
+        held_out[rows] = unwarp(warped - left_out, self._width)
         return held_out
 
     def predict(self, features: Features) -> Forecast:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from rareis_torch.sampling.random import Random
-from rareis_torch.surrogates.base import Forecast, Surrogate, TrainingSet
+from rareis_torch.surrogates.base import Forecast, Surrogate, TrainingSet, unwarp
 from rareis_torch.surrogates.features import Features
 from rareis_torch.surrogates.soap import Soap
 from rareis_torch.surrogates.training import train
@@ -47,7 +47,7 @@ class Neural(Surrogate):
         self._networks = self._networks or _Networks(points.shape[1], random)
         train(self._networks, [batch], _EPOCHS, self._settings, random)
         self.cost = 0.3 + 0.003 * points.shape[1]
-        return ((self._members(points) * folds).sum(0).clamp(-28, 28).sinh() * self._width).double()
+        return unwarp((self._members(points) * folds).sum(0), self._width).double()
 
     def predict(self, features: Features) -> Forecast:
         members = torch.cat([self._members(chunk) for chunk in features.tame.split(2048)], 1)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from rareis_torch.sampling.random import Random
-from rareis_torch.surrogates.base import Forecast, Surrogate, TrainingSet
+from rareis_torch.surrogates.base import Forecast, Surrogate, TrainingSet, unwarp
 from rareis_torch.surrogates.features import Features
 
 Predictor = Callable[[Tensor], Tensor]
@@ -51,7 +51,7 @@ class _CrossFitted(Surrogate):
                 break
         self.order, held_out = self.orders[len(held_outs) - 1], held_outs[-1]
         self._predictor = self._fitted(points[rows], target[rows], random)
-        return held_out.clamp(-28, 28).sinh() * self._width if self.warps else held_out
+        return unwarp(held_out, self._width) if self.warps else held_out
 
     def predict(self, features: Features) -> Forecast:
         mean = self._predictor(self._points(features))

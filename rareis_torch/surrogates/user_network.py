@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from rareis_torch.sampling.random import Random
-from rareis_torch.surrogates.base import Forecast, Surrogate, TrainingSet
+from rareis_torch.surrogates.base import Forecast, Surrogate, TrainingSet, unwarp
 from rareis_torch.surrogates.features import Features
 from rareis_torch.surrogates.training import train
 
@@ -52,7 +52,7 @@ class UserNetwork(Surrogate):
                 self._settings,
                 random,
             )
-        return (self._members(points) * folds).sum(0).clamp(-28, 28).sinh().double() * self._width
+        return unwarp((self._members(points) * folds).sum(0), self._width).double()
 
     def predict(self, features: Features) -> Forecast:
         forecast = Forecast.of_members(self._members(features.columns.to(self._dtype)))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from rareis_torch.errors import whole_number
-from rareis_torch.estimators.base import Allowance, ModelEstimator, Proposer
+from rareis_torch.estimators.base import Allowance, ModelEstimator, Proposer, block_sizes
 from rareis_torch.estimators.drm import design
 from rareis_torch.estimators.drm.blocks import blind_blocks, guided_blocks
 from rareis_torch.estimators.drm.outlook import FINAL, LEARNING, Effort, Outlook, explore
@@ -172,10 +172,8 @@ class _Run(Proposer):
         return len(sample.batches) > 1 and len(sample) > 100 + 3 * self.dim and len(sample.loss.unique()) > 1
 
     def _block_sizes(self, sample: Sample, allowance: Allowance) -> list[int]:
-        left = allowance.stop - len(sample)
-        n = left // math.ceil(left * self.dim / _MOST_VALUES_PER_BATCH)
-        n_blocks = sample.n_blocks or min(max(n // 10, 8), 16)
-        return [(n + block) // n_blocks for block in range(n_blocks)]
+        n = allowance.next_batch_size(sample, self.dim, _MOST_VALUES_PER_BATCH)
+        return block_sizes(n, sample.n_blocks or min(max(n // 10, 8), 16))
 
     def _next_learning_size(self, sample: Sample, allowance: Allowance) -> int:
         """The size of the next learning batch, or 0 once it is time for the final sample."""

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from rareis_torch.errors import finite_number, one_of, whole_number
-from rareis_torch.estimators.base import Allowance, ModelEstimator, Proposer
+from rareis_torch.estimators.base import Allowance, ModelEstimator, Proposer, block_sizes
 from rareis_torch.estimators.pivot import review
 from rareis_torch.estimators.pivot.design import design
 from rareis_torch.estimators.pivot.individual import read_individually
@@ -160,10 +160,9 @@ class _Run(Proposer):
         if done < len(rounds):
             assert settings.explore is not None
             levels = Levels([ExpectedShortfall(alpha=settings.explore[done - 1])], settings.cells, "uniform")
-            return as_pivots(self._tilted(levels, _split(rounds[done], 2), random))
-        left = allowance.stop - len(sample)
-        n = left // math.ceil(left * self.dim / _MOST_VALUES_PER_BATCH)
-        return self._tilted(self.levels, _split(n, sample.n_blocks or _N_BLOCKS), random)
+            return as_pivots(self._tilted(levels, block_sizes(rounds[done], 2), random))
+        n = allowance.next_batch_size(sample, self.dim, _MOST_VALUES_PER_BATCH)
+        return self._tilted(self.levels, block_sizes(n, sample.n_blocks or _N_BLOCKS), random)
 
     def borrow(self, earlier: Sample) -> None:
         self.borrowed, self.pivots = earlier, None
@@ -237,10 +236,6 @@ class _Run(Proposer):
 
 def _batches_since(sample: Sample, n_calls: int) -> int:
     return sum(end > n_calls for end in accumulate(map(len, sample.batches)))
-
-
-def _split(n: int, n_blocks: int) -> list[int]:
-    return [(n + block) // n_blocks for block in range(n_blocks)]
 
 
 def _probability(name: str, value: Any) -> float:
