@@ -54,27 +54,27 @@ __all__ = [
     "load",
 ]
 
-_LAYERS = (
-    "errors",
-    "inputs",
-    "measures",
-    "events",
-    "blackbox",
-    "problems",
-    "surrogates.choice",
-    "estimators",
-    "result",
-    "driver",
-)
+_HOMES = {
+    "blackbox": ("BlackBox", "Program"),
+    "calibration": ("calibrate",),
+    "driver": ("Pipeline", "Round", "estimate"),
+    "errors": ("EstimateWarning", "ModelError"),
+    "estimators": ("CIS", "DRIS", "DRM", "Crude", "PivotDRM", "SequentialExit", "Twisting"),
+    "events": ("Ball", "Ellipsoid", "Polyhedron", "Sublevel"),
+    "inputs": ("GaussianCopula", "GumbelCopula", "Inputs", "StudentCopula"),
+    "measures": ("Distortion", "Exceedance", "ExpectedShortfall", "PowerTail", "ValueAtRisk"),
+    "problems": ("Expectation", "Probability", "Risk", "WorstCase", "WrongExit"),
+    "result": ("Estimate", "load"),
+    "surrogates.choice": ("NeuralSurrogate",),
+    "walks": ("Gap", "GaussianWalk", "IndependentWalk", "Regions", "Siegmund", "SumIntersection"),
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name in __all__:
-        for layer in _LAYERS:
-            module = import_module(f"{__name__}.{layer}")
-            if hasattr(module, name):
-                globals()[name] = getattr(module, name)
-                return globals()[name]
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(import_module(f"{__name__}.{home}"), name)
+            return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

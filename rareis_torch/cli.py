@@ -88,7 +88,7 @@ def _run_job(config: DictConfig, wants_traceback: bool) -> None:
         if missing := sorted(OmegaConf.missing_keys(config)):
             raise ValueError(f"Give {' and '.join(f'{key}=...' for key in missing)}; see rareis --help.")
         settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
-        from rareis_torch.job import run_job
+        from rareis_torch.command.job import run_job
 
         run_job(settings, Path(run.runtime.cwd), Path(run.runtime.output_dir))
     except Exception as error:

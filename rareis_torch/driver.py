@@ -17,10 +17,10 @@ import torch
 
 from rareis_torch import earlier_calls, stopping
 from rareis_torch.errors import EstimateWarning, whole_number
-from rareis_torch.estimators import CIS, DRIS, DRM, Estimator
+from rareis_torch.estimators import Estimator, default_estimator
 from rareis_torch.estimators.base import Allowance, ModelEstimator, TallyEstimator
 from rareis_torch.measures import Reading
-from rareis_torch.problems import ConvexProblem, Problem, Risk, WorstCase
+from rareis_torch.problems import ModelFreeProblem, Problem, Risk
 from rareis_torch.progress import Progress
 from rareis_torch.result import Estimate
 from rareis_torch.runs import ModelRun, Run, TallyRun
@@ -102,7 +102,7 @@ class Pipeline:
                 "rt.NeuralSurrogate(callbacks=[...])."
             )
         self.problem = problem
-        self.estimator = _default_estimator(problem) if estimator is None else estimator
+        self.estimator = default_estimator(problem) if estimator is None else estimator
         self.seed = secrets.randbits(32) if seed is None else whole_number("seed", seed, 0)
         self.device = _usable_device(device)
         self.callbacks = list(callbacks)
@@ -252,21 +252,19 @@ class Pipeline:
             input_names=self._run.input_names,
             part_names=self._run.part_names,
             sample=self.sample,
+            problem=self.problem,
+            key=name,
         )
-
-
-def _default_estimator(problem: Problem) -> Estimator:
-    return DRM() if isinstance(problem, Risk) else DRIS() if isinstance(problem, WorstCase) else CIS()
 
 
 def _started_run(problem: Problem, estimator: Estimator, seed: int, device: torch.device) -> Run:
     if isinstance(problem, estimator.solves):
         if isinstance(problem, Risk) and isinstance(estimator, ModelEstimator):
             return ModelRun(problem, estimator, seed, device)
-        if isinstance(problem, ConvexProblem) and isinstance(estimator, TallyEstimator):
+        if isinstance(problem, ModelFreeProblem) and isinstance(estimator, TallyEstimator):
             return TallyRun(problem, estimator, seed, device)
     raise TypeError(
-        f"{estimator} does not solve an rt.{type(problem).__name__}. Use rt.{_default_estimator(problem)}."
+        f"{estimator} does not solve an rt.{type(problem).__name__}. Use rt.{default_estimator(problem)}."
     )
 
 

@@ -54,7 +54,13 @@ class Risk:
         return f"Risk({self.model.inputs}, {self.measure}, output={self.output!r})"
 
 
-class ConvexProblem:
+class ModelFreeProblem:
+    """A question that needs no model call. `names` are those of its coordinates."""
+
+    names: tuple[str, ...]
+
+
+class ConvexProblem(ModelFreeProblem):
     """A question about a convex event, or a union of them, under Gaussian inputs."""
 
     def __init__(self, event: Event, inputs: Inputs) -> None:
@@ -71,7 +77,7 @@ class ConvexProblem:
                     f"{member} has dimension {member.n_inputs}, but there are {len(inputs)} inputs."
                 )
         mean_and_deviation(inputs)
-        self.event, self.inputs = event, inputs
+        self.event, self.inputs, self.names = event, inputs, inputs.names
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.event})"
@@ -110,4 +116,4 @@ class WorstCase(ConvexProblem):
         return f"WorstCase({self.event}, radius={self.radius:g}, order={self.order})"
 
 
-Problem = Risk | ConvexProblem
+Problem = Risk | ModelFreeProblem

@@ -26,6 +26,7 @@ class Estimate:
         warnings: Reasons not to take the answer at face value.
         log_value, log_ci: Natural logarithms, for a probability or a positive expectation; otherwise None.
         sample: Every model call made, with `.x` `(n_calls, d)` and `.loss` `(n_calls,)`.
+        problem, key: The problem solved, and this measure's key among its measures. They are not saved.
     """
 
     value: float
@@ -43,6 +44,8 @@ class Estimate:
     input_names: tuple[str, ...] = ()
     part_names: tuple[str, ...] = ()
     sample: Sample = field(default_factory=Sample)
+    problem: Any = None
+    key: str | None = None
 
     @property
     def relative_error(self) -> float:

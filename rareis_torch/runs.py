@@ -15,7 +15,7 @@ from rareis_torch.estimators.base import Allowance, ModelEstimator, TallyEstimat
 from rareis_torch.likelihood_ratio import WeightedLosses
 from rareis_torch.measures import Reading
 from rareis_torch.pending import PendingBatch
-from rareis_torch.problems import ConvexProblem, Risk
+from rareis_torch.problems import ModelFreeProblem, Risk
 from rareis_torch.progress import Progress
 from rareis_torch.sample import Sample
 from rareis_torch.sampling.random import Random
@@ -172,9 +172,9 @@ class TallyRun(Run):
 
     @torch.inference_mode(False)
     def __init__(
-        self, problem: ConvexProblem, estimator: TallyEstimator, seed: int, device: torch.device
+        self, problem: ModelFreeProblem, estimator: TallyEstimator, seed: int, device: torch.device
     ) -> None:
-        super().__init__({repr(problem): repr(problem)}, problem.inputs.names, seed, device)
+        super().__init__({repr(problem): repr(problem)}, problem.names, seed, device)
         self._tally = estimator.tally(problem, device)
 
     @property

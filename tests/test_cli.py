@@ -15,7 +15,8 @@ import pytest
 from omegaconf import OmegaConf
 
 import rareis_torch as rt
-from rareis_torch import cli, job, run_folder
+from rareis_torch import cli
+from rareis_torch.command import choices, run_folder
 from rareis_torch.models.alm import alm
 
 QUICK = ("estimator=crude", "budget=4000")
@@ -138,7 +139,9 @@ def test_each_measure(rareis, arguments, measure):
 )
 def test_the_surrogate_reaches_the_estimator(rareis, monkeypatch, option, surrogate):
     given = []
-    monkeypatch.setattr(job, "DRM", lambda surrogate, rounds: given.append((surrogate, rounds)) or rt.Crude())
+    monkeypatch.setattr(
+        choices, "DRM", lambda surrogate, rounds: given.append((surrogate, rounds)) or rt.Crude()
+    )
     rareis(f"surrogate={option}", "estimator.rounds=3", "budget=100")
     assert given == [(surrogate, 3)]
 

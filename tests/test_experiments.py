@@ -14,7 +14,7 @@ from scipy import stats
 from test_cli import QUICK, rareis  # noqa: F401
 
 import rareis_torch as rt
-from rareis_torch import job
+from rareis_torch.command import choices, job
 from rareis_torch.models.alm import alm, alm_law
 from rareis_torch.models.case_studies import CASE_STUDIES
 
@@ -62,8 +62,10 @@ def test_every_value_of_a_sweep_makes_a_valid_job(experiment):
         for row in itertools.zip_longest(*columns):
             config = compose("config", [f"experiment={experiment}", *fixed, *filter(None, row)])
             settings = OmegaConf.to_container(config)
-            estimator = job._estimator(list(settings["surrogate"]), **settings["estimator"])
-            with job._problem(settings, job._measures(**settings["measure"]), CONF) as (problem, _):
+            estimator = choices.chosen_estimator(list(settings["surrogate"]), **settings["estimator"])
+            with job.chosen_problem(
+                settings, choices.chosen_measures(**settings["measure"]), CONF
+            ) as problem:
                 rt.Pipeline(problem, estimator)
             assert not isinstance(problem, rt.Risk) or config.budget - estimator.pivots == 20_000
 
@@ -91,9 +93,12 @@ def test_repeats_need_a_known_truth(rareis):  # noqa: F811
 
 def test_each_measure_option_builds_its_namesake():
     for option in set(options("measure")) - {"default", "exceedance"}:
-        (measure,) = job._measures(**OmegaConf.load(CONF / "measure" / f"{option}.yaml")).values()
+        (measure,) = choices.chosen_measures(**OmegaConf.load(CONF / "measure" / f"{option}.yaml")).values()
         assert type(measure).__name__.lower() == option.replace("_", "")
 
 
 def test_the_pivot_keys_are_its_defaults():
-    assert repr(job._estimator([], **OmegaConf.load(CONF / "estimator" / "pivot_drm.yaml"))) == "PivotDRM()"
+    assert (
+        repr(choices.chosen_estimator([], **OmegaConf.load(CONF / "estimator" / "pivot_drm.yaml")))
+        == "PivotDRM()"
+    )

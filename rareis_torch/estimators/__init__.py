@@ -5,5 +5,10 @@ from rareis_torch.estimators.convex import CIS, DRIS, Twisting
 from rareis_torch.estimators.crude import Crude
 from rareis_torch.estimators.drm import DRM
 from rareis_torch.estimators.pivot import PivotDRM
+from rareis_torch.problems import Problem, Risk, WorstCase
 
-__all__ = ["CIS", "DRIS", "DRM", "Crude", "Estimator", "PivotDRM", "Twisting"]
+__all__ = ["CIS", "DRIS", "DRM", "Crude", "Estimator", "PivotDRM", "Twisting", "default_estimator"]
+
+
+def default_estimator(problem: Problem) -> Estimator:
+    return DRM() if isinstance(problem, Risk) else DRIS() if isinstance(problem, WorstCase) else CIS()

@@ -6,11 +6,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
 from rareis_torch.measures import Measure, Reading
-from rareis_torch.problems import ConvexProblem, Risk
+from rareis_torch.problems import Risk
 from rareis_torch.sample import Batch, Sample
 from rareis_torch.sampling.random import Random
 
@@ -80,7 +81,7 @@ class Estimator:
 
 class TallyEstimator(Estimator, ABC):
     @abstractmethod
-    def tally(self, problem: ConvexProblem, device: torch.device) -> Tally: ...
+    def tally(self, problem: Any, device: torch.device) -> Tally: ...
 
 
 class ModelEstimator(Estimator, ABC):
