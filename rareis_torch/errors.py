@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -31,6 +32,17 @@ class ModelError(RuntimeError):
 
 class ModelShapeError(ModelError, ValueError):
     """The model does not take or return what its `BlackBox` declares."""
+
+
+class LossesAwaited(Exception):
+    """A run whose model runs elsewhere has written its scenarios. The message says what to do next."""
+
+
+def missing_extra(what: str, *requirements: str) -> ImportError:
+    quoted = " ".join(f'"{requirement}"' for requirement in requirements)
+    return ImportError(
+        f"{what} needs a package that is not installed. Run: {sys.executable} -m pip install {quoted}"
+    )
 
 
 def finite_number(name: str, value: Any) -> float:

@@ -29,6 +29,7 @@ class Batch:
         x: The model's inputs `(n, d)`, once known.
         loss: The losses `(n,)`, once known.
         parts: The parts `(n, k)` of the loss, for a model that has them.
+        failed: Which calls `(n,)` failed, if any did. Their loss is what `on_failure` counts them as.
     """
 
     z: Tensor
@@ -41,6 +42,7 @@ class Batch:
     parts: Tensor | None = None
     tilt: Tensor | None = None
     tilt_log_weight: Tensor | None = None
+    failed: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.z)

@@ -16,6 +16,7 @@ import numpy as np
 import torch
 
 from rareis_torch.sample import Batch
+from rareis_torch.spreadsheet import replacing
 
 Restored = TypeVar("Restored")
 
@@ -36,16 +37,8 @@ class FileKind:
                 for batch in batches
             ],
         }
-        path = Path(path)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        # Renamed into place, so that a full disk cannot destroy an earlier save.
-        partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
-        try:
-            with partial.open("w", encoding="utf-8") as file:
-                json.dump(document, file, allow_nan=False, indent=1)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        with replacing(Path(path)) as partial, partial.open("w", encoding="utf-8") as file:
+            json.dump(document, file, allow_nan=False, indent=1)
 
     def read(
         self, path: str | os.PathLike[str], restore: Callable[[dict[str, Any], list[Batch]], Restored]
