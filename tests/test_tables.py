@@ -166,3 +166,14 @@ def test_a_huge_file_is_refused(table, monkeypatch):
     monkeypatch.setattr(delimited, "LARGEST_FILE_BYTES", 100)
     with pytest.raises(TableError, match="the limit is"):
         table(lines())
+
+
+@pytest.mark.parametrize("cell", ["", "NaN", "#N/A", "2.5"])
+@pytest.mark.parametrize("n_rows", [1, 2, 3])
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+def test_a_few_returned_losses(table, cell, n_rows, separator):
+    read = table([f"id{separator}Loss", *(f"{i}{separator}{cell}" for i in range(n_rows))])
+    assert read.text(read.find("id")) == [str(i) for i in range(n_rows)]
+    np.testing.assert_array_equal(
+        read.numbers(read.find("loss")), [2.5 if cell == "2.5" else np.nan] * n_rows
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import os
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
@@ -90,6 +91,13 @@ class Inputs:
         pairs = list(zip(np.broadcast_to(mean, d).tolist(), deviation.tolist(), strict=True))
         laws = {pair: stats.norm(*pair) if pair[1] > 0 else pair[0] for pair in set(pairs)}
         return cls([laws[pair] for pair in pairs], copula)
+
+    @staticmethod
+    def from_yaml(path: str | os.PathLike[str], *, encoding: str | None = None) -> Inputs:
+        """The inputs that a YAML file declares under the keys `inputs` and, if any, `copula`."""
+        from rareis_torch.inputs.declared import inputs_from_yaml
+
+        return inputs_from_yaml(path, encoding)
 
     def __len__(self) -> int:
         return len(self.names)

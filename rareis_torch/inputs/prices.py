@@ -86,8 +86,10 @@ def log_returns(table: Table, assets: Sequence[str] | None = None) -> Returns:
 
 
 def _role(table: Table, column: int) -> str:
-    """One of "dates", "counter", "calendar", "text" and "price"."""
+    """One of "dates", "counter", "calendar", "text", "empty" and "price"."""
     name, kind = table.names[column], table.kind(column)
+    if kind == "empty":
+        return kind
     if kind == "date":
         return "dates"
     if kind == "text" or all(_TIME_OF_DAY.fullmatch(cell) for cell in table.columns[column]):

@@ -23,7 +23,7 @@ _Item = TypeVar("_Item")
 
 @dataclass(frozen=True)
 class Table:
-    """The cells of a file, by column. Columns without any content are left out.
+    """The cells of a file, by column. Columns with neither a name nor content are left out.
 
     Attributes:
         names: A name for each column, with spaces tidied. One without a name is "column 3".
@@ -49,8 +49,14 @@ class Table:
         count = "more than one column" if found else "no column"
         raise TableError(f"{self.path} has {count} named {name!r}. Its columns are {', '.join(self.names)}.")
 
+    def text(self, column: int) -> list[str]:
+        """A column's cells as they were written, without the spaces and quotes around them."""
+        return list(self.columns[column])
+
     def kind(self, column: int) -> str:
-        """What most of a column's cells are meant as: "date", "number" or "text"."""
+        """What most of a column's cells are meant as: "date", "number" or "text"; or "empty"."""
+        if all(map(is_missing, self.columns[column])):
+            return "empty"
         present = [cell for cell in _spread(self.columns[column]) if not is_missing(cell)]
         if sum(map(looks_like_value, present)) < len(present) / 2:
             return "text"
@@ -180,9 +186,7 @@ def read_table(
     elif _has_row_names(names, rows):
         names = ["", *names]
     columns = _columns(path, len(names), lines, rows, separator)
-    used = [j for j, cells in enumerate(columns) if not all(map(is_missing, cells))]
-    if empty := [name for j, name in enumerate(names) if name and j not in used]:
-        notes.append(f"Empty columns were skipped: {', '.join(empty)}.")
+    used = [j for j, cells in enumerate(columns) if names[j] or not all(map(is_missing, cells))]
     tidy_names = tuple(" ".join(names[j].split()) or f"column {j + 1}" for j in used)
     cells = tuple(columns[j] for j in used)
     return Table(path, tidy_names, cells, np.array(lines), separator, decimal, date_order, tuple(notes))

@@ -1,0 +1,161 @@
+"""Inputs declared as plain data, by SciPy's names, so that a model that runs elsewhere needs no Python."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import reprlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from rareis_torch.errors import finite_number
+from rareis_torch.inputs.copulas import Copula, GaussianCopula, StudentCopula
+from rareis_torch.inputs.joint import Inputs
+
+_FAMILY = (stats.rv_continuous, stats.rv_discrete)
+_EXAMPLE = "{distribution: norm, loc: 0, scale: 1}"
+_USUAL_NAMES = {
+    "normal": "norm",
+    "gaussian": "norm",
+    "lognormal": "lognorm",
+    "exponential": "expon",
+    "student": "t",
+    "weibull": "weibull_min",
+    "gumbel": "gumbel_r",
+    "binomial": "binom",
+    "triangular": "triang",
+}
+_MATRICES = ("corr", "spearman", "kendall")
+
+
+def declared_inputs(inputs: Mapping[str, Any], copula: Mapping[str, Any] | None = None) -> Inputs:
+    """Build `Inputs` from plain data, in which a number may also be written as text.
+
+    Args:
+        inputs: By name, a number or `{distribution: <SciPy's name>, <parameter>: <number>, ...}`.
+        copula: `{name: gaussian, corr: ...}` or `{name: student, corr: ..., df: ...}`. In place of `corr`,
+            `spearman` or `kendall` gives rank correlations.
+    """
+    if not isinstance(inputs, Mapping) or not inputs:
+        raise ValueError(f"inputs must name each input, as in x: {_EXAMPLE}, not {reprlib.repr(inputs)}.")
+    marginals = {}
+    for name, entry in inputs.items():
+        if name is None or isinstance(name, bool):
+            raise ValueError(f"The name of an input was read as {name}. Put it in quotes.")
+        try:
+            marginals[name] = declared_marginal(entry)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"Input {name!r}: {error}") from None
+    return Inputs(marginals, None if copula is None else _copula(copula))
+
+
+def inputs_from_yaml(path: str | os.PathLike[str], encoding: str | None = None) -> Inputs:
+    from rareis_torch.inputs.yaml_file import read_yaml
+
+    path = Path(path).expanduser()
+    document = read_yaml(path, encoding)
+    try:
+        keys = _keys("The file", document, required=("inputs",), optional=("copula",))
+        return declared_inputs(keys["inputs"], keys.get("copula"))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def declared_marginal(entry: Any) -> Any:
+    """A number, or a frozen SciPy distribution."""
+    if not isinstance(entry, Mapping):
+        try:
+            return _number("it", entry)
+        except TypeError:
+            raise ValueError(
+                f"give a number, or a law such as {_EXAMPLE}, not {reprlib.repr(entry)}."
+            ) from None
+    given = {str(key).strip().lower(): value for key, value in entry.items()}
+    if not isinstance(given.get("distribution"), str):
+        raise ValueError(f"name its distribution, as in {_EXAMPLE}.")
+    family = scipy_family(given["distribution"])
+    shapes = shape_names(family)
+    optional = ("loc", "scale") if isinstance(family, stats.rv_continuous) else ("loc",)
+    keys = _keys(family.name, entry, required=("distribution", *shapes), optional=optional)
+    return family(**{key: _number(key, value) for key, value in keys.items() if key != "distribution"})
+
+
+def scipy_family(name: str) -> Any:
+    """The family of `scipy.stats` with this name."""
+    key = name.strip().lower().removeprefix("scipy.").removeprefix("stats.")
+    families = {own: family for own, family in vars(stats).items() if isinstance(family, _FAMILY)}
+    if key in families:
+        return families[key]
+    near = [_USUAL_NAMES[key]] if key in _USUAL_NAMES else difflib.get_close_matches(key, families, 3)
+    hint = f" Did you mean {' or '.join(near)}?" if near else ""
+    raise ValueError(f"scipy.stats has no distribution named {name!r}.{hint}")
+
+
+def shape_names(family: Any) -> list[str]:
+    return family.shapes.replace(",", " ").split() if family.shapes else []
+
+
+def _copula(entry: Any) -> Copula | None:
+    keys = _keys("copula", entry, required=("name",), optional=(*_MATRICES, "df"))
+    name = str(keys["name"]).strip().lower()
+    if name == "independent":
+        _keys("An independent copula", entry, required=("name",))
+        return None
+    if name not in ("gaussian", "student"):
+        raise ValueError(f"The copula's name must be gaussian, student or independent, not {name!r}.")
+    given = [key for key in _MATRICES if key in keys]
+    if len(given) != 1:
+        raise ValueError(f"A {name} copula needs one of {', '.join(_MATRICES)}.")
+    kind, further = (StudentCopula, ("df",)) if name == "student" else (GaussianCopula, ())
+    _keys(f"A {name} copula", entry, required=("name", *given, *further))
+    build: Any = kind if given == ["corr"] else getattr(kind, f"from_{given[0]}")
+    return build(_matrix(given[0], keys[given[0]]), *(_number(key, keys[key]) for key in further))
+
+
+def _keys(owner: str, entry: Any, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Any]:
+    """A mapping's entries, in any letter case. A mistyped key is refused, since it would be ignored."""
+    known = [*required, *optional]
+    if not isinstance(entry, Mapping):
+        raise ValueError(f"{owner} must have the keys {', '.join(known)}, but is {reprlib.repr(entry)}.")
+    folded = {key.lower(): key for key in known}
+    keys = {}
+    for given, value in entry.items():
+        text = str(given).strip()
+        key = text if text in known else folded.get(text.lower())
+        if key is None:
+            hint = " Write decimals with a point." if text.isdigit() else ""
+            hint = " Put a space after the colon." if ":" in text else hint
+            raise ValueError(f"{owner} has no key {text!r}; its keys are {', '.join(known)}.{hint}")
+        if key in keys:
+            raise ValueError(f"{owner} has the key {key!r} twice.")
+        keys[key] = value
+    if missing := [key for key in required if key not in keys]:
+        raise ValueError(f"{owner} needs {' and '.join(missing)}.")
+    return keys
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, (Sequence, np.ndarray)) and not isinstance(value, (str, bytes))
+
+
+def _number(name: str, value: Any) -> float:
+    if _is_list(value) or isinstance(value, Mapping):
+        raise TypeError(f"{name} must be a number, not {reprlib.repr(value)}.")
+    if isinstance(value, str):
+        try:
+            value = float(value.replace("−", "-"))
+        except ValueError:
+            raise TypeError(f"{name} must be a number such as 1234.5, not {reprlib.repr(value)}.") from None
+    return finite_number(name, value)
+
+
+def _matrix(name: str, rows: Any) -> Any:
+    if not _is_list(rows):
+        return _number(name, rows)
+    if not all(_is_list(row) and len(row) == len(rows) for row in rows):
+        raise ValueError(f"{name} must be a square matrix, such as [[1, 0.5], [0.5, 1]].")
+    return [[_number(f"Each entry of {name}", value) for value in row] for row in rows]
