@@ -1,0 +1,1 @@
+"""Further answers from the calls that a run has made. `Estimate`'s methods are the way in."""

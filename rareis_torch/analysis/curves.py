@@ -1,0 +1,102 @@
+"""The tail curve both ways: the exceedance probability against the loss, and VaR against the level."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses
+
+_FEWEST_EFFECTIVE = 10
+# The next smaller losses show what a point weighs that might as well have fallen above the threshold.
+_NEIGHBOURS = 5
+_N_POINTS = 80
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """Values with their pointwise 95% band. All are arrays `(k,)`.
+
+    Attributes:
+        at: The losses of an exceedance curve, or the levels of a VaR curve.
+        reached: Where enough calls fell for the value and its band to be relied on.
+    """
+
+    at: np.ndarray
+    value: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    reached: np.ndarray
+
+
+class TailCurve:
+    """The survival function of a weighted sample. A count k stands for its k largest losses.
+
+    Attributes:
+        probability: Of each count, `(n + 1,)`.
+        reached: Whether each count rests on enough points, `(n + 1,)`.
+    """
+
+    def __init__(self, losses: WeightedLosses) -> None:
+        self.losses, self._weight = losses, losses.weight
+        self.probability = np.append(0, np.cumsum(self._weight))
+        log_squares = np.logaddexp.accumulate(2 * losses.log_weight)
+        with_neighbours = np.append(log_squares, [log_squares[-1]] * _NEIGHBOURS)[_NEIGHBOURS - 1 :]
+        self.reached = self.probability > math.sqrt(_FEWEST_EFFECTIVE) * np.exp(with_neighbours / 2)
+
+    def exceedance(self, thresholds: np.ndarray | None = None) -> Curve:
+        """P(loss > threshold), by default at losses from the median to the largest finite one."""
+        if thresholds is None:
+            thresholds = np.unique(self.losses.loss[self._count_within(self._default_tails())])
+            thresholds = thresholds[np.isfinite(thresholds)]
+        counts = len(self.losses) - np.searchsorted(self.losses.loss[::-1], thresholds, side="right")
+        value, (below, above) = self.probability[counts], self._errors(counts)
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            # Even on the log scale, as `Exceedance` has it, until the error dwarfs the value.
+            low = np.nan_to_num(value * np.exp(-below / value))
+            high = np.fmin(value * np.exp(above / value), value + 2 * above)
+        low[(counts > 0) & (value > 1)] = (1 - below[(counts > 0) & (value > 1)]).clip(0)
+        return Curve(thresholds, value.clip(max=1), low.clip(max=1), high.clip(max=1), self.reached[counts])
+
+    def value_at_risk(self, tails: np.ndarray | None = None) -> Curve:
+        """The quantiles with these probabilities of a worse loss. The band inverts that of the probability."""
+        tails = self._default_tails() if tails is None else tails
+        loss, counts = self.losses.loss, self._count_within(tails)
+        # At an atom, P(loss >= value) decides the lower end and P(loss > value) the upper.
+        passed, met = (
+            len(loss) - np.searchsorted(loss[::-1], loss[counts], side) for side in ("right", "left")
+        )
+        below, above = self._errors(met)[0], self._errors(passed)[1]
+        least = tails * np.exp(-above / tails)
+        low = np.where(tails + below < self.probability[-1], loss[self._count_within(tails + below)], -np.inf)
+        is_open = (least < self.probability[1]) & (loss[0] != loss[1])
+        high = np.where(is_open, np.inf, loss[self._count_within(least)])
+        return Curve(1 - tails, loss[counts], low, high, self.reached[counts])
+
+    def _count_within(self, tails: np.ndarray) -> np.ndarray:
+        """The most points that weigh no more than `tails`, which is also the index of that quantile."""
+        counts = np.searchsorted(self.probability[1:], tails * (1 + 1e-10), side="right")
+        return counts.clip(max=len(self.losses) - 1)
+
+    def _default_tails(self) -> np.ndarray:
+        """Falling probabilities: even in their logarithm, and dense also where the calls are."""
+        top = min(0.5, self.probability[-1])
+        deepest = min(max(self.probability[min(3, len(self.losses))], 1e-300), top / 2)
+        by_calls = self.probability[np.linspace(3, len(self.losses), _N_POINTS // 4).astype(int)]
+        tails = np.append(np.geomspace(deepest, top, _N_POINTS), by_calls.clip(deepest, top))
+        return np.unique(tails)[::-1]
+
+    def _errors(self, counts: np.ndarray) -> np.ndarray:
+        """How far `(2, k)` the probabilities of these counts may lie below and above their estimates."""
+        ends, place = np.unique(counts, return_inverse=True)
+        n_blocks, sums, errors = self.losses.n_blocks, np.zeros(self.losses.n_blocks), []
+        for start, end in zip([0, *ends[:-1]], ends, strict=False):
+            sums += np.bincount(self.losses.block[start:end], self._weight[start:end], n_blocks)
+            bar = ErrorBar.of(sums * n_blocks / math.sqrt(n_blocks - 1))
+            # Blocks that all missed a stretch of heavy points agree with each other, and are all too low.
+            nearby = self._weight[max(end - 1, 0) : end + _NEIGHBOURS]
+            grain = nearby.mean() if self.reached[end] else 2 * nearby.max()
+            errors.append((math.hypot(bar.below, grain), math.hypot(bar.above, 1.5 * grain)))
+        return np.array(errors).reshape(-1, 2)[place].T

@@ -1,0 +1,34 @@
+"""Self-contained HTML pages in one style. Whatever is put into a template is escaped, unless it is Markup."""
+
+from __future__ import annotations
+
+import os
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+
+@cache
+def _environment() -> Environment:
+    return Environment(
+        loader=PackageLoader("rareis_torch.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+
+
+def rendered(template: str, **values: Any) -> str:
+    """A file of `templates/`, filled in. A page extends `shell.html`, and needs a `title`."""
+    return _environment().get_template(template).render(values)
+
+
+def write_page(path: str | os.PathLike[str], html: str) -> Path:
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # A file name from the system may hold bytes that are no Unicode.
+    path.write_text(html, encoding="utf-8", errors="replace")
+    return path
