@@ -5,26 +5,40 @@ from __future__ import annotations
 import io
 import os
 import re
+import shlex
 import sys
 from pathlib import Path
-from typing import Any, NoReturn, cast
+from typing import Any, ClassVar, NoReturn, cast
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, OverrideParseException
+from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from rareis_torch.errors import ModelError
+from rareis_torch.command import parallel, subcommands
+from rareis_torch.command.grid import stops
+from rareis_torch.errors import LossesAwaited, ModelError, missing_extra
 
 _FULL_ERROR = "HYDRA_FULL_ERROR"
-_PATH_KEYS = ("problem.prices", "problem.model", "hydra.run.dir", "hydra.sweep.dir")
-_INTERRUPTED = 130
+_PATH_KEYS = (
+    *("store", "hydra.run.dir", "hydra.sweep.dir", "surrogate.object"),
+    *(f"problem.{key}" for key in ("prices", "model", "inputs", "folder", "template", "claims")),
+)
+_NAME_KEYS = ("problem.column", "problem.date_column", "problem.sheet")
+_BY_NAME_KEYS = ("problem.weights", "problem.positions")
+_FAILED, _WAITING, _INTERRUPTED = 1, 3, 130
 
 
-class _JobFailed(Exception):
-    """A job of a sweep failed, and has said why."""
+class SweepWatch(Callback):
+    """Learns a sweep's folder from Hydra, to tell at the end how its jobs fared, wherever they ran."""
+
+    folder: ClassVar[Path | None] = None
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        SweepWatch.folder = Path(str(config.hydra.sweep.dir))
 
 
 def main() -> None:
@@ -32,30 +46,37 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             # A name that the terminal cannot show must not cost the result.
             stream.reconfigure(errors="backslashreplace")
-    typed, full_error = sys.argv, os.environ.get(_FULL_ERROR)
-    wants_traceback = full_error == "1"
-
-    def job(config: DictConfig) -> None:
-        _run_job(config, wants_traceback)
-
-    is_sweep = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(typed))
-    sys.argv = [typed[0], *(_quoted(argument, is_sweep) for argument in typed[1:])]
-    # Hydra then passes every error on, where it would print a traceback for some.
-    os.environ[_FULL_ERROR] = "1"
+    wants_traceback = os.environ.get(_FULL_ERROR) == "1"
     try:
-        hydra.main(str(_config_folder()), "config", version_base="1.3")(job)()
-    except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
+        if sys.argv[1:] and sys.argv[1] in subcommands.NAMES:
+            subcommands.run(sys.argv[1:])
+        else:
+            _run_hydra(wants_traceback)
+    except KeyboardInterrupt as interrupt:
+        print("Interrupted.", *getattr(interrupt, "__notes__", ()), sep="\n", file=sys.stderr)
         sys.exit(_INTERRUPTED)
     except Exception as error:
         if wants_traceback:
             raise
         _fail(error)
+
+
+def _run_hydra(wants_traceback: bool) -> None:
+    def job(config: DictConfig) -> None:
+        (_run_job_of_sweep if HydraConfig.get().mode == RunMode.MULTIRUN else _run_alone)(
+            config, wants_traceback
+        )
+
+    typed, SweepWatch.folder = sys.argv, None
+    sys.argv = [typed[0], *_hydra_arguments(typed[1:])]
+    try:
+        # Hydra then passes every error on, where it would print a traceback for some.
+        with parallel.environment({_FULL_ERROR: "1"}):
+            hydra.main(str(_config_folder()), "config", version_base="1.3")(job)()
     finally:
         sys.argv = typed
-        os.environ.pop(_FULL_ERROR, None)
-        if full_error is not None:
-            os.environ[_FULL_ERROR] = full_error
+    if SweepWatch.folder is not None:
+        _end_sweep(SweepWatch.folder)
 
 
 def _config_folder() -> Path:
@@ -64,51 +85,99 @@ def _config_folder() -> Path:
     return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
 
 
+def _hydra_arguments(typed: list[str]) -> list[str]:
+    is_sweep = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(typed))
+    arguments = [_quoted(argument, is_sweep) for argument in typed]
+    added = [f"+hydra.callbacks.rareis._target_={__name__}.{SweepWatch.__name__}"]
+    if "hydra/launcher=submitit_local" in typed:
+        # It starts a whole batch at once. A value that the user gives comes later, and so wins.
+        added.append(f"hydra.sweeper.max_batch_size={parallel.cores()}")
+    # Hydra takes overrides only in one unbroken row.
+    first = next((k for k, text in enumerate(arguments) if "=" in text and text[0] != "-"), 0)
+    return [*arguments[:first], *added, *arguments[first:]]
+
+
 def _quoted(argument: str, is_sweep: bool) -> str:
-    """Quote paths and asset names, in which Hydra's grammar refuses accents, brackets and more."""
+    """Quote paths and names, in which Hydra's grammar refuses accents, brackets and more."""
     key, _, value = argument.partition("=")
-    if not value or value[0] in "'\"":
+    if not value or value[0] in "'\"" or value == "null":
         return argument
-    if key == "problem.weights" and value[0] == "{":
+    if key in _BY_NAME_KEYS and value[0] == "{":
         values = re.split(r"(?<=}),\s*(?={)", value)
-    elif key in _PATH_KEYS:
-        is_list = is_sweep and key.startswith("problem.") and not os.path.exists(re.sub(r":\w+$", "", value))
+    elif key in _PATH_KEYS or key in _NAME_KEYS:
+        may_be_list = is_sweep and not key.startswith("hydra.")
+        is_list = may_be_list and not os.path.exists(re.sub(r":\w+$", "", value))
         values = value.split(",") if is_list else [value]
     else:
         return argument
     return f"{key}=" + ",".join(QuotedString(text, Quote.single).with_quotes() for text in values)
 
 
-def _run_job(config: DictConfig, wants_traceback: bool) -> None:
-    run = HydraConfig.get()
-    is_sweep = run.mode == RunMode.MULTIRUN
-    if is_sweep:
-        print(f"Job {run.job.num}: {' '.join(run.overrides.task)}", flush=True)
-    try:
-        if missing := sorted(OmegaConf.missing_keys(config)):
-            raise ValueError(f"Give {' and '.join(f'{key}=...' for key in missing)}; see rareis --help.")
-        settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
-        from rareis_torch.command.job import run_job
+def _run_job(config: DictConfig) -> None:
+    if missing := sorted(OmegaConf.missing_keys(config)):
+        raise ValueError(f"Give {' and '.join(f'{key}=...' for key in missing)}; see rareis --help.")
+    settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+    from rareis_torch.command.job import run_job
 
-        run_job(settings, Path(run.runtime.cwd), Path(run.runtime.output_dir))
+    runtime = HydraConfig.get().runtime
+    run_job(settings, Path(runtime.cwd), Path(runtime.output_dir))
+
+
+def _run_alone(config: DictConfig, wants_traceback: bool) -> None:
+    """Ends the process itself, since Hydra adds lines of its own to an error that reaches it."""
+    stops.clear(Path(HydraConfig.get().runtime.output_dir))
+    try:
+        _run_job(config)
+    except LossesAwaited as awaited:
+        print(awaited, flush=True)
+        sys.exit(_WAITING)
     except Exception as error:
         if wants_traceback:
             raise
-        if not is_sweep:
-            _fail(error)
-        # Hydra runs the other jobs, and then raises only the first failure.
-        print(f"error in job {run.job.num}: {_message(error)}", file=sys.stderr)
-        raise _JobFailed("Not every job of the sweep finished; the causes are above.") from None
-    finally:
-        if is_sweep:
-            print(flush=True)
+        _fail(error)
+
+
+def _run_job_of_sweep(config: DictConfig, wants_traceback: bool) -> None:
+    """Leaves the cause of a failure in the job's folder. If it were raised, later batches would not run."""
+    run = HydraConfig.get()
+    folder = Path(run.runtime.output_dir)
+    stops.clear(folder)
+    with parallel.beside_other_jobs(run.launcher, run.sweeper.get("max_batch_size")):
+        print(f"Job {run.job.num}: {' '.join(run.overrides.task)}", flush=True)
+        try:
+            _run_job(config)
+        except LossesAwaited as awaited:
+            stops.write(folder, stops.WAITING, str(awaited))
+            print(awaited)
+        except (Exception, SystemExit) as error:
+            stops.write(folder, stops.FAILED, _message(error))
+            if wants_traceback:
+                raise
+            print(f"error in job {run.job.num}: {_message(error)}", file=sys.stderr)
+        print(flush=True)
+
+
+def _end_sweep(folder: Path) -> None:
+    found = stops.of_last_sweep(folder)
+    print(f"For a table and a plot: rareis summarize {shlex.quote(str(folder))}", flush=True)
+    if found[stops.WAITING]:
+        print("These jobs wait for losses:", *_listed(found[stops.WAITING]), sep="\n", flush=True)
+    if found[stops.FAILED]:
+        print("error: These jobs failed:", *_listed(found[stops.FAILED]), sep="\n", file=sys.stderr)
+        sys.exit(_FAILED)
+    if found[stops.WAITING]:
+        sys.exit(_WAITING)
+
+
+def _listed(jobs_by_cause: dict[str, list[str]]) -> list[str]:
+    return [f"  {', '.join(jobs)}: {' '.join(cause.splitlines())}" for cause, jobs in jobs_by_cause.items()]
 
 
 def _fail(error: Exception) -> NoReturn:
     # A reader that left early, as in `rareis --help | head`, needs no message.
     if not isinstance(error, BrokenPipeError):
         print(f"error: {_message(error)}", file=sys.stderr)
-    sys.exit(1)
+    sys.exit(_FAILED)
 
 
 def _message(error: BaseException) -> str:
@@ -116,15 +185,22 @@ def _message(error: BaseException) -> str:
     if isinstance(error, OverrideParseException):
         return f"{error.override!r} is not of the form key=value ({text.splitlines()[0]}). See rareis --help."
     if isinstance(error, HydraException):
-        # Hydra advises +key=..., which would add a mistyped key and then ignore it.
-        if unknown := re.match(r"Could not override '([^']*)'\.", text):
-            return (
-                f"{unknown[1]} is not a key of the chosen options. "
-                "To list their keys, replace it by --help and keep the rest."
-            )
-        if "Ambiguous value" in text:
-            return f"{text.splitlines()[0]}. Add -m for a sweep, or write a list as [a,b]."
-        return re.sub(r"\n\s*", " ", text.split("Config search path")[0].strip())
-    if isinstance(error, (ValueError, TypeError, OSError, ImportError, ModelError, _JobFailed)):
+        return _hydra_message(text)
+    if isinstance(error, (ValueError, TypeError, OSError, ImportError, ModelError)):
         return "\n".join([text, *getattr(error, "__notes__", ())])
     return f"{type(error).__name__}: {text}\nSet {_FULL_ERROR}=1 to see where this happened."
+
+
+def _hydra_message(text: str) -> str:
+    if launcher := re.search(r"find 'hydra/launcher/((joblib)|submitit_local|submitit_slurm)'", text):
+        plugin = f"hydra-{launcher[2] or 'submitit'}-launcher>=1.2,<1.3"
+        return str(missing_extra(f"hydra/launcher={launcher[1]}", plugin))
+    # Hydra advises +key=..., which would add a mistyped key and then ignore it.
+    if unknown := re.match(r"Could not override '([^']*)'\.", text):
+        return (
+            f"{unknown[1]} is not a key of the chosen options. "
+            "To list their keys, replace it by --help and keep the rest."
+        )
+    if "Ambiguous value" in text:
+        return f"{text.splitlines()[0]}. Add -m for a sweep, or write a list as [a,b]."
+    return re.sub(r"\n\s*", " ", text.split("Config search path")[0].strip())

@@ -1,17 +1,140 @@
-"""The manual's Python examples run as written."""
+"""Every example in the manual runs as written, and every link leads somewhere.
 
+A page runs from top to bottom in one folder, which starts with prices.csv, claims.csv and my_model.py.
+
+- A block is a file if its first line is a comment with only the file's name, or its fence has title="name".
+- Python blocks share a namespace.
+- In sh blocks, the command must end with status 0, or as a comment says ("# status 3"). It gets a small
+  budget unless it names one, and an experiment runs only its first job. Lines that install, test or
+  benchmark are left out, and any other line runs in a shell.
+"""
+
+import os
 import re
+import shlex
+import subprocess
+import sys
+import textwrap
 from pathlib import Path
 
+import numpy as np
 import pytest
+from omegaconf import OmegaConf
+
+from rareis_torch import cli
 
 ROOT = Path(__file__).parent.parent
+PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^ *```(\w*)([^\n]*)\n(.*?)^ *```$", re.S | re.M)
+COMMAND = re.compile(r"(rareis|scripts/run|python -m rareis_torch)( |$)")
+LEFT_OUT = re.compile(r"(python -m )?pip |git |scripts/(test|benchmark)|\.ci/run|.* -m (benchmarks|build)\b")
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/pipeline.md", "docs/convex.md"])
-def test_examples_run(page, tmp_path, monkeypatch, capsys):
+def write_tables():
+    rng = np.random.default_rng(0)
+    returns = 0.006 * (rng.standard_t(5, (500, 1)) + rng.standard_t(5, (500, 4)))
+    days = np.busday_offset("2023-01-02", np.arange(500))
+    write_table("prices.csv", "Date,DAX,SMI,CAC,FTSE", days, 5000 * np.exp(returns.cumsum(0)))
+    totals = rng.random((2000, 1)) ** -0.6
+    days = np.datetime64("2010-01-01") + np.sort(rng.integers(0, 4017, 2000))
+    claims = np.hstack([totals * rng.dirichlet([5, 4, 1], 2000), totals])
+    write_table("claims.csv", "Date,Building,Contents,Profits,Total", days, claims)
+
+
+def write_table(name, header, days, numbers):
+    rows = (f"{day},{','.join(f'{x:.4f}' for x in row)}" for day, row in zip(days, numbers, strict=True))
+    Path(name).write_text("\n".join([header, *rows]) + "\n")
+
+
+def made_small(arguments):
+    given = dict(argument.partition("=")[::2] for argument in arguments)
+    if arguments and arguments[0] in cli.subcommands.NAMES:
+        return arguments
+    if "experiment" not in given:
+        added = {} if "budget" in given else {"budget": 2000}
+    else:
+        experiment = OmegaConf.load(ROOT / "conf" / "experiment" / f"{given['experiment']}.yaml")
+        sweep = OmegaConf.select(experiment, "hydra.sweeper.params", default={})
+        added = {key: re.sub(r",(?![^\[]*]).*", "", str(sweep[key])) for key in sweep if key not in given}
+        added |= {"repeats": 2} if "repeats" in given or "repeats" in experiment else {}
+    kept = [argument for argument in arguments if argument.partition("=")[0] not in added]
+    place = next((k for k, argument in enumerate(kept) if "=" in argument), len(kept))
+    return [*kept[:place], *(f"{key}={value}" for key, value in added.items()), *kept[place:]]
+
+
+def status_of(line, monkeypatch):
+    if not (command := COMMAND.match(line)):
+        return subprocess.run(line, shell=True).returncode
+    arguments = made_small(shlex.split(line[command.end() :], comments=True))
+    if any(argument.startswith("hydra/launcher=") for argument in arguments):
+        # A launcher's workers would outlive the page, in its folder.
+        return subprocess.run([sys.executable, "-m", "rareis_torch", *arguments]).returncode
+    monkeypatch.setattr(sys, "argv", ["rareis", *arguments])
+    try:
+        cli.main()
+    except SystemExit as stop:
+        return stop.code or 0
+    return 0
+
+
+def run_page(text, name, monkeypatch):
+    namespace = {"__name__": "__main__"}
+    for language, fence, body in BLOCK.findall(text):
+        body = textwrap.dedent(body)
+        if file := re.search(r'title="(.+?)"', fence) or re.match(r"# ([\w./-]+\.\w+)\n", body):
+            Path(file[1]).parent.mkdir(parents=True, exist_ok=True)
+            Path(file[1]).write_text(body, encoding="utf-8")
+            if language == "python":
+                compile(body, file[1], "exec")
+        elif language == "python":
+            exec(compile(body, name, "exec"), namespace)
+        elif language == "sh":
+            for line in map(str.strip, body.replace("\\\n", " ").splitlines()):
+                if line and not line.startswith("#") and not LEFT_OUT.match(line):
+                    expected = re.search(r"#.*\bstatus (\d+)", line)
+                    assert status_of(line, monkeypatch) == (int(expected[1]) if expected else 0), line
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for example in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S):
-        exec(example, namespace)
-    assert "95% interval" in capsys.readouterr().out
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
+    write_tables()
+    manual = (ROOT / "docs" / "command.md").read_text(encoding="utf-8")
+    Path("my_model.py").write_text(re.search(r"^# my_model.py\n.*?(?=^```)", manual, re.S | re.M)[0])
+    yield
+    for name in {path.stem for path in tmp_path.glob("*.py")}:
+        sys.modules.pop(name, None)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_examples_run(page, folder, monkeypatch):
+    run_page((ROOT / page).read_text(encoding="utf-8"), page, monkeypatch)
+
+
+@pytest.mark.parametrize(
+    "page", ["```sh\nrareis budgte=1\n```", "```sh\nexit 0  # status 3\n```", "```python\nassert False\n```"]
+)
+def test_a_broken_example_is_noticed(page, folder, monkeypatch):
+    with pytest.raises(AssertionError):
+        run_page(page, "page", monkeypatch)
+
+
+def prose(path):
+    return BLOCK.sub("", path.read_text(encoding="utf-8"))
+
+
+def anchors(path):
+    headings = re.findall(r"^#+ (.*)", prose(path), re.M)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    text = re.sub(r"`[^`\n]*`", "", prose(ROOT / page))
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", text):
+        target = (ROOT / page).parent / file if file else ROOT / page
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"

@@ -39,6 +39,12 @@ class KnownLaw:
         """The losses that are passed with these probabilities."""
         return np.interp(-special.ndtri(tail), self.score, self.loss)
 
+    def exceedance(self, threshold: float) -> float | None:
+        """P(loss > threshold), or None beyond the quantiles that are known."""
+        if not self.loss[0] < threshold < self.loss[-1]:
+            return None
+        return float(special.ndtr(-np.interp(threshold, self.loss, self.score)))
+
     def value(self, measure: DistortionMeasure | ValueAtRisk) -> float:
         if isinstance(measure, ValueAtRisk):
             return float(self.quantile(np.array(measure.alpha)))

@@ -1,0 +1,1 @@
+"""From the folder of a sweep to one table and one plot."""

@@ -1,0 +1,144 @@
+"""A row for each estimate and each setting of the keys that varied, pooled over seeds."""
+
+from __future__ import annotations
+
+import statistics
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+from rareis_torch.command.grid.jobs import DONE, Job
+from rareis_torch.command.grid.runs import NAN, RATIOS, Runs, number
+
+DEFAULT = "default"
+FIGURES = (
+    *("runs", "failed", "mean", "spread", "stderr", "truth", "bias", "rmse", "relative_rmse", "coverage"),
+    *("warned", "calls", "seconds"),
+)
+
+
+@dataclass
+class Row:
+    """`keys` has the values of the keys that varied. `failed` counts the jobs without a result."""
+
+    keys: dict[str, str]
+    estimate: str
+    jobs: list[Job] = field(default_factory=list)
+    failed: int = 0
+    figures: dict[str, Decimal] = field(default_factory=dict)
+
+    @property
+    def entries(self) -> list[dict[str, Any]]:
+        return [job.estimates[self.estimate] for job in self.jobs]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`varied` has each key's values in order, and `fixed` the keys that were set alike for all jobs."""
+
+    jobs: list[Job]
+    varied: dict[str, list[str]]
+    fixed: dict[str, str]
+    rows: list[Row]
+    notes: list[str]
+
+    @property
+    def stopped(self) -> list[Job]:
+        return [job for job in self.jobs if job.state != DONE]
+
+    @property
+    def columns(self) -> list[str]:
+        """The figures that some row has."""
+        names = (*FIGURES, *RATIOS)
+        return [name for name in names if any(not row.figures[name].is_nan() for row in self.rows)]
+
+
+def grouped(jobs: list[Job]) -> Grid:
+    """The rows, still without their figures."""
+    # A job whose settings are lost has no place in the table.
+    placed = [job for job in jobs if job.keys or job.state == DONE] or jobs
+    names = dict.fromkeys(key for job in placed for key in job.keys)
+    values = {key: _in_order(job.keys.get(key, DEFAULT) for job in placed) for key in names}
+    varied = {key: found for key, found in values.items() if len(found) > 1}
+    ranks = {key: {value: rank for rank, value in enumerate(found)} for key, found in varied.items()}
+    cells: dict[tuple[int, ...], list[Job]] = {}
+    for job in placed if varied else jobs:
+        cells.setdefault(tuple(ranks[key][job.keys.get(key, DEFAULT)] for key in varied), []).append(job)
+    rows: list[Row] = []
+    notes: list[str] = []
+    for place, members in sorted(cells.items()):
+        keys = {key: varied[key][rank] for key, rank in zip(varied, place, strict=True)}
+        done = [job for job in members if job.state == DONE]
+        counted = _independent(done, notes)
+        for name in dict.fromkeys(name for job in counted for name in job.estimates) or [""]:
+            own = [job for job in counted if name in job.estimates]
+            rows.append(Row(keys, name, own, len(members) - len(done)))
+    # Like is compared with like, so an estimate's rows stand together.
+    order = {name: rank for rank, name in enumerate(dict.fromkeys(row.estimate for row in rows))}
+    rows.sort(key=lambda row: order[row.estimate] if row.estimate else len(order))
+    return Grid(
+        jobs, varied, {key: found[0] for key, found in values.items() if len(found) == 1}, rows, notes
+    )
+
+
+def score(row: Row, truth: Decimal) -> None:
+    """Fill in the row's figures. One value that is not finite leaves the mean unknown, and is not dropped."""
+    runs = [Runs.of(entry) for entry in row.entries]
+    count = sum(run.count for run in runs)
+    row.figures = dict.fromkeys((*FIGURES, *RATIOS), NAN)
+    row.figures.update(runs=Decimal(count), failed=Decimal(row.failed))
+    if not runs:
+        return
+
+    def average(figure: Callable[[Runs], Decimal | int]) -> Decimal:
+        return sum((run.count * Decimal(figure(run)) for run in runs), Decimal(0)) / count
+
+    mean = average(lambda run: run.mean)
+    variance = average(lambda run: run.scatter / run.count + (run.mean - mean) ** 2)
+    rmse = (variance + (mean - truth) ** 2).sqrt()
+    row.figures.update(
+        mean=mean,
+        spread=(variance * count / (count - 1)).sqrt() if count > 1 else NAN,
+        stderr=average(lambda run: run.stderr**2).sqrt(),
+        truth=truth,
+        bias=mean - truth,
+        rmse=rmse,
+        relative_rmse=rmse / abs(truth) if truth else NAN,
+        coverage=average(lambda run: run.held(truth)),
+        warned=average(lambda run: run.warned),
+        calls=average(lambda run: run.calls),
+        seconds=number(statistics.median(run.seconds for run in runs)),
+    )
+    if len(runs) == 1:
+        row.figures.update(
+            {name: number((row.entries[0].get("repeated") or {}).get(name)) for name in RATIOS}
+        )
+
+
+def as_number(text: str) -> Decimal | None:
+    try:
+        value = Decimal(text)
+    except InvalidOperation:
+        return None
+    return value if value.is_finite() else None
+
+
+def _in_order(values: Iterable[str]) -> list[str]:
+    """Words as they were typed, and then numbers by size."""
+    return sorted(dict.fromkeys(values), key=lambda text: (as_number(text) is not None, as_number(text) or 0))
+
+
+def _independent(jobs: Sequence[Job], notes: list[str]) -> list[Job]:
+    """Without jobs that repeat another's seeds, which would count the same run twice."""
+    kept: list[Job] = []
+    seen: dict[object, str] = {}
+    for job in jobs:
+        count = Runs.of(next(iter(job.estimates.values()))).count
+        seeds = range(int(job.seed), int(job.seed) + count) if job.seed.isdecimal() else [job.name]
+        if twin := next((seen[seed] for seed in seeds if seed in seen), None):
+            notes.append(f"Job {job.name} is left out, since job {twin} has the same keys and shares a seed.")
+        else:
+            kept.append(job)
+            seen.update(dict.fromkeys(seeds, job.name))
+    return kept
