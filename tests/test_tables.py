@@ -3,9 +3,13 @@
 import datetime
 
 import numpy as np
+import openpyxl
+import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from rareis_torch.inputs import delimited
+from rareis_torch.inputs import delimited, grid, spellings
 from rareis_torch.inputs.delimited import TableError
 from rareis_torch.inputs.prices import log_returns
 from rareis_torch.inputs.tables import read_table
@@ -67,6 +71,8 @@ SAME_TABLE = {
     "stray spaces": [f" {line} " for line in lines(" , ")],
     "text column": [line + (",EUR" if i else ",Currency") for i, line in enumerate(lines())],
     "joined files that overlap": [*lines()[:20], lines()[0], *lines()[18:]],
+    "units": [lines()[0], "-,EUR,-", *lines()[1:]],
+    "totals": [*lines(), "Average,1000.5,40.2", "Total:,40020,1608"],
     "holiday": [*lines()[:3], "2020-01-04,,#N/A", *lines()[3:]],
 }
 
@@ -132,6 +138,8 @@ def test_assets_are_chosen_by_name_in_any_case(table):
         (lines()[:1], r"no column of numbers"),
         ([], r"is empty"),
         (["PK\x03\x04"], r"Save the table as CSV"),
+        (["A,B", "#DIV/0!,2", "3,4", "5,6"], r"row 2, column 'A': '#DIV/0!' is not a number"),
+        ([*edited(9, 1, '"1005.5')], r"row 9: a quotation mark is left open"),
     ],
 )
 def test_a_wrong_file_is_refused_with_its_place(table, rows, message):
@@ -177,3 +185,84 @@ def test_a_few_returned_losses(table, cell, n_rows, separator):
     np.testing.assert_array_equal(
         read.numbers(read.find("loss")), [2.5 if cell == "2.5" else np.nan] * n_rows
     )
+
+
+def test_failed_calls_at_either_end_keep_their_rows(table):
+    read = table(["id,loss", "a,NaN", "b,1.5", "c,#N/A"])
+    assert read.text(0) == ["a", "b", "c"]
+    np.testing.assert_array_equal(read.numbers(1), [np.nan, 1.5, np.nan])
+
+
+def test_percentages_flags_and_serial_days(table):
+    read = table(["Date;Return;Capped", "43831;1,1%;TRUE", "43832,5;-2 %;0", ";(3%);"])
+    assert read.dates(0).astype(str).tolist() == ["2020-01-01", "2020-01-02", "NaT"]
+    assert read.numbers(1).tolist() == [0.011, -0.02, -0.03]
+    assert read.flags(2).tolist() == [True, False, False]
+    with pytest.raises(TableError, match=r"row 2, column 'Return'.*neither 1 nor 0"):
+        read.flags(1)
+
+
+def test_a_file_is_read_alike_in_small_chunks(table, monkeypatch):
+    for module in (delimited, grid):
+        monkeypatch.setattr(module, "CHUNK", 8)
+    rows = [f'{line},"a\nb"' if i else f"{line},Note" for i, line in enumerate(lines())]
+    read = table(rows)
+    np.testing.assert_array_equal(log_returns(read).values, RETURNS)
+    assert read.rows.tolist() == list(range(2, 82, 2))
+
+
+@settings(derandomize=True, max_examples=40, deadline=None, database=None)
+@given(
+    st.lists(st.dates(datetime.date(1950, 1, 1), datetime.date(2049, 12, 31)), min_size=1, max_size=6),
+    st.sampled_from(["{0.day}.{0.month}.{0.year}", "{:%d %B %Y}", "{:%b %d, %y}", "{:%Y%m%d} 9:30"]),
+)
+def test_days_are_read_back(days, form):
+    assert spellings.date_readings([[form.format(day) for day in days]])["dmy"].tolist() == days
+
+
+@pytest.fixture
+def workbook(tmp_path):
+    """A cover sheet, and prices from B3 on, one of them typed as text."""
+
+    def read(changes=(), **settings):
+        book = openpyxl.Workbook()
+        book.active.append(["Version", 1.2])
+        sheet = book.create_sheet("Prices")
+        sheet["B1"] = "Closing prices"
+        sheet.append([])
+        for row in [["Date", *NAMES], *([day, *p] for day, p in zip(DAYS, PRICES.tolist(), strict=True))]:
+            sheet.append([None, *row])
+        for place, value in {"C4": german(PRICES[0, 0]), **dict(changes)}.items():
+            sheet[place] = value
+        book.save(tmp_path / "prices.xlsx")
+        return read_table(tmp_path / "prices.xlsx", **settings)
+
+    return read
+
+
+def test_a_workbook_gives_the_clean_returns(workbook):
+    returns = log_returns(workbook())
+    assert returns.names == NAMES and "'Prices' was read" in returns.notes[0]
+    np.testing.assert_array_equal(returns.values, RETURNS)
+    assert workbook({"D4": 1.234}, sheet=" prices").numbers(2)[0] == 1.234
+
+
+@pytest.mark.parametrize(
+    ("changes", "sheet", "message"),
+    [
+        ({"C9": 0}, None, "row 9, column 'DAX': '0' is not a price"),
+        ({"C9": "closed"}, None, "row 9, column 'DAX': 'closed' is not a number"),
+        ({}, "Kurse", "no sheet named 'Kurse'.*Sheet, Prices"),
+        ({"XFD1048576": "stray"}, None, "reaches to XFD1048576"),
+    ],
+)
+def test_a_wrong_workbook_is_refused_with_its_place(workbook, changes, sheet, message):
+    with pytest.raises(TableError, match=message):
+        log_returns(workbook(changes, sheet=sheet))
+
+
+def test_a_data_frame_is_a_table():
+    frame = pd.DataFrame({"Date": pd.to_datetime(DAYS), **dict(zip(NAMES, PRICES.T, strict=True))})
+    np.testing.assert_array_equal(log_returns(read_table(frame[::-1])).values, RETURNS)
+    gaps = read_table(pd.DataFrame({"a": pd.array([1, None], "Int64"), "b": ["2.5", None]}))
+    np.testing.assert_array_equal([gaps.numbers(0), gaps.numbers(1)], [[1, np.nan], [2.5, np.nan]])

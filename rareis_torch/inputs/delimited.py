@@ -1,15 +1,20 @@
-"""From the bytes of a text file to rows of tidy cells: the encoding and the separator."""
+"""From the bytes of a text file to tidy cells: the encoding, the separator, and Python's CSV parser."""
 
 from __future__ import annotations
 
+import array
 import codecs
 import csv
 import io
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
+from rareis_torch.inputs.grid import CHUNK, MOST_CELLS, Grid, TableError
 from rareis_torch.inputs.spellings import looks_like_value
 
 LARGEST_FILE_BYTES = 200 * 10**6
@@ -34,17 +39,17 @@ _FORCED_TEXT = re.compile(r"""^(?:="(.*)"|'(.*)'|'(.*))$""")
 _SNIFFED_LINES = 200
 
 
-class TableError(ValueError):
-    """A table cannot be read, or can be read in more than one way."""
-
-
-def read_text(path: Path, encoding: str | None) -> tuple[str, list[str]]:
-    """The text of a file, and notes on what had to be assumed."""
+def check_file(path: Path) -> None:
     if not path.is_file():
         cause = "is a folder, not a file" if path.is_dir() else "does not exist"
         raise TableError(f"{path.absolute()} {cause}.")
     if (size := path.stat().st_size) > LARGEST_FILE_BYTES:
         raise TableError(f"{path} has {size / 1e6:.0f} MB; the limit is {LARGEST_FILE_BYTES / 1e6:.0f} MB.")
+
+
+def read_text(path: Path, encoding: str | None) -> tuple[str, list[str]]:
+    """The text of a file, and notes on what had to be assumed."""
+    check_file(path)
     data = path.read_bytes()
     for signature, kind in _OTHER_FORMATS.items():
         if data.startswith(signature):
@@ -63,9 +68,15 @@ def read_text(path: Path, encoding: str | None) -> tuple[str, list[str]]:
         notes.append("The file is not UTF-8 and was read as cp1252. If names look wrong, set encoding.")
     if "\0" in text:
         raise TableError(f"{path} is not a text file. Save the table as CSV.")
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return tidied(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")), notes
+
+
+def tidied(text: str) -> str:
+    """Without invisible marks, and with plain spaces and digits."""
+    if text.isascii():
+        return text.replace("\x1a", "")
     text = _FULL_WIDTH.sub(lambda digits: unicodedata.normalize("NFKC", digits[0]), text)
-    return _ODD_SPACES.sub(" ", _INVISIBLE.sub("", text)), notes
+    return _ODD_SPACES.sub(" ", _INVISIBLE.sub("", text))
 
 
 def _marked_encoding(data: bytes) -> str | None:
@@ -79,34 +90,54 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def split_rows(path: Path, text: str) -> tuple[list[int], list[list[str]], str]:
-    """The line number and the cells of each row that is not empty, and the separator."""
+def split_cells(path: Path, text: str) -> tuple[Grid, str]:
+    """The rows that are not empty, and the separator."""
     declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE)
     if declared:
         text = text[declared.end() - 1 :]
     separator = declared[1] if declared else _separator(text)
-    lines, rows, line = [], [], 1
-    try:
-        for cells, last_line in _parsed(text, separator):
-            if any(cells):
-                lines.append(line)
-                rows.append(cells)
-            line = last_line + 1
-    except csv.Error as error:
-        raise TableError(f"{path}, row {line}: {error}. Is a quotation mark left open?") from None
-    if not rows:
-        raise TableError(f"{path} is empty.")
-    return lines, rows, separator
-
-
-def _parsed(text: str, separator: str) -> Iterator[tuple[list[str], int]]:
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    most = text.count("\n") + text.count(separator) + 1
+    if most > MOST_CELLS:
+        raise TableError(f"{path} has more than {MOST_CELLS:,} cells, which is the limit.")
+    reader = csv.reader(
+        itertools.chain.from_iterable(_pages(text)), delimiter=separator, skipinitialspace=True
+    )
+    cells, n_cells = np.empty(most, np.dtypes.StringDType()), 0
+    lengths, last_lines = array.array("q"), array.array("q", [0])
     has_forced_text = "'" in text or '="' in text
-    for row in reader:
-        cells = list(map(str.strip, row))
+    while True:
+        chunk: list[str] = []
+        rows_before = len(lengths)
+        try:
+            for row in itertools.islice(reader, CHUNK // 8):
+                chunk += row
+                lengths.append(len(row))
+                last_lines.append(reader.line_num)
+        except csv.Error as error:
+            place = f"{path}, row {last_lines[-1] + 1}"
+            raise TableError(f"{place}: {error}. Is a quotation mark left open?") from None
+        if len(lengths) == rows_before:
+            break
+        chunk = list(map(str.strip, chunk))
         if has_forced_text:
-            cells = [_FORCED_TEXT.sub(r"\1\2\3", cell) for cell in cells]
-        yield cells, reader.line_num
+            chunk = [_FORCED_TEXT.sub(r"\1\2\3", cell) if cell[:1] in "'=" else cell for cell in chunk]
+        cells[n_cells : n_cells + len(chunk)] = chunk
+        n_cells += len(chunk)
+    if lengths and last_lines[-1] - last_lines[-2] > 1 and text.count('"') % 2:
+        raise TableError(f"{path}, row {last_lines[-2] + 1}: a quotation mark is left open.")
+    grid = Grid.of(cells[:n_cells], np.asarray(lengths), np.asarray(last_lines)[:-1] + 1)
+    if not len(grid):
+        raise TableError(f"{path} is empty.")
+    return grid, separator
+
+
+def _pages(text: str) -> Iterator[io.StringIO]:
+    """Runs of whole lines, since a stream takes four bytes for each character."""
+    start = 0
+    while start < len(text):
+        stop = text.find("\n", start + 8 * CHUNK) + 1 or len(text)
+        yield io.StringIO(text[start:stop])
+        start = stop
 
 
 def _separator(text: str) -> str:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rareis_torch.inputs.delimited import TableError
+from rareis_torch.inputs.grid import TableError, text_of
 from rareis_torch.inputs.tables import Table
 
 # A column of plain numbers with such a name holds serial days, Unix times or decimal years.
@@ -63,7 +63,7 @@ def log_returns(table: Table, assets: Sequence[str] | None = None) -> Returns:
         notes.append(f"Rows without any price were skipped: {len(prices) - len(order):,}.")
     clocks = [j for j, role in roles.items() if role == "dates"]
     calendars = [j for j in clocks if table.kind(j) == "date"]
-    if len({table.columns[j] for j in calendars}) > 1:
+    if any(table.text(j) != table.text(calendars[0]) for j in calendars[1:]):
         warnings.append(
             "The columns of dates differ, and only the first is used. Prices in one row must be of one day."
         )
@@ -92,7 +92,7 @@ def _role(table: Table, column: int) -> str:
         return kind
     if kind == "date":
         return "dates"
-    if kind == "text" or all(_TIME_OF_DAY.fullmatch(cell) for cell in table.columns[column]):
+    if kind == "text" or all(_TIME_OF_DAY.fullmatch(text_of(cell)) for cell in table.columns[column]):
         return "text"
     try:
         values = table.numbers(column)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -24,11 +25,12 @@ def _number_pattern(mark: str, other_mark: str) -> re.Pattern[str]:
     # Groups of two are Indian: 1,23,456.
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{2,3}})*{group}[0-9]{{3}})"
     digits = rf"(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?"
-    amount = rf"(?:{_CURRENCY} ?{digits}|{digits}(?: ?{_CURRENCY})?)"
+    amount = rf"(?:{_CURRENCY} ?{digits}|{digits}(?: ?(?:{_CURRENCY}|%))?)"
     return re.compile(rf"{_SIGN}?{amount}|\({amount}\)|{_CURRENCY} ?{_SIGN}{digits}")
 
 
 _NUMBER = {"point": _number_pattern(".", ","), "comma": _number_pattern(",", ".")}
+_DECORATION = re.compile(r"[A-Z]{3}|[A-Z]{0,2}[$€£¥₹]|[ '\u2019)]|(?=−)")
 _STARTS_AS_NUMBER = re.compile(rf"\(?{_SIGN}?(?:{_CURRENCY} ?)?{_SIGN}?[.,]?[0-9]")
 
 # English, German, French, Spanish and Italian, by their first letters without accents.
@@ -42,6 +44,8 @@ _BETWEEN = r"(?:[-/., 年月]+|(?<=\d)(?=[A-Za-z]{3})|(?<=[A-Za-z])(?=\d))"
 _TIME = r"(?:(?:T|,? )[0-9]{1,2}:[0-9]{2}.*)?"
 _DATE = re.compile(rf"(?:[^\W\d_]{{2,10}}\.?,? )??{_PART}{_BETWEEN}{_PART}{_BETWEEN}{_PART}[.日]?{_TIME}")
 _COMPACT_DATE = re.compile(rf"((?:19|20)[0-9]{{2}})([01][0-9])([0-3][0-9]){_TIME}")
+_COMPACT_SHAPE = re.compile(rf"(0000)(00)(00){_TIME}")
+_ZERO_FOR_ANY_DIGIT = str.maketrans("123456789", "000000000")
 _LAST_TWO_DIGIT_YEAR = 2049
 
 
@@ -61,7 +65,7 @@ def is_number(cell: str, decimal: str) -> bool:
 def looks_like_date(cell: str) -> bool:
     if any(is_number(cell, decimal) for decimal in DECIMAL_MARKS):
         return bool(_COMPACT_DATE.fullmatch(cell))
-    return _date_parts(cell) is not None
+    return _date_layout(_DATE.fullmatch(cell) or _COMPACT_DATE.fullmatch(cell)) is not None
 
 
 def number_shapes(cells: Sequence[str]) -> set[str]:
@@ -74,21 +78,34 @@ def to_numbers(cells: Sequence[str], decimal: str) -> np.ndarray:
     """Cells that are numbers with this decimal mark, or missing, as floats `(n,)`, NaN where missing."""
     text = "\0".join(cells)
     text = text.replace(",", "") if decimal == "point" else text.replace(".", "").replace(",", ".")
+    if "%" in text:
+        # As an exponent, so that 1.1% is the same float as 0.011.
+        text = re.sub(r"(?:[eE]([-+]?[0-9]+))? ?%", lambda found: f"e{int(found[1] or 0) - 2}", text)
     try:
-        return np.array(text.split("\0"), dtype=float)
+        return np.fromiter(map(float, text.split("\0")), float, len(cells))
     except ValueError:
-        bare = re.sub(r"[A-Z]{3}|[A-Z]{0,2}[$€£¥₹]|[ '\u2019)]", "", text)
-        bare = bare.replace("−", "-").replace("(", "-")
-        pairs = zip(cells, bare.split("\0"), strict=True)
-        return np.array(["nan" if is_missing(cell) else number for cell, number in pairs], dtype=float)
+        if _DECORATION.search("\0".join(number_shapes(cells))):
+            text = _DECORATION.sub("", text).replace("−", "-").replace("(", "-")
+        pairs = zip(cells, text.split("\0"), strict=True)
+        return np.array([math.nan if cell.lower() in _MISSING else float(number) for cell, number in pairs])
 
 
-def date_readings(cells: Sequence[str]) -> dict[str, np.ndarray]:
+def date_readings(chunks: Iterable[Sequence[str]]) -> dict[str, np.ndarray]:
     """The days `(n,)` under each of `DATE_ORDERS`, with NaT for a cell that is no date in that order.
 
     A month's name or a leading four-digit year settles a cell's order by itself. Times are ignored.
     """
-    parts = np.array([_date_parts(cell) or (0, 0, 0, -1) for cell in cells]).reshape(-1, 4)
+    readings = [_date_readings(cells) for cells in chunks]
+    return {order: np.concatenate([days[order] for days in readings]) for order in DATE_ORDERS}
+
+
+def _date_readings(cells: Sequence[str]) -> dict[str, np.ndarray]:
+    parts = _date_parts(cells)
+    # Many rows share a day, so each is worked out once.
+    _, first, day_of_row = np.unique(
+        parts @ 10 ** np.array([9, 5, 1, 0]), return_index=True, return_inverse=True
+    )
+    parts = parts[first]
     numbers, named_month = parts[:, :3], parts[:, 3]
     positions = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
     readings = {}
@@ -97,27 +114,49 @@ def date_readings(cells: Sequence[str]) -> dict[str, np.ndarray]:
         where[named_month == 0] = positions["mdy"]
         where[(named_month == 1) & ((order != "ymd") | (numbers[:, 2] > 31))] = positions["dmy"]
         where[numbers[:, 0] > 999] = positions["ymd"]
-        readings[order] = _days(*np.take_along_axis(numbers, where, 1).T)
+        readings[order] = _days(*np.take_along_axis(numbers, where, 1).T)[day_of_row]
     return readings
 
 
-def _date_parts(cell: str) -> tuple[int, int, int, int] | None:
-    """The three numbers as written, and the position of the month if it is given by name, else -1."""
-    match = _DATE.fullmatch(cell) or _COMPACT_DATE.fullmatch(cell)
+def _date_parts(cells: Sequence[str]) -> np.ndarray:
+    """`(n, 4)`: the three numbers as written, and the position of the month if it is named, else -1.
+
+    Cells that differ only in their digits are matched once, and their digits read together.
+    """
+    text = "\0".join(cells)
+    characters = np.frombuffer(text.encode("utf-32-le", "replace"), np.uint32)
+    starts = np.r_[0, np.flatnonzero(characters == 0) + 1]
+    shapes = text.translate(_ZERO_FOR_ANY_DIGIT).split("\0")
+    codes = {shape: code for code, shape in enumerate(set(shapes))}
+    code_of_row = np.fromiter(map(codes.__getitem__, shapes), int, len(shapes))
+    groups = np.split(np.argsort(code_of_row, kind="stable"), np.cumsum(np.bincount(code_of_row))[:-1])
+    parts = np.tile([0, 0, 0, -1], (len(shapes), 1))
+    for shape, rows in zip(codes, groups, strict=True):
+        layout = _date_layout(_DATE.fullmatch(shape) or _COMPACT_SHAPE.fullmatch(shape))
+        for position, part in enumerate(layout or ()):
+            if isinstance(part, int):
+                parts[rows, position], parts[rows, 3] = part, position
+            else:
+                digits = characters[starts[rows, None] + np.array(part)].astype(int) - ord("0")
+                parts[rows, position] = digits @ 10 ** np.arange(len(part))[::-1]
+    return parts
+
+
+def _date_layout(match: re.Match[str] | None) -> list[range | int] | None:
+    """For each of a date's three parts, where its digits stand, or the month that it names."""
     if match is None:
         return None
-    numbers, named_month = [], -1
+    layout: list[range | int] = []
     for position, part in enumerate(match.groups()):
-        if part.isdigit():
-            numbers.append(int(part))
+        if part.isascii() and part.isdigit():
+            layout.append(range(*match.span(position + 1)))
             continue
         letters = unicodedata.normalize("NFKD", part.lower()).encode("ascii", "ignore").decode()
         month = _MONTHS.get(letters[:4]) or _MONTHS.get(letters[:3])
-        if month is None or named_month >= 0 or position == 2:
+        if month is None or position == 2 or any(isinstance(earlier, int) for earlier in layout):
             return None
-        numbers.append(month)
-        named_month = position
-    return numbers[0], numbers[1], numbers[2], named_month
+        layout.append(month)
+    return layout
 
 
 def _days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:

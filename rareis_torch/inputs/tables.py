@@ -1,44 +1,54 @@
-"""The one reader of users' tables. It finds the header, and turns columns into numbers or dates."""
+"""The one reader of users' tables. It turns columns into numbers or dates."""
 
 from __future__ import annotations
 
 import os
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 
 from rareis_torch.inputs import spellings
-from rareis_torch.inputs.delimited import TableError, read_text, split_rows
+from rareis_torch.inputs.delimited import read_text, split_cells
+from rareis_torch.inputs.grid import MOST_CELLS, TableError, in_chunks, text_of
+from rareis_torch.inputs.layout import names_and_body, spread
 from rareis_torch.inputs.spellings import DATE_ORDERS, DECIMAL_MARKS, is_missing, is_number, looks_like_value
+from rareis_torch.inputs.workbooks import are_floats, frame_columns, is_workbook, read_sheet
 
-_SAMPLED_ROWS = 200
-_Item = TypeVar("_Item")
+# From 1927 to 2118.
+_SERIAL_DAYS = (10_000, 80_000)
+_FLAGS = {
+    **dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y", "x", "wahr", "ja", "vrai", "oui"), True),
+    **dict.fromkeys(("0", "0.0", "0,0", "false", "f", "no", "n", "falsch", "nein", "faux", "non"), False),
+}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Table:
-    """The cells of a file, by column. Columns with neither a name nor content are left out.
+    """The cells of a table, by column. Columns with neither a name nor content are left out.
 
     Attributes:
+        path: The file, as messages name it.
         names: A name for each column, with spaces tidied. One without a name is "column 3".
+        columns: Cells `(n,)`, as text, or as floats where a workbook or a data frame holds numbers.
         rows: The line `(n,)` of the file on which each row stands, counted from 1.
+        separator: None unless the table is delimited text.
         notes: What was skipped or assumed in reading.
     """
 
-    path: Path
+    path: str
     names: tuple[str, ...]
-    columns: tuple[Sequence[str], ...]
+    columns: tuple[np.ndarray, ...]
     rows: np.ndarray
-    separator: str
+    separator: str | None
     decimal: str | None
     date_order: str | None
     notes: tuple[str, ...]
+    _numbers: dict[int, np.ndarray] = field(default_factory=dict, repr=False)
 
     def find(self, name: str) -> int:
         """The column with this name. Letter case counts only between names that differ in nothing else."""
@@ -51,13 +61,13 @@ class Table:
 
     def text(self, column: int) -> list[str]:
         """A column's cells as they were written, without the spaces and quotes around them."""
-        return list(self.columns[column])
+        return [cell for chunk in in_chunks(self.columns[column]) for cell in chunk]
 
     def kind(self, column: int) -> str:
         """What most of a column's cells are meant as: "date", "number" or "text"; or "empty"."""
-        if all(map(is_missing, self.columns[column])):
+        present = _some_present(self.columns[column])
+        if not present:
             return "empty"
-        present = [cell for cell in _spread(self.columns[column]) if not is_missing(cell)]
         if sum(map(looks_like_value, present)) < len(present) / 2:
             return "text"
         return "date" if sum(map(spellings.looks_like_date, present)) > 0.6 * len(present) else "number"
@@ -65,35 +75,39 @@ class Table:
     def error(self, row: int, column: int, complaint: str) -> TableError:
         """An error about one cell; `row` counts the table's own rows from 0."""
         place = f"{self.path}, row {self.rows[row]}, column {self.names[column]!r}"
-        return TableError(f"{place}: {self.columns[column][row][:40]!r} {complaint}")
+        return TableError(f"{place}: {text_of(self.columns[column][row])[:40]!r} {complaint}")
 
     def numbers(self, column: int) -> np.ndarray:
         """A column as finite floats `(n,)`, with NaN where a cell is missing."""
-        cells = self.columns[column]
-        shapes = spellings.number_shapes(cells)
-        possible = [mark for mark in DECIMAL_MARKS if all(is_number(shape, mark) for shape in shapes)]
-        decimal = self.decimal or (possible[0] if len(possible) == 1 else self._usual_decimal)
-        if decimal is None and possible:
-            marks = "," if self.separator == "," else ",."
-            for row, cell in enumerate(cells):
-                if not is_missing(cell) and any(mark in cell for mark in marks):
-                    raise self.error(
-                        row,
-                        column,
-                        "may have a decimal or a thousands mark. Set decimal=point or decimal=comma.",
-                    )
-        decimal = decimal or "point"
-        if decimal not in possible:
-            raise self._not_a_number(column, decimal)
-        values = spellings.to_numbers(cells, decimal)
-        if np.isinf(values).any():
-            raise self.error(int(np.isinf(values).argmax()), column, "is too large a number.")
-        return values
+        if column not in self._numbers:
+            cells = self.columns[column]
+            typed = np.zeros(len(cells), bool) if self.separator else are_floats(cells)
+            values = np.empty(len(cells))
+            values[typed] = cells[typed].astype(float)
+            if not typed.all():
+                values[~typed] = self._parsed(column, np.flatnonzero(~typed))
+            if np.isinf(values).any():
+                raise self.error(int(np.isinf(values).argmax()), column, "is too large a number.")
+            self._numbers[column] = values
+        return self._numbers[column].copy()
+
+    def flags(self, column: int) -> np.ndarray:
+        """A column of 1 and 0, or of true and false, as booleans `(n,)`. A missing cell is false."""
+        cells = self.text(column)
+        meanings = {cell: False if is_missing(cell) else _FLAGS.get(cell.lower()) for cell in set(cells)}
+        flags = list(map(meanings.__getitem__, cells))
+        if None in flags:
+            raise self.error(flags.index(None), column, "is neither 1 nor 0.")
+        return np.array(flags)
 
     def dates(self, column: int) -> np.ndarray:
         """A column as days `(n,)` of type datetime64, with NaT where a cell is missing."""
-        present = np.array([not is_missing(cell) for cell in self.columns[column]])
-        readings = spellings.date_readings(self.columns[column])
+        if self.kind(column) == "number":
+            return self._serial_days(column)
+        cells = self.columns[column]
+        readings = spellings.date_readings(in_chunks(cells))
+        present = ~np.isnat(readings["dmy"])
+        present[~present] = [not is_missing(text_of(cell)) for cell in cells[~present]]
         orders = [self.date_order] if self.date_order else DATE_ORDERS
         unread = {order: np.isnat(readings[order]) & present for order in orders}
         valid = [order for order in orders if not unread[order].any()]
@@ -117,39 +131,61 @@ class Table:
                 )
         return first
 
+    def _serial_days(self, column: int) -> np.ndarray:
+        """A spreadsheet's own count of days, which shows where a cell has lost its format."""
+        serials = np.floor(self.numbers(column))
+        if (wrong := (serials < _SERIAL_DAYS[0]) | (serials > _SERIAL_DAYS[1])).any():
+            raise self.error(int(wrong.argmax()), column, "is not a date. Write it as in 2024-01-31.")
+        return np.datetime64("1899-12-30") + serials.astype("timedelta64[D]")
+
+    def _parsed(self, column: int, rows: np.ndarray) -> np.ndarray:
+        """The numbers in these rows, whose cells are text."""
+        cells = self.columns[column] if len(rows) == len(self.rows) else self.columns[column][rows]
+        shapes = set[str]().union(*map(spellings.number_shapes, in_chunks(cells)))
+        possible = [mark for mark in DECIMAL_MARKS if all(is_number(shape, mark) for shape in shapes)]
+        decimal = self.decimal or (possible[0] if len(possible) == 1 else self._usual_decimal)
+        marks = {","} if self.separator == "," else {",", "."}
+        if decimal is None and possible and marks & set("".join(shapes)):
+            at = next(i for i, cell in enumerate(cells) if not is_missing(cell) and marks & set(cell))
+            advice = "Set decimal=point or decimal=comma."
+            raise self.error(rows[at], column, f"may have a decimal or a thousands mark. {advice}")
+        decimal = decimal or "point"
+        if decimal in possible:
+            return np.concatenate([spellings.to_numbers(chunk, decimal) for chunk in in_chunks(cells)])
+        at = next(i for i, cell in enumerate(cells) if not (is_missing(cell) or is_number(cell, decimal)))
+        other = "comma" if decimal == "point" else "point"
+        if is_number(cells[at], other):
+            advice = f"with decimal={decimal}. Correct it, or set decimal={other} if all are written so."
+            raise self.error(rows[at], column, f"is not a number {advice}")
+        raise self.error(rows[at], column, "is not a number. Correct it, or leave the cell empty.")
+
     @cached_property
     def _usual_decimal(self) -> str | None:
         """The mark shown by most of the cells that allow only one, if there are any."""
         votes: Counter[str] = Counter()
         for cells in self.columns:
-            for cell in _spread(cells):
-                marks = [mark for mark in DECIMAL_MARKS if is_number(cell, mark)]
+            for cell in cells[spread(len(cells))]:
+                marks = [mark for mark in DECIMAL_MARKS if isinstance(cell, str) and is_number(cell, mark)]
                 votes.update(marks if len(marks) == 1 else [])
         return votes.most_common(1)[0][0] if votes else None
 
-    def _not_a_number(self, column: int, decimal: str) -> TableError:
-        cells = self.columns[column]
-        row = next(i for i, cell in enumerate(cells) if not (is_missing(cell) or is_number(cell, decimal)))
-        other = "comma" if decimal == "point" else "point"
-        if is_number(cells[row], other):
-            advice = f"with decimal={decimal}. Correct it, or set decimal={other} if all are written so."
-            return self.error(row, column, f"is not a number {advice}")
-        return self.error(row, column, "is not a number. Correct it, or leave the cell empty.")
-
 
 def read_table(
-    path: str | os.PathLike[str],
+    source: Any,
     *,
     decimal: str | None = None,
     date_order: str | None = None,
     encoding: str | None = None,
+    sheet: str | None = None,
 ) -> Table:
-    """Read delimited text as people save it. The settings are needed only where an error asks for them.
+    """Read a table as people save it. The settings are needed only where an error asks for them.
 
     Args:
+        source: The path of delimited text or of a workbook; or a data frame, or a dict of columns.
         decimal: "point" or "comma".
         date_order: "dmy", "mdy" or "ymd".
         encoding: The code page of a file that is not Unicode.
+        sheet: The name of a workbook's sheet.
     """
     for name, value, allowed in (
         ("decimal", decimal, DECIMAL_MARKS),
@@ -157,97 +193,47 @@ def read_table(
     ):
         if value is not None and value not in allowed:
             raise ValueError(f"{name} must be one of {', '.join(allowed)}, not {value!r}.")
-    path = Path(path).expanduser()
-    text, notes = read_text(path, encoding)
-    lines, rows, separator = split_rows(path, text)
-    value_columns = _value_columns(rows)
-    if not value_columns:
-        raise TableError(
-            f"{path} has no column of numbers. Its last row is {separator.join(rows[-1])[:80]!r}."
-        )
-    header, start = _header_and_start(rows, value_columns)
-    stop = len(rows)
-    while stop > start and not any(map(looks_like_value, _cells_at(rows[stop - 1], value_columns))):
-        stop -= 1
-    skipped = [str(lines[i]) for i in (*range(start), *range(stop, len(rows))) if i != header]
-    if skipped:
-        notes.append(
-            f"Rows outside the table were skipped: {', '.join(skipped[:10])}{' ...' * (len(skipped) > 10)}."
-        )
-    names = [] if header is None else rows[header]
-    # Files that were joined end to end repeat their header.
-    kept = [i for i in range(start, stop) if rows[i] != names]
-    lines, rows = [lines[i] for i in kept], [rows[i] for i in kept]
-    if not rows:
-        raise TableError(f"{path} has no rows below its header.")
-    if header is None:
-        notes.append("The file has no header, so its columns are named by position.")
-        names = [""] * Counter(map(len, rows)).most_common(1)[0][0]
-    elif _has_row_names(names, rows):
-        names = ["", *names]
-    columns = _columns(path, len(names), lines, rows, separator)
-    used = [j for j, cells in enumerate(columns) if names[j] or not all(map(is_missing, cells))]
+    if isinstance(source, (str, os.PathLike)):
+        path = Path(source).expanduser()
+        label = str(path)
+        names, columns, rows, separator, notes = _file_columns(path, encoding, sheet)
+    else:
+        names, columns = frame_columns(source)
+        label, rows, separator, notes = "The table", np.arange(len(columns[0])) + 1, None, []
+    used = [j for j, cells in enumerate(columns) if names[j] or _some_present(cells)]
     tidy_names = tuple(" ".join(names[j].split()) or f"column {j + 1}" for j in used)
     cells = tuple(columns[j] for j in used)
-    return Table(path, tidy_names, cells, np.array(lines), separator, decimal, date_order, tuple(notes))
+    return Table(label, tidy_names, cells, rows, separator, decimal, date_order, tuple(notes))
 
 
-def _value_columns(rows: list[list[str]]) -> list[int]:
-    """The columns that hold numbers or dates in a good part of the rows."""
-    sample = _spread(rows)
-    counts = Counter(j for row in sample for j, cell in enumerate(row) if looks_like_value(cell))
-    return sorted(j for j, count in counts.items() if count > max(counts.values()) / 4)
+def _file_columns(
+    path: Path, encoding: str | None, sheet: str | None
+) -> tuple[list[str], list[np.ndarray], np.ndarray, str | None, list[str]]:
+    """The names, columns, lines, separator and notes."""
+    separator = None
+    if is_workbook(path):
+        grid, notes = read_sheet(path, None if sheet is None else str(sheet))
+    else:
+        text, notes = read_text(path, encoding)
+        grid, separator = split_cells(path, text)
+    names, body = names_and_body(str(path), grid, notes)
+    if (too_long := body.filled > len(names)).any():
+        row = too_long.argmax()
+        hint = " Put numbers that contain a comma in quotes." if separator == "," else ""
+        counts = f"it has {body.lengths[row]} cells, and the table {len(names)}"
+        raise TableError(f"{path}, row {body.lines[row]}: {counts}.{hint}")
+    width = max([body.filled.max(), *(j + 1 for j, name in enumerate(names) if name)])
+    if width * len(body) > MOST_CELLS:
+        raise TableError(f"{path} has more than {MOST_CELLS:,} cells, which is the limit.")
+    return names, [body.column(j) for j in range(width)], body.lines, separator, notes
 
 
-def _header_and_start(rows: list[list[str]], value_columns: list[int]) -> tuple[int | None, int]:
-    """The header's row, if there is one, and the first row of data."""
-    names_seen, start = False, 0
-    for row in rows:
-        cells = _cells_at(row, value_columns)
-        has_text = any(not (is_missing(cell) or looks_like_value(cell)) for cell in cells)
-        filled = sum(map(bool, cells))
-        if names_seen:
-            # A mistyped price must not turn its row into the header.
-            is_data = looks_like_value(cells[0]) or (not has_text and any(map(looks_like_value, cells)))
-        else:
-            is_data = not has_text and looks_like_value(cells[0]) and len(row) > value_columns[-1]
-        if is_data:
-            break
-        names_seen = names_seen or filled > len(cells) / 2 or (filled > 0 and not cells[0])
-        start += 1
-    # The row with the most different names, and of those the last: titles have fewer, and come first.
-    breadth = {i: len(set(_cells_at(rows[i], value_columns)) - {""}) for i in reversed(range(start))}
-    header = max(breadth, key=breadth.__getitem__, default=None)
-    if header is not None and len(value_columns) > 2 and sum(map(bool, rows[header])) == 1:
-        header = None
-    return header, start
-
-
-def _has_row_names(names: list[str], rows: list[list[str]]) -> bool:
-    """Whether every row starts with a label that has no name above it, as R writes them."""
-    if not all(len(row) == len(names) + 1 and row[-1] for row in rows):
-        return False
-    return all(row[0] == str(i) or spellings.looks_like_date(row[0]) for i, row in enumerate(rows, 1))
-
-
-def _columns(
-    path: Path, width: int, lines: list[int], rows: list[list[str]], separator: str
-) -> list[tuple[str, ...]]:
-    for line, row in zip(lines, rows, strict=True):
-        if len(row) != width:
-            if any(row[width:]):
-                hint = " Put numbers that contain a comma in quotes." if separator == "," else ""
-                raise TableError(f"{path}, row {line}: it has {len(row)} cells, and the table {width}.{hint}")
-            row[:] = (row + [""] * width)[:width]
-    return [tuple([row[j] for row in rows]) for j in range(width)]
-
-
-def _cells_at(row: list[str], columns: list[int]) -> list[str]:
-    return [row[j] if j < len(row) else "" for j in columns]
-
-
-def _spread(items: Sequence[_Item]) -> Sequence[_Item]:
-    return items[:: max(len(items) // _SAMPLED_ROWS, 1)]
+def _some_present(cells: np.ndarray) -> list[str]:
+    """A spread of the cells that are not missing. It is empty only if all are."""
+    present = [text for text in map(text_of, cells[spread(len(cells))]) if not is_missing(text)]
+    if not present:
+        present = [text for text in map(text_of, cells[cells != ""]) if not is_missing(text)]
+    return present[spread(len(present))]
 
 
 def _is_sorted(days: np.ndarray) -> bool:
