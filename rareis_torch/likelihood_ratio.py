@@ -29,11 +29,16 @@ class WeightedLosses:
 
     @classmethod
     def of(cls, sample: Sample) -> WeightedLosses:
+        return cls.with_rows(sample)[0]
+
+    @classmethod
+    def with_rows(cls, sample: Sample) -> tuple[WeightedLosses, np.ndarray]:
+        """Also each point's row `(n,)` in `sample.weighted()`."""
         sample = sample.weighted()
         loss = sample.loss.numpy()
         block = joined(batch.block for batch in sample.batches).numpy()
         order = np.argsort(-loss, kind="stable")
-        return cls(loss[order], pooled_log_weight(sample)[order], block[order], sample.n_blocks)
+        return cls(loss[order], pooled_log_weight(sample)[order], block[order], sample.n_blocks), order
 
     def __len__(self) -> int:
         return len(self.loss)
@@ -103,6 +108,11 @@ class ErrorBar:
         lean = skewness * (2 * t * t + 1) / (6 * math.sqrt(n_blocks))
         stderr = spread * largest
         return cls(stderr, stderr * (t + max(-lean, 0)), stderr * (t + max(lean, 0)))
+
+
+def growing_block_counts(n_blocks: int) -> list[int]:
+    """A few numbers of blocks, short of all of them, at which to show how an answer settles."""
+    return sorted({round(count) for count in np.geomspace(4, max(n_blocks, 4), 7) if round(count) < n_blocks})
 
 
 def student_quantile(n_blocks: int) -> float:

@@ -1,18 +1,41 @@
-"""`Estimate`: what every run returns, printed and saved."""
+"""`Estimate`: what every run returns, printed, saved and asked further questions."""
 
 from __future__ import annotations
 
 import math
 import os
-from dataclasses import dataclass, field
-from typing import Any
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from rareis_torch import storage
-from rareis_torch.normal import SMALLEST_LOG
+from rareis_torch import digits, storage
+from rareis_torch.analysis.calls import Calls, Tail
+from rareis_torch.analysis.contributions import Contribution, contributions
+from rareis_torch.analysis.curves import Curve, checked_levels, checked_losses
+from rareis_torch.analysis.drivers import Driver, drivers
+from rareis_torch.analysis.reach import judge_reach
+from rareis_torch.analysis.reweighting import Change
+from rareis_torch.analysis.scenarios import Scenario, scenarios
+from rareis_torch.analysis.setup import GIVE_PROBLEM, Setup, check_inputs_made
+from rareis_torch.analysis.what_if import what_if
+from rareis_torch.errors import EstimateWarning
+from rareis_torch.estimators.drm.review import Outcome, allow_for_luck
+from rareis_torch.inputs import Inputs
+from rareis_torch.inputs.copulas import Copula
+from rareis_torch.measures import Measure, Reading
+from rareis_torch.problems import Risk
 from rareis_torch.sample import Batch, Sample
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
 _FILE = storage.FileKind("rareis_torch.estimate", FORMAT_VERSION, writer="Estimate.save")
+# The diagnostics that describe the run, and so hold for any measure.
+_OF_THE_RUN = ("rounds", "model_seconds", "surrogate_model_calls", "surrogate_model_seconds")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,17 +69,14 @@ class Estimate:
     sample: Sample = field(default_factory=Sample)
     problem: Any = None
     key: str | None = None
+    _saved_setup: Setup | None = None
 
     @property
     def relative_error(self) -> float:
         """The standard error over the size of the value."""
-        if self._is_below_floats:
+        if digits.is_below_floats(self.log_value):
             return self.diagnostics.get("relative_error", math.inf)
         return self.stderr / abs(self.value) if self.value else math.inf
-
-    @property
-    def _is_below_floats(self) -> bool:
-        return self.log_value is not None and -math.inf < self.log_value < SMALLEST_LOG
 
     @property
     def reliability_index(self) -> float | None:
@@ -77,22 +97,153 @@ class Estimate:
         # The crude run's own error bar is noisy, so it may seem to save calls over itself.
         return math.inf if saved <= 0 or self.estimator == "Crude()" else (self.seconds - in_model) / saved
 
+    def read(self, measure: Measure) -> Estimate:
+        """Another measure from the same calls. It warns where they do not reach."""
+        if not isinstance(measure, Measure):
+            raise TypeError(f"measure must be one such as rt.ExpectedShortfall(level=0.99), not {measure!r}.")
+        reading = measure.read(self._calls.losses)
+        asked: dict[str, Any] = {"_saved_setup": replace(self.setup, measure=measure)}
+        if isinstance(self.problem, Risk):
+            asked.update(
+                problem=Risk(self.problem.model, measure, output=self.problem.output), key=repr(measure)
+            )
+        # Two distortions of the user's own may print alike, so the value must agree too.
+        if repr(measure) == self.measure and math.isclose(reading.value, self.value):
+            return replace(self, **asked)
+        allow_for_luck(Outcome.of(self.sample, measure), measure, reading)
+        judge_reach(self.sample, measure, reading)
+        reading.warnings[:0] = measure.cautions()
+        reading.diagnostics["drawn_for"] = self.diagnostics.get("drawn_for", self.measure)
+        return self._derived(reading, measure=repr(measure), **asked)
+
+    def exceedance_curve(self, losses: Iterable[float] | None = None) -> Curve:
+        """P(loss > each of `losses`) with a band: by default, from the median to the largest losses."""
+        return self._calls.curve.exceedance(None if losses is None else checked_losses(losses))
+
+    def var_curve(self, levels: Iterable[float] | None = None) -> Curve:
+        """VaR at each of `levels` with a band: by default, from 0.5 to the largest losses."""
+        return self._calls.curve.value_at_risk(None if levels is None else 1 - checked_levels(levels))
+
+    def drivers(self) -> dict[str, Driver]:
+        """How each random input differs in the tail from its usual law, by name and strongest first."""
+        return drivers(self._tail(), self.setup, self.input_names)
+
+    def scenarios(self) -> list[Scenario]:
+        """A typical call for each separate region of the tail, likeliest first."""
+        return scenarios(self._tail(), self.setup, self.input_names)
+
+    def contributions(self) -> dict[str, Contribution]:
+        """Each part's amount of the measure, by name. The amounts add up to it."""
+        if not self.part_names:
+            raise ValueError("The model has no parts. Return them as columns, with rt.BlackBox(parts=[...]).")
+        return contributions(self._tail(), self._measure, self.part_names)
+
+    def what_if(
+        self, inputs: Mapping[str, Any] | Inputs | None = None, *, copula: Copula | None = None
+    ) -> Estimate:
+        """The measure under other input laws, from the same calls with new weights.
+
+        It warns if the change is too large for the sample, and refuses a law that widens an input's range.
+
+        Args:
+            inputs: New distributions for some inputs, by name, or a whole `Inputs`.
+            copula: A new dependence.
+        """
+        calls = self._calls
+        if inputs is None and copula is None:
+            raise TypeError(
+                "what_if needs new laws by name, such as {'rate': stats.norm(0, 2)}, or a copula."
+            )
+        if self.setup.inputs is None:
+            raise ValueError(f"A file does not hold the laws of the inputs. {GIVE_PROBLEM}")
+        change = Change.of(self.setup.inputs, {} if inputs is None else inputs, copula)
+        reading = what_if(calls, self._measure, change)
+        reading.diagnostics.update(changed=change.names(), baseline=self.value)
+        setup = Setup(self._measure, facts=self.setup.facts)
+        return self._derived(reading, sample=Sample(), problem=None, key=None, _saved_setup=setup)
+
+    def report(self, path: str | os.PathLike[str] = "report.html") -> Path:
+        """Write one self-contained HTML page, and return its path."""
+        from rareis_torch.report.page import write_report
+
+        return write_report(path, {self.key or self.measure: self})
+
+    def plot(self) -> Figure:
+        """The report's plots as one matplotlib figure, which `savefig` writes and a notebook shows."""
+        from rareis_torch.report.overview import overview
+
+        return overview(self)
+
+    @cached_property
+    def setup(self) -> Setup:
+        """What is known of the problem, also after `load`. For the package's own use."""
+        return self._saved_setup or Setup.of(self.problem, self.key)
+
+    @cached_property
+    def _calls(self) -> Calls:
+        if not self.sample.n_blocks:
+            raise ValueError(
+                "This result holds no model calls to ask: it is a what-if, or of a problem without a model."
+            )
+        return Calls(self.sample)
+
+    @property
+    def _measure(self) -> Measure:
+        if self.setup.measure is None:
+            raise ValueError(f"A file cannot hold {self.measure}. Give it again: result.read(measure).")
+        return self.setup.measure
+
+    def _tail(self) -> Tail:
+        tail = Tail(self._calls, self._measure)
+        _warn(tail.doubts())
+        return tail
+
+    def _derived(self, reading: Reading, **changes: Any) -> Estimate:
+        """The same run with a new answer. Doubts about its calls stay doubts."""
+        _warn(reading.warnings)
+        source = f"From the run for {self.measure}: "
+        is_derived = "drawn_for" in self.diagnostics
+        inherited = (
+            [t for t in self.warnings if t.startswith("From the run for ")]
+            if is_derived
+            else [source + t for t in self.warnings]
+        )
+        kept = {name: self.diagnostics[name] for name in _OF_THE_RUN if name in self.diagnostics}
+        answer = {name: getattr(reading, name) for name in ("value", "stderr", "ci", "log_value", "log_ci")}
+        return replace(
+            self,
+            **answer,
+            warnings=reading.warnings + inherited,
+            diagnostics=reading.diagnostics | kept,
+            **changes,
+        )
+
+    def _repr_html_(self) -> str:
+        from rareis_torch.report.answers import notebook_view
+
+        return notebook_view(self)
+
     def __repr__(self) -> str:
-        value, low, high = _rounded(self.value, self.ci)
-        if self._is_below_floats and self.log_value is not None and self.log_ci is not None:
-            value, low, high = _in_powers_of_ten(self.log_value, self.log_ci)
+        value, low, high = digits.of_answer(self.value, self.ci, self.log_value, self.log_ci)
         lines = [f"{self.measure} = {value}", f"  95% interval  [{low}, {high}]"]
         if self.reliability_index is not None and math.isfinite(self.reliability_index):
             lines.append(f"  reliability   index {self.reliability_index:.4f}")
         if "inflation" in self.diagnostics:
             lines.append(f"  inflation     {self.diagnostics['inflation']:.5g}")
+        if "decay_rate" in self.diagnostics:
+            lines.append(f"  decay rate    {self.diagnostics['decay_rate']:.5g}")
+        if "efficiency" in self.diagnostics:
+            lines.append(f"  efficiency    {digits.efficiency(self.diagnostics['efficiency'])}")
+        if "changed" in self.diagnostics:
+            changed = digits.listed(self.diagnostics["changed"]) or "nothing"
+            lines.append(f"  what if       {changed} changed; it was {self.diagnostics['baseline']:.6g}")
         crude_calls = self.diagnostics.get("equivalent_crude_calls", math.nan)
         worth = (
-            f", worth {_count(crude_calls)} crude ones" if 2 * self.n_calls < crude_calls < math.inf else ""
+            f", worth {digits.count(crude_calls)} crude ones"
+            if 2 * self.n_calls < crude_calls < math.inf
+            else ""
         )
-        # A run without a model has batches of points, where one with a model has rounds of calls.
-        unit = "points" if "batches" in self.diagnostics else "model calls"
-        lines.append(f"  {unit:<14}{self.n_calls:,}{worth}")
+        lines.append(f"  {digits.unit(self.diagnostics):<14}{self.n_calls:,}{worth}")
         if extra_calls := self.diagnostics.get("surrogate_model_calls"):
             lines.append(f"                and {extra_calls:,} beyond the budget, as its own surrogate")
         lines.append(f"  run           {self.estimator}, seed {self.seed}, {self.seconds:.1f} s")
@@ -105,7 +256,9 @@ class Estimate:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the estimate and its sample as one JSON file, which `load` reads without the model."""
         names = {"input_names": self.input_names, "part_names": self.part_names}
-        _FILE.write(path, self._summary() | names, self.sample.batches)
+        _FILE.write(
+            path, self._summary() | names | {"setup": self.setup.stored(self.sample)}, self.sample.batches
+        )
 
     def _summary(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _SUMMARY_FIELDS}
@@ -129,9 +282,22 @@ _SUMMARY_FIELDS: dict[str, Any] = {
 }
 
 
-def load(path: str | os.PathLike[str]) -> Estimate:
-    """Read a file written by `Estimate.save`."""
-    return _FILE.read(path, _restored)
+def load(path: str | os.PathLike[str], problem: Risk | None = None) -> Estimate:
+    """Read a file written by `Estimate.save`.
+
+    Args:
+        problem: The one that was solved. Only `what_if` needs it, and its model is never called.
+    """
+    if problem is not None and not isinstance(problem, Risk):
+        raise TypeError(f"problem must be the rt.Risk that was solved, not {type(problem).__name__}.")
+    result = _FILE.read(path, _restored)
+    if problem is None:
+        return result
+    check_inputs_made(problem.model.inputs, result.input_names, result._calls.sample)
+    key = next((key for key, measure in problem.measures.items() if repr(measure) == result.measure), None)
+    setup = Setup.of(problem, key)
+    setup = replace(setup, measure=setup.measure or result.setup.measure, facts=result.setup.facts)
+    return replace(result, problem=problem, key=key, _saved_setup=setup)
 
 
 def _restored(document: dict[str, Any], batches: list[Batch]) -> Estimate:
@@ -144,36 +310,12 @@ def _restored(document: dict[str, Any], batches: list[Batch]) -> Estimate:
         ):
             raise ValueError(f"{name} cannot be {value!r:.50}")
         values[name] = tuple(value) if is_interval or name.endswith("_names") else value
-    return Estimate(**values, sample=Sample(tuple(batches)))
+    sample = Sample(tuple(batches))
+    setup = Setup.restored(document.get("setup"), values["measure"], sample)
+    return Estimate(**values, sample=sample, _saved_setup=setup)
 
 
-def _rounded(value: float, ci: tuple[float, float]) -> list[str]:
-    """The value and its interval, to the second digit of the interval's width, or the value's third."""
-    numbers = (value, *ci)
-    finite = [number for number in numbers if math.isfinite(number)]
-    width = max(finite, default=0) - min(finite, default=0)
-    if not 0 < width < math.inf:
-        return [f"{number:.6g}" for number in numbers]
-    size = max(map(abs, finite))
-    # A value that is small beside its interval does not earn more digits.
-    first = _exponent(abs(value) if width / 100 < abs(value) < math.inf else size)
-    last = max(min(_exponent(width) - 1, first - 2), first - 14)
-    if 1e-3 <= size < 1e12:
-        return [f"{number:z,.{max(-last, 0)}f}" for number in numbers]
-    return [f"{number:.{first - last}e}" if number else "0" for number in numbers]
-
-
-def _in_powers_of_ten(log_value: float, log_ci: tuple[float, float]) -> list[str]:
-    """The same for numbers that no float can hold."""
-    power = math.floor(log_value / math.log(10))
-    value, low, high = (math.exp(min(log - power * math.log(10), 700)) for log in (log_value, *log_ci))
-    return [text if text == "0" else f"{text}e{power}" for text in _rounded(value, (low, high))]
-
-
-def _exponent(number: float) -> int:
-    return math.floor(math.log10(number))
-
-
-def _count(number: float) -> str:
-    """Two digits of a large count."""
-    return f"{float(f'{number:.2g}'):,.0f}" if number < 1e9 else f"{number:.1e}"
+def _warn(texts: list[str]) -> None:
+    for text in texts:
+        # Past this function, a private method and a public one.
+        warnings.warn(text, EstimateWarning, stacklevel=4)

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from rareis_torch.errors import finite_number
 from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses
 
 _FEWEST_EFFECTIVE = 10
@@ -29,6 +32,22 @@ class Curve:
     low: np.ndarray
     high: np.ndarray
     reached: np.ndarray
+
+
+def checked_losses(losses: Iterable[float]) -> np.ndarray:
+    return np.array([finite_number("Each loss", loss) for loss in _items(losses)])
+
+
+def checked_levels(levels: Iterable[float]) -> np.ndarray:
+    found = np.array([finite_number("Each level", level) for level in _items(levels)])
+    if len(wrong := found[(found <= 0) | (found >= 1)]):
+        raise ValueError(f"Each level must lie strictly between 0 and 1, such as 0.99, not {wrong[0]:g}.")
+    return found
+
+
+def _items(values: Any) -> Iterable[Any]:
+    """One number stands for a list of one."""
+    return values if np.iterable(values) else [values]
 
 
 class TailCurve:
@@ -61,7 +80,7 @@ class TailCurve:
         return Curve(thresholds, value.clip(max=1), low.clip(max=1), high.clip(max=1), self.reached[counts])
 
     def value_at_risk(self, tails: np.ndarray | None = None) -> Curve:
-        """The quantiles with these probabilities of a worse loss. The band inverts that of the probability."""
+        """The quantiles with these probabilities of a worse loss. The band inverts the one above."""
         tails = self._default_tails() if tails is None else tails
         loss, counts = self.losses.loss, self._count_within(tails)
         # At an atom, P(loss >= value) decides the lower end and P(loss > value) the upper.

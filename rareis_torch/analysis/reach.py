@@ -18,7 +18,7 @@ _MOST_UNREACHED_WEIGHT = 0.25
 
 
 def judge_reach(sample: Sample, measure: Measure, reading: Reading) -> None:
-    """Widen `reading` for the coarseness of the sample where `measure` looks, and warn if it is too coarse."""
+    """Widen `reading` for how coarse the sample is where `measure` looks, and warn if it is too coarse."""
     curve = TailCurve(WeightedLosses.of(sample))
     if not widened_for_reach(curve, measure, reading):
         reading.rests_on_few_points = True

@@ -5,10 +5,13 @@ from __future__ import annotations
 import csv
 import json
 import re
+import shlex
+import sys
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import yaml
 
 from rareis_torch import __version__
 from rareis_torch.blackbox import BlackBox
@@ -16,6 +19,7 @@ from rareis_torch.result import Estimate
 
 FORMAT_VERSION = 1
 _RESULT = "result.json"
+_REPORT = "report.html"
 _FINISHED_CALLS = "finished_calls.csv"
 _ESTIMATE_SUFFIX = ".estimate.json"
 _MOST_SAVED_BYTES = 50 * 10**6
@@ -23,7 +27,7 @@ _MOST_SAVED_BYTES = 50 * 10**6
 
 def clear(folder: Path) -> None:
     """Remove an earlier run's outcome, which could be taken for that of a run that fails."""
-    for name in (_RESULT, _FINISHED_CALLS):
+    for name in (_RESULT, _REPORT, _FINISHED_CALLS):
         (folder / name).unlink(missing_ok=True)
 
 
@@ -34,7 +38,7 @@ def write_result(
     extras: dict[str, dict[str, Any]],
     problem: dict[str, Any],
 ) -> Path:
-    """Write result.json, and each estimate with its sample unless the samples are large.
+    """Write result.json, each estimate with its sample unless the samples are large, and report.html.
 
     `extras` holds further entries for the estimates of those names.
     """
@@ -42,18 +46,49 @@ def write_result(
     entries = {name: {**result.to_dict(), "file": files.get(name)} for name, result in estimates.items()}
     for name, result in estimates.items():
         entries[name].update(break_even_seconds=result.break_even_seconds, **extras.get(name, {}))
+    config = {**settings, "seed": next(iter(estimates.values())).seed}
     document = {
         "format_version": FORMAT_VERSION,
         "estimates": entries,
         "problem": problem,
-        "config": {**settings, "seed": next(iter(estimates.values())).seed},
+        "config": config,
         "version": __version__,
     }
     strict = json.loads(json.dumps(document), parse_constant=lambda _: None)
     (folder / _RESULT).write_text(json.dumps(strict, indent=2, allow_nan=False) + "\n", encoding="utf-8")
     for name, file in files.items():
         estimates[name].save(folder / file)
+    _write_report(folder, estimates, extras, problem, config)
     return folder / _RESULT
+
+
+def _write_report(
+    folder: Path,
+    estimates: dict[str, Estimate],
+    extras: dict[str, dict[str, Any]],
+    problem: dict[str, Any],
+    config: dict[str, Any],
+) -> None:
+    """Last, and forgiving of any fault, so that it can never cost the result."""
+    try:
+        from rareis_torch.report.content import Job
+        from rareis_torch.report.page import write_report
+
+        job = Job(extras, problem, config, _command(folder, config["seed"]))
+        write_report(folder / _REPORT, estimates, job)
+    except Exception as error:
+        print(f"warning: {_REPORT} could not be written ({type(error).__name__}: {error})", file=sys.stderr)
+
+
+def _command(folder: Path, seed: int) -> str | None:
+    """What repeats this job alone, from the overrides that Hydra has noted."""
+    noted = folder / ".hydra" / "overrides.yaml"
+    if not noted.is_file():
+        return None
+    overrides = yaml.safe_load(noted.read_text(encoding="utf-8"))
+    return shlex.join(
+        ["rareis", *(text for text in overrides if not text.startswith("seed=")), f"seed={seed}"]
+    )
 
 
 def write_finished_calls(folder: Path, model: BlackBox, x: np.ndarray, outputs: np.ndarray) -> Path:

@@ -16,11 +16,12 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
+from rareis_torch.report.content import power_of_ten
+
 BLUE, ORANGE, GREY, INK, RULE = "#1f5a96", "#c2571a", "#7b8794", "#1c2733", "#e3e8ee"
 # Narrow enough to be read unscaled on a phone. A wide page shows two side by side.
 SIZE = (4.3, 3.0)
 _MARGINS = (0.17, 0.16, 0.8, 0.81)
-_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _SETTINGS = {
     "svg.fonttype": "none",
     "svg.hashsalt": "rareis",
@@ -61,7 +62,7 @@ def styled(axes: Axes) -> Axes:
     return axes
 
 
-def log_axis(axis: Axis, low: float, high: float) -> None:
+def log_axis(axis: Axis, low: float, high: float, most_ticks: int = 6) -> None:
     """Show from `low` to `high` on a log scale, with a few plain labels: typeset powers are slow to draw."""
     low, high = (low, high) if high > 1.5 * low else (low / 1.3, high * 1.3)
     axis.axes.set(**{f"{axis.axis_name}scale": "log", f"{axis.axis_name}lim": (low, high)})  # type: ignore[attr-defined]
@@ -71,7 +72,7 @@ def log_axis(axis: Axis, low: float, high: float) -> None:
         ticks = [tick for tick in ticks if low <= tick <= high]
         if len(ticks) >= 3:
             break
-    axis.set_major_locator(FixedLocator(ticks[:: -max(math.ceil(len(ticks) / 6), 1)]))
+    axis.set_major_locator(FixedLocator(ticks[:: -max(math.ceil(len(ticks) / most_ticks), 1)]))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(lambda value, _: short(value)))
 
@@ -86,4 +87,4 @@ def short(value: float) -> str:
             return f"{value / unit:.7g}{suffix}".replace("-", "−")
     lead, power = f"{value:.5e}".split("e")
     factor = "" if float(lead) == 1 else f"{float(lead):g}×".replace("-", "−")
-    return f"{factor}10{str(int(power)).translate(_SUPERSCRIPTS)}"
+    return f"{factor}{power_of_ten(int(power))}"

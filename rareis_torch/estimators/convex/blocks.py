@@ -94,6 +94,7 @@ class BlockSums:
     """One batch. Each block's estimates `(n_blocks, n_bins, c)` are `sums` times exp(`log_scale`).
 
     `sizes` and `squares` `(n_bins,)` add up the first column's terms, for the effective sample size.
+    `by_part` `(n_blocks, n_parts)` splits the first entry of each block's `sums` among the parts.
     """
 
     sums: np.ndarray
@@ -101,6 +102,7 @@ class BlockSums:
     squares: np.ndarray
     log_scale: float
     points: int
+    by_part: np.ndarray | None = None
 
     @classmethod
     def drawn(
@@ -115,6 +117,7 @@ class BlockSums:
         n_bins, n_blocks, log_scale = shape[0], layout.n_blocks, -math.inf
         # Two more columns hold the sizes and their squares.
         table = torch.zeros(n_blocks * n_bins, shape[1] + 2, dtype=torch.float64, device=random.device)
+        running = []
         for part, size in zip(parts, layout.sizes, strict=True):
             for u in layout.chunks(part, size, random):
                 terms = part.terms(u)
@@ -132,9 +135,14 @@ class BlockSums:
                         block = torch.arange(len(u), device=u.device) // (len(u) // n_blocks)
                         table.index_put_((block * n_bins + terms.bin,), weighted, accumulate=True)
                 spent(len(u))
+            running.append((table[::n_bins, 0].clone(), log_scale))
+        scaled = [
+            sums * math.exp(scale - log_scale) if scale > -math.inf else sums for sums, scale in running
+        ]
+        by_part = np.diff(torch.stack(scaled, 1).cpu().numpy(), axis=1, prepend=0)
         found = table.cpu().numpy().reshape(n_blocks, n_bins, -1)
         sizes, squares = found[:, :, -2].mean(0), found[:, :, -1].sum(0) / n_blocks**2
-        return cls(found[:, :, :-2], sizes, squares, log_scale, layout.points)
+        return cls(found[:, :, :-2], sizes, squares, log_scale, layout.points, by_part)
 
 
 class Pooled:

@@ -66,7 +66,7 @@ class _RefinedTally(IntegralTally):
         layout = Layout.nets(points - spent, shares * (not is_exact or self.target.dim > 1))
         counts = layout.n_blocks * np.array(layout.sizes)
         unseen = unseen_shares(members, counts)
-        return Plan(parts, layout, spent, is_exact, unseen)
+        return Plan(parts, layout, spent, is_exact, unseen, [self.target.label(body) for body in bodies])
 
     def read(self) -> Reading:
         return readings.checked_for_evenness(super().read(), self.n_points)

@@ -97,6 +97,7 @@ class HistogramTally(Tally):
         ]
         names = ("radius", "value", "low", "high", "inflation")
         reading.diagnostics["curve"] = {name: [row[k] for row in rows] for k, name in enumerate(names)}
+        reading.diagnostics |= self.target.geometry
         return reading
 
     def _reading_at(self, pooled: Pooled, radius: float) -> Reading:

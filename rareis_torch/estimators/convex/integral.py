@@ -6,6 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from scipy import special
 from torch import Tensor
 
 from rareis_torch.estimators.base import Tally
-from rareis_torch.estimators.convex import readings
+from rareis_torch.estimators.convex import breakdown, readings
 from rareis_torch.estimators.convex.blocks import FEWEST_PLAIN_BLOCKS, BlockSums, Layout, Part, Pooled, Terms
 from rareis_torch.estimators.convex.laws import Law
 from rareis_torch.estimators.convex.target import Target
@@ -32,6 +33,7 @@ class Plan:
     Attributes:
         is_exact: Whether blocks that agree prove the answer.
         unseen: What regions too rare for the batch to meet may take away and add, as shares of the answer.
+        labels: The member of a union that each part integrates, where the parts are members.
     """
 
     parts: Sequence[Part]
@@ -39,6 +41,7 @@ class Plan:
     pilot_points: int = 0
     is_exact: bool = False
     unseen: tuple[float, float] = (0.0, 0.0)
+    labels: Sequence[str] = ()
 
 
 def payoff_terms(log_weight: Tensor, payoff: Tensor) -> Terms:
@@ -54,6 +57,7 @@ class IntegralTally(Tally):
         self.target = target
         self._batches: list[BlockSums] = []
         self._is_exact, self._unseen = False, np.ones(2)
+        self._member_shares: dict[str, Any] = {}
 
     @abstractmethod
     def plan(self, points: int, random: Random) -> Plan: ...
@@ -64,8 +68,16 @@ class IntegralTally(Tally):
         self._batches.append(BlockSums.drawn(plan.parts, plan.layout, random, spent))
         self._is_exact, self._unseen = plan.is_exact, np.minimum(plan.unseen, self._unseen)
         self.n_points += plan.pilot_points + plan.layout.points
+        if len(plan.labels) > 1 and plan.layout.points == max(batch.points for batch in self._batches):
+            self._member_shares = breakdown.member_shares(self._batches[-1], plan.labels)
 
     def read(self) -> Reading:
+        reading = self._reading()
+        reading.diagnostics |= self.target.geometry | self._member_shares
+        reading.diagnostics |= breakdown.convergence(self._batches, self.n_points)
+        return reading
+
+    def _reading(self) -> Reading:
         pooled = Pooled(self._batches)
         if not pooled.sizes[0]:
             return self._never_seen(pooled.points)

@@ -160,4 +160,5 @@ class RootSearchTally(Tally):
             # The error of the first order means nothing where the root rests on a few points.
             reading.set_log_ci(-math.inf, 0.0)
         reading.diagnostics.update(inflation=self._inflation, inflation_stderr=self._inflation_stderr)
+        reading.diagnostics |= self.target.geometry
         return reading

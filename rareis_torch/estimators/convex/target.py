@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +12,8 @@ from torch import Tensor
 from rareis_torch.events.body import Body, EmptySetError
 from rareis_torch.events.gaussian import GaussianMap
 from rareis_torch.problems import ConvexProblem, Expectation
+
+_MOST_MEMBERS_SHOWN, _MOST_INPUTS_SHOWN, _LONGEST_PROFILE = 12, 8, 128
 
 
 class Target:
@@ -22,9 +26,11 @@ class Target:
         self.payoff_fn = problem.payoff if isinstance(problem, Expectation) else None
         self.bodies: list[Body] = []
         self.why_empty: list[str] = []
-        for member in problem.event.members:
+        self._names, self._labels = problem.names, []
+        for number, member in enumerate(problem.event.members, 1):
             try:
                 self.bodies.append(member.body(self.gaussian))
+                self._labels.append(f"{number}: {member}")
             except EmptySetError as reason:
                 self.why_empty.append(str(reason))
 
@@ -32,6 +38,28 @@ class Target:
     def nearest(self) -> float:
         """The distance from the origin to the event."""
         return min(body.tangent.distance for body in self.bodies)
+
+    def label(self, body: Body) -> str:
+        """The member's place in the union, from 1, and its name."""
+        return next(label for label, known in zip(self._labels, self.bodies, strict=True) if known is body)
+
+    @cached_property
+    def geometry(self) -> dict[str, Any]:
+        """Diagnostics of bounded size: the likeliest points of the members that are nearest to the mean."""
+        deviation, found = self.gaussian.factor.norm(dim=1).clamp(min=1e-300), []
+        for body in sorted(self.bodies, key=lambda body: body.tangent.distance)[:_MOST_MEMBERS_SHOWN]:
+            x = self.gaussian(body.tangent.point[None])[0]
+            scores = (x - self.gaussian.mean) / deviation
+            columns = scores.abs().argsort(descending=True, stable=True)[:_MOST_INPUTS_SHOWN].tolist()
+            inputs = [
+                {"name": self._names[j], "value": float(x[j]), "score": float(scores[j])} for j in columns
+            ]
+            found.append(
+                ({"member": self.label(body), "distance": body.tangent.distance, "inputs": inputs}, scores)
+            )
+        step = math.ceil(len(self._names) / _LONGEST_PROFILE)
+        profile = {"step": step, "score": found[0][1][::step].tolist()}
+        return {"nearest_points": [point for point, _ in found], "nearest_profile": profile}
 
     def contains(self, z: Tensor) -> Tensor:
         """`(n, dim)` to `(n,)`."""

@@ -1,0 +1,138 @@
+"""The weighted calls of a run, and the weight that a measure gives to each of them."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rareis_torch.analysis.curves import TailCurve
+from rareis_torch.digits import rounded
+from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses, effective_sample_size
+from rareis_torch.measures import Exceedance, ExpectedShortfall, Measure, ValueAtRisk
+from rareis_torch.measures.base import survival
+from rareis_torch.measures.distortion import DistortionMeasure
+from rareis_torch.sample import Sample
+
+_FEWEST_EFFECTIVE = 20
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A value with its 95% interval."""
+
+    value: float
+    ci: tuple[float, float]
+
+    @classmethod
+    def of(cls, values: np.ndarray, least: float = -math.inf, most: float = math.inf) -> Quantity:
+        """From a statistic and then its replicates, `(1 + n_blocks,)`, cut to what it can be."""
+        value, error = values[0], ErrorBar.of(values[1:] - values[0])
+        value, low, high = np.clip([value, value - error.below, value + error.above], least, most).tolist()
+        return cls(value, (low, high))
+
+    def __repr__(self) -> str:
+        return "{} [{}, {}]".format(*rounded(self.value, self.ci))
+
+
+class Calls:
+    """The calls that enter the answer, largest loss first. `rows` `(n,)` are theirs in `sample`."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample.weighted()
+        self.losses, self.rows = WeightedLosses.with_rows(sample)
+
+    @cached_property
+    def curve(self) -> TailCurve:
+        return TailCurve(self.losses)
+
+    def column(self, name: str, n: int | None = None) -> np.ndarray:
+        """A column of the batches for the `n` largest losses, without a copy of it all. NaN where absent."""
+        rows, start = self.rows[:n], 0
+        columns = [batch.tensors().get(name) for batch in self.sample.batches]
+        shape = next((column.shape[1:] for column in columns if column is not None), ())
+        found = np.full((len(rows), *shape), np.nan)
+        for batch, column in zip(self.sample.batches, columns, strict=True):
+            if column is not None:
+                own = (start <= rows) & (rows < start + len(batch))
+                found[own] = column.numpy()[rows[own] - start]
+            start += len(batch)
+        return found
+
+    def thinned(self, step: int) -> Calls:
+        """One in every `step` of the calls, each standing for as many."""
+        fewer, losses, kept = copy.copy(self), self.losses, slice(step // 2, None, step)
+        fewer.losses = WeightedLosses(
+            losses.loss[kept], losses.log_weight[kept] + math.log(step), losses.block[kept], losses.n_blocks
+        )
+        fewer.rows, fewer.curve = self.rows[kept], TailCurve(fewer.losses)
+        return fewer
+
+    def down_to(self, probability: float) -> WeightedLosses:
+        """The largest losses that hold `probability` in every replicate, without cutting through a tie."""
+        losses = self.losses
+        if probability > 0.5:
+            return losses
+        reach = probability / (1 - 1 / math.sqrt(max(losses.n_blocks - 1, 2)))
+        last = min(int(np.searchsorted(self.curve.probability, reach)), len(losses) - 1)
+        return losses.head(int(np.count_nonzero(losses.loss >= losses.loss[last])))
+
+
+class Tail:
+    """The outcomes that a measure is about, as a law on the largest losses.
+
+    That is the event for an exceedance, and the worst `alpha` of outcomes for VaR and ES. Another distortion
+    weighs each call by its own rise, so that the mean loss of the law is the measure.
+
+    Attributes:
+        mass: Of each of `losses`, `(m,)`, adding up to 1.
+    """
+
+    def __init__(self, calls: Calls, measure: Measure) -> None:
+        self.calls = calls
+        self._mass_of: Callable[[np.ndarray], np.ndarray]
+        if isinstance(measure, Exceedance):
+            self.losses = calls.losses.head(int(np.count_nonzero(calls.losses.loss > measure.threshold)))
+            if not self.losses.weight.any():
+                raise ValueError(f"No call passed {measure.threshold:g}, so there is no tail to describe.")
+            self._mass_of = lambda weight: weight / weight.sum()
+        elif isinstance(measure, ValueAtRisk | DistortionMeasure):
+            distortion = (
+                ExpectedShortfall(alpha=measure.alpha) if isinstance(measure, ValueAtRisk) else measure
+            )
+            self.losses = calls.down_to(measure.alpha)
+            ties = np.flatnonzero(np.append(True, self.losses.loss[1:] != self.losses.loss[:-1]))
+            self._mass_of = lambda weight: _distorted(weight, ties, distortion)
+        else:
+            raise TypeError(f"{measure} does not say which outcomes are its tail.")
+        self.mass = self._mass_of(self.losses.weight)
+
+    def __len__(self) -> int:
+        return len(self.mass)
+
+    def replicated(self, statistic: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """`statistic` of the masses and then of each replicate's, `(1 + n_blocks, ...)`."""
+        replicates = (self._mass_of(weight) for weight in self.losses.replicate_weights())
+        return np.array([statistic(self.mass), *map(statistic, replicates)])
+
+    def doubts(self) -> list[str]:
+        size = effective_sample_size(self.mass)
+        if size >= _FEWEST_EFFECTIVE:
+            return []
+        return [
+            f"Only about {max(size, 1):.0f} effective calls describe this tail, so the intervals may be too "
+            "narrow. Raise the budget, or run again for this measure."
+        ]
+
+
+def _distorted(weight: np.ndarray, ties: np.ndarray, measure: DistortionMeasure) -> np.ndarray:
+    """The distortion's rise `(m,)` at each call. Calls with one loss, starting at `ties`, share theirs."""
+    tied = np.add.reduceat(weight, ties)
+    running = survival(tied, measure.alpha)
+    running[-1] = 1
+    rise, sizes = np.diff(measure.distort(running), prepend=0), np.diff(ties, append=len(weight))
+    return weight / np.repeat(tied.clip(5e-324), sizes) * np.repeat(rise, sizes)

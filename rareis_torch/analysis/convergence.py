@@ -1,0 +1,34 @@
+"""How the answer settles as the independent blocks of the final sample are added."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from rareis_torch.analysis.calls import Calls
+from rareis_torch.likelihood_ratio import WeightedLosses, growing_block_counts
+from rareis_torch.measures import Exceedance, Measure
+from rareis_torch.measures.base import QuantileMeasure
+
+_MOST_POINTS = 100_000
+
+
+def convergence(calls: Calls, measure: Measure, n_calls: int) -> dict[str, list[float]]:
+    """Lists of `calls`, learning included, and of the `value`, `low` and `high` from the first few blocks."""
+    losses, n_blocks = calls.losses, calls.losses.n_blocks
+    sizes = np.cumsum(np.bincount(losses.block)) + n_calls - len(losses)
+    # The body of a large sample would take most of the time, and does not change a tail measure.
+    if isinstance(measure, QuantileMeasure):
+        losses = losses.head(max(len(calls.down_to(3 * measure.alpha)), 20_000))
+    elif isinstance(measure, Exceedance):
+        losses = losses.head(max(3 * int(np.count_nonzero(losses.loss > measure.threshold)), 20_000))
+    rows = []
+    for count in growing_block_counts(n_blocks):
+        kept = losses.block < count
+        if kept.sum() > _MOST_POINTS:
+            break
+        log_weight = losses.log_weight[kept] + math.log(n_blocks / count)
+        reading = measure.read(WeightedLosses(losses.loss[kept], log_weight, losses.block[kept], count))
+        rows.append((int(sizes[count - 1]), reading.value, *reading.ci))
+    return {name: [row[k] for row in rows] for k, name in enumerate(("calls", "value", "low", "high"))}

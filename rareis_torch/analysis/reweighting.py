@@ -1,0 +1,133 @@
+"""The density of changed input laws over that of a run's own, at the calls that it made."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rareis_torch.inputs import Inputs
+from rareis_torch.inputs.copulas import Copula
+from rareis_torch.inputs.marginal import Marginal
+
+_PROBES = np.linspace(-7, 7, 281)
+_RUN_AGAIN = "Run again with the new inputs."
+
+
+@dataclass(frozen=True)
+class Change:
+    """New laws for some of the `old` inputs. `marginals` has those that differ, by their random index."""
+
+    old: Inputs
+    marginals: dict[int, Marginal]
+    copula: Copula | None
+
+    @classmethod
+    def of(cls, old: Inputs, changes: Mapping[str, Any] | Inputs, copula: Copula | None) -> Change:
+        """Refuses a change that reweighting cannot follow."""
+        if not isinstance(changes, Mapping | Inputs):
+            raise TypeError(f"Give new laws as a dict by name, or as an rt.Inputs, not {changes!r:.80}.")
+        if isinstance(changes, Inputs):
+            _check_same_columns(old, changes)
+            given, kept = _marginals(changes), changes.copula
+        else:
+            given, kept = (
+                {str(name): _marginal(old, str(name), law) for name, law in changes.items()},
+                old.copula,
+            )
+        marginals = {}
+        for index, (name, before) in enumerate(_marginals(old).items()):
+            if name in given and _differs(name, before, given[name]):
+                marginals[index] = given[name]
+        return cls(old, marginals, kept if copula is None else old._on_random_inputs(copula))
+
+    def log_ratio(self, z: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """`(n,)`, for calls with the normals `z` `(n, dim)` and the inputs `x` `(n, d)`."""
+        old, x, ratio = list(_marginals(self.old).values()), x[:, self.old.random_columns], np.zeros(len(x))
+        for j, new in self.marginals.items():
+            ratio += new.log_density(x[:, j]) - old[j].log_density(x[:, j])
+        if self.copula is not self.old.copula or (self.copula is not None and self.marginals):
+            ratio += self._copula_log_ratio(z, x, np.isfinite(ratio))
+        if not (ratio < np.inf).all():
+            raise ValueError(f"The laws' densities cannot be compared at some of the calls. {_RUN_AGAIN}")
+        return ratio
+
+    def _copula_log_ratio(self, z: np.ndarray, x: np.ndarray, possible: np.ndarray) -> np.ndarray:
+        before = z[possible] if self.old.copula is None else self.old.copula.scores(z[possible])
+        # Drawing an atom's score anew leaves the weights unbiased. The seed is fixed, so the answer is too.
+        after, rng, ratio = before.copy(), np.random.default_rng(0), np.zeros(len(z))
+        for j, new in self.marginals.items():
+            after[:, j] = new.score(x[possible, j], rng)
+        for sign, copula, scores in ((1, self.copula, after), (-1, self.old.copula, before)):
+            if copula is not None:
+                ratio[possible] += sign * copula.log_density(scores)
+        return ratio
+
+    def names(self) -> list[str]:
+        return [self.old.names[column] for column in self.pairs()] + ["copula"] * (
+            self.copula is not self.old.copula
+        )
+
+    def pairs(self) -> dict[int, tuple[Marginal, Marginal]]:
+        """The old and the new marginal of each changed column of x."""
+        old = list(_marginals(self.old).values())
+        return {self.old.random_columns[j]: (old[j], new) for j, new in self.marginals.items()}
+
+
+def _marginals(inputs: Inputs) -> dict[str, Marginal]:
+    """By name, in the order of the random inputs."""
+    by_index = {j: marginal for marginal, members in inputs.groups for j in members}
+    return {inputs.names[column]: by_index[j] for j, column in enumerate(inputs.random_columns)}
+
+
+def _marginal(old: Inputs, name: str, law: Any) -> Marginal:
+    if name not in old.names:
+        raise ValueError(f"There is no input {name!r} in {old}.")
+    if old.names.index(name) in old.fixed:
+        raise ValueError(f"{name!r} was fixed, so no call tells of another value. {_RUN_AGAIN}")
+    if np.isscalar(law) and not isinstance(law, str):
+        raise ValueError(f"Reweighting cannot fix {name!r} at one value. Give a distribution. {_RUN_AGAIN}")
+    return Inputs({name: law}).groups[0][0]
+
+
+def _check_same_columns(old: Inputs, new: Inputs) -> None:
+    if new.names != old.names:
+        raise ValueError(f"The new inputs must have the run's names, in its order: {old}, not {new}.")
+    for column in old.fixed.keys() | new.fixed.keys():
+        if old.fixed.get(column) != new.fixed.get(column):
+            raise ValueError(
+                f"Reweighting cannot fix, free or move the fixed {old.names[column]!r}. {_RUN_AGAIN}"
+            )
+
+
+def _differs(name: str, old: Marginal, new: Marginal) -> bool:
+    """Refuses a new law that allows what the old one did not."""
+    if old.law.discrete != new.law.discrete:
+        raise ValueError(
+            f"Reweighting cannot swap a discrete and a continuous law for {name!r}. {_RUN_AGAIN}"
+        )
+    (low, high), (new_low, new_high) = old.law.support, new.law.support
+    before, after = old.quantile(_PROBES), new.quantile(_PROBES)
+    if new.law.discrete:
+        # The support of a discrete law may end where its masses underflow, so its atoms are what counts.
+        values = after if new.steps is None else new.steps[0]
+        outside = values[old.log_density(values) == -np.inf]
+    else:
+        slack = 1e-12 * (before[-1] - before[0] if np.isfinite(high - low) else 0)
+        if new_low < low - slack or new_high > high + slack:
+            raise ValueError(
+                f"The new law widens the range of {name!r} from [{low:g}, {high:g}] to [{new_low:g}, "
+                f"{new_high:g}]. No call was made there, so reweighting cannot answer. {_RUN_AGAIN}"
+            )
+        inner = after[(before[0] < after) & (after < before[-1])]
+        outside = inner[old.log_density(inner) == -np.inf]
+    if len(outside):
+        raise ValueError(
+            f"The new law widens the range of {name!r}: it allows {outside[0]:g}, and the run's did not. "
+            f"No call was made there, so reweighting cannot answer. {_RUN_AGAIN}"
+        )
+    return not (
+        np.array_equal(before, after) and np.array_equal(old.log_density(after), new.log_density(after))
+    )

@@ -1,0 +1,67 @@
+"""Results as text: numbers with as many digits as their intervals support, and the words beside them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from rareis_torch.normal import SMALLEST_LOG
+
+
+def is_below_floats(log_value: float | None) -> bool:
+    return log_value is not None and -math.inf < log_value < SMALLEST_LOG
+
+
+def of_answer(
+    value: float, ci: tuple[float, float], log_value: float | None, log_ci: tuple[float, float] | None
+) -> list[str]:
+    """The value and the two ends of its interval."""
+    if log_value is not None and log_ci is not None and is_below_floats(log_value):
+        return _in_powers_of_ten(log_value, log_ci)
+    return rounded(value, ci)
+
+
+def rounded(value: float, ci: tuple[float, float]) -> list[str]:
+    """The value and its interval, to the second digit of the interval's width, or the value's third."""
+    numbers = (value, *ci)
+    finite = [number for number in numbers if math.isfinite(number)]
+    width = max(finite, default=0) - min(finite, default=0)
+    if not 0 < width < math.inf:
+        return [f"{number:.6g}" for number in numbers]
+    size = max(map(abs, finite))
+    # A value that is small beside its interval does not earn more digits.
+    first = _exponent(abs(value) if width / 100 < abs(value) < math.inf else size)
+    last = max(min(_exponent(width) - 1, first - 2), first - 14)
+    if 1e-3 <= size < 1e12:
+        return [f"{number:z,.{max(-last, 0)}f}" for number in numbers]
+    return [f"{number:.{first - last}e}" if number else "0" for number in numbers]
+
+
+def _in_powers_of_ten(log_value: float, log_ci: tuple[float, float]) -> list[str]:
+    """The same for numbers that no float can hold."""
+    power = math.floor(log_value / math.log(10))
+    value, low, high = (math.exp(min(log - power * math.log(10), 700)) for log in (log_value, *log_ci))
+    return [text if text == "0" else f"{text}e{power}" for text in rounded(value, (low, high))]
+
+
+def _exponent(number: float) -> int:
+    return math.floor(math.log10(number))
+
+
+def count(number: float) -> str:
+    """Two digits of a large count."""
+    return f"{float(f'{number:.2g}'):,.0f}" if number < 1e9 else f"{number:.1e}"
+
+
+def listed(names: Sequence[str], most: int = 6) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def unit(diagnostics: dict[str, Any]) -> str:
+    """What the budget counts. A run without a model has batches, where one with a model has rounds."""
+    return diagnostics.get("unit", "points" if "batches" in diagnostics else "model calls")
+
+
+def efficiency(verdict: str) -> str:
+    return "neither proven nor disproven" if verdict == "neither" else verdict

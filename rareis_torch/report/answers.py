@@ -1,0 +1,126 @@
+"""Each answer in plain words, for the head of the page and for a notebook."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from rareis_torch import digits
+from rareis_torch.measures import Exceedance, ExpectedShortfall, RangeValueAtRisk, ValueAtRisk
+from rareis_torch.report.content import Cell, clipped, number, percent, quantity, typeset, with_interval
+from rareis_torch.report.shell import rendered
+
+if TYPE_CHECKING:
+    from rareis_torch.result import Estimate
+
+_WITHOUT_MODEL = {
+    "Probability": ("Probability of the event", "The chance that the inputs fall in the event."),
+    "Expectation": ("Expected payoff", "The mean payoff, counted as 0 outside the event."),
+    "WorstCase": (
+        "Worst-case probability",
+        "The largest chance of the event under any law of the inputs within the given distance of their own.",
+    ),
+    "WrongExit": ("Probability of a wrong exit", "The chance that the walk stops in a wrong region."),
+}
+
+
+@dataclass(frozen=True)
+class Answer:
+    """`fit` is the interval for the error of fitting to data, and `beside` has further figures by name."""
+
+    title: str
+    meaning: str
+    value: str
+    interval: str
+    margin: str
+    fit: str
+    beside: list[tuple[str, Cell]]
+
+    @classmethod
+    def of(cls, result: Estimate, name: str = "", extra: dict[str, Any] | None = None) -> Answer:
+        extra, (title, meaning) = extra or {}, described(result)
+        if name and not _is_generic(name, result):
+            title = f"{clipped(name)}: {title}"
+        if (
+            result.log_value is not None
+            and 1e-15 < result.value < 0.1
+            and "Expectation" not in result.measure
+        ):
+            meaning += f" That is about 1 in {typeset(digits.count(1 / result.value))}."
+        if "changed" in result.diagnostics:
+            changed = clipped(digits.listed(result.diagnostics["changed"]), 300) or "nothing"
+            meaning += f" This is a what-if, with {changed} changed."
+        value, low, high = map(
+            typeset, digits.of_answer(result.value, result.ci, result.log_value, result.log_ci)
+        )
+        reach, fit = max(result.value - result.ci[0], result.ci[1] - result.value), ""
+        margin = (
+            f"±{number(100 * reach / abs(result.value), 2)}%"
+            if 1e-9 * abs(result.value) < reach < abs(result.value) / 2
+            else ""
+        )
+        if extra.get("fit_error"):
+            fit = " to ".join(number(end, 3) for end in extra["fit_error"]["ci"])
+        return cls(title, meaning, value, f"{low} to {high}", margin, fit, _beside(result, extra))
+
+
+def described(result: Estimate) -> tuple[str, str]:
+    """A title for the measure, and a sentence on what it means."""
+    measure = result.setup.measure
+    if isinstance(measure, Exceedance):
+        if measure.threshold == 0 and result.setup.facts.get("output") == "limit_state":
+            return "Probability of failure", "The chance that the limit state falls below 0."
+        threshold = typeset(f"{measure.threshold:,.12g}")
+        return (
+            f"Probability of a loss above {threshold}",
+            f"The chance that the loss is larger than {threshold}.",
+        )
+    if isinstance(measure, ValueAtRisk | ExpectedShortfall | RangeValueAtRisk):
+        level, worst = percent(measure.level), typeset(f"{100 * measure.alpha:.6g}") + "%"
+        if isinstance(measure, ValueAtRisk):
+            odds = f", or 1 in {number(1 / measure.alpha)}" * (measure.alpha <= 0.1)
+            return (
+                f"Value at risk, {level}",
+                f"The loss is larger than this in at most {worst} of outcomes{odds}.",
+            )
+        if isinstance(measure, ExpectedShortfall):
+            return f"Expected shortfall, {level}", f"The mean loss in the worst {worst} of outcomes."
+        return (
+            f"Range value at risk, {level} to {percent(measure.upper_level)}",
+            "The mean loss between these two levels.",
+        )
+    weighted = clipped(result.measure), "A mean of the loss, with each outcome weighted by its rank."
+    return _WITHOUT_MODEL.get(result.measure.partition("(")[0], weighted)
+
+
+def notebook_view(result: Estimate) -> str:
+    run = (
+        f"{result.n_calls:,} {digits.unit(result.diagnostics)}, {result.estimator}, seed "
+        f"{result.seed}, {result.seconds:.1f} s"
+    )
+    return rendered("notebook.html", answer=Answer.of(result), run=run, warnings=result.warnings)
+
+
+def _is_generic(name: str, result: Estimate) -> bool:
+    """Whether the name only says again what the measure is, as `value_at_risk` does."""
+    letters = name.replace("_", "").lower()
+    return result.measure.lower().startswith(letters) or name in ("var", "es", result.measure)
+
+
+def _beside(result: Estimate, extra: dict[str, Any]) -> list[tuple[str, Cell]]:
+    rows, found = [], result.diagnostics
+    if extra.get("capital"):
+        rows.append(("Capital: this less the mean loss", with_interval(quantity(extra["capital"]))))
+    figures = {
+        "Mean loss": extra.get("mean"),
+        "From the data alone (historical)": extra.get("historical"),
+        "Before the change": found.get("baseline"),
+        "Reliability index": result.reliability_index,
+        "Decay rate": found.get("decay_rate"),
+    }
+    return rows + [
+        (name, Cell(number(value)))
+        for name, value in figures.items()
+        if value is not None and math.isfinite(value)
+    ]

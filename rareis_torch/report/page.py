@@ -1,0 +1,105 @@
+"""The report: the answers first, and then the sections that the run has something for."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rareis_torch import digits
+from rareis_torch.analysis.calls import Calls
+from rareis_torch.report import event_sections, run_sections, tail_sections
+from rareis_torch.report.answers import Answer, described
+from rareis_torch.report.content import Job, Section, clipped
+from rareis_torch.report.figures import inline_svg
+from rareis_torch.report.shell import rendered, write_page
+
+if TYPE_CHECKING:
+    from rareis_torch.result import Estimate
+
+_MOST_CARDS, _MOST_ANSWERS, _MOST_IN_DETAIL = 4, 100, 2
+_MOST_WARNINGS, _LONGEST_WARNING = 40, 2000
+
+
+def write_report(path: str | os.PathLike[str], results: dict[str, Estimate], job: Job | None = None) -> Path:
+    """One page for the estimates of one run, by name."""
+    job, first = job or Job(), next(iter(results.values()))
+    shown = dict(list(results.items())[:_MOST_ANSWERS])
+    answers = [Answer.of(result, str(name), job.extras.get(name)) for name, result in shown.items()]
+    subject = job.config.get("problem", {}).get("name")
+    byline = [
+        f"Problem: {clipped(subject)}" if subject else "",
+        f"{first.n_calls:,} {digits.unit(first.diagnostics)}",
+        f"Written {time.strftime('%Y-%m-%d %H:%M %Z')}",
+    ]
+    # Infinite losses are allowed, and make differences that are not numbers. Those are left out of the plots.
+    with np.errstate(all="ignore"):
+        html = rendered(
+            "report.html",
+            title="Tail risk report"
+            if "rounds" in first.diagnostics or len(first.sample)
+            else "Rare-event report",
+            byline=" · ".join(filter(None, byline)),
+            answers=answers,
+            as_cards=len(answers) <= _MOST_CARDS,
+            left_out=len(results) - len(shown),
+            warnings=_warnings(results),
+            has_model="batches" not in first.diagnostics,
+            resamples=next(
+                (e["fit_error"].get("resamples") for e in job.extras.values() if e.get("fit_error")), None
+            ),
+            sections=[s for s in sections(shown, job) if s.panels or s.tables or s.listings or s.warnings],
+            svg=inline_svg,
+        )
+    return write_page(path, html)
+
+
+def sections(results: dict[str, Estimate], job: Job) -> Iterator[Section]:
+    """Some may be empty."""
+    every = list(results.values())
+    first, detailed = every[0], every[:_MOST_IN_DETAIL]
+    calls = Calls(first.sample) if first.sample.n_blocks else None
+    yield run_sections.failures(every)
+    if calls is None:
+        yield event_sections.worst_case(first.diagnostics, first.value)
+        yield event_sections.geometry(first.diagnostics, len(first.input_names))
+        yield event_sections.exits(first.diagnostics)
+    else:
+        yield tail_sections.tail_curve(calls, every)
+    precision = run_sections.precision(calls, detailed)
+    if calls is not None:
+        yield from _causes(calls, first)
+        if first.part_names:
+            yield tail_sections.parts_of(calls, detailed)
+        precision.panels += tail_sections.surrogate_panel(calls, first)
+    yield run_sections.fit_to_data(job)
+    yield precision
+    yield run_sections.repeated(dict(list(results.items())[:_MOST_CARDS]), job)
+    yield run_sections.to_repeat(every, job)
+    yield run_sections.diagnostics(every[:_MOST_IN_DETAIL])
+
+
+def _causes(calls: Calls, result: Estimate) -> list[Section]:
+    try:
+        tail = tail_sections.tail_of(calls, result)
+        return [tail_sections.what_drives_it(tail, result), tail_sections.typical_scenarios(tail, result)]
+    except ValueError as reason:
+        return [Section("What drives the tail", warnings=[str(reason)])]
+
+
+def _warnings(results: dict[str, Estimate]) -> list[str]:
+    """Each once, with the measures that it concerns unless it concerns them all."""
+    concerned: dict[str, list[str]] = {}
+    for result in results.values():
+        for text in dict.fromkeys(result.warnings):
+            concerned.setdefault(text, []).append(described(result)[0])
+    texts = [
+        clipped(text if len(titles) == len(results) else f"{digits.listed(titles)}: {text}", _LONGEST_WARNING)
+        for text, titles in concerned.items()
+    ]
+    more = len(texts) - _MOST_WARNINGS
+    return texts[:_MOST_WARNINGS] + [f"There are {more:,} more, in the result itself."] * (more > 0)

@@ -1,0 +1,138 @@
+"""The plots. Each draws on the axes that it is given, for the page and for `Estimate.plot` alike."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter
+
+from rareis_torch.analysis.calls import Quantity
+from rareis_torch.analysis.curves import Curve
+from rareis_torch.report.figures import BLUE, GREY, INK, ORANGE, log_axis, short
+
+_BAND: dict[str, Any] = {"color": BLUE, "alpha": 0.2, "linewidth": 0}
+_LEGEND: dict[str, Any] = {"fontsize": 8.5, "frameon": False, "labelcolor": INK}
+_MARK: dict[str, Any] = {"color": ORANGE, "marker": "o", "linestyle": "none", "markersize": 5.5, "zorder": 4}
+# Pairs of a loss and its probability of being passed.
+Marks = Sequence[tuple[float, float]]
+
+
+def exceedance(axes: Axes, curve: Curve, marks: Marks, least: float, has_atoms: bool) -> None:
+    _curve(axes, curve.at, curve, "post" if has_atoms else None)
+    axes.plot([loss for loss, _ in marks], [tail for _, tail in marks], **_MARK)
+    log_axis(axes.yaxis, least, 1)
+    _loss_axis(axes.xaxis, curve.at)
+    axes.set_ylabel("Probability of a larger loss")
+
+
+def value_at_risk(axes: Axes, tails: np.ndarray, curve: Curve, marks: Marks) -> None:
+    _curve(axes, tails, curve)
+    axes.plot([tail for _, tail in marks], [loss for loss, _ in marks], **_MARK)
+    log_axis(axes.xaxis, tails.min() / 1.5, tails.max() * 1.2, most_ticks=5)
+    axes.invert_xaxis()
+    axes.xaxis.set_major_formatter(
+        FuncFormatter(lambda tail, _: f"{100 - 100 * tail:.8g}%" if tail > 5e-7 else f"1−{short(tail)}")
+    )
+    _loss_axis(axes.yaxis, curve.value[np.isfinite(curve.value)])
+    axes.set(xlabel="Level", ylabel="Value at risk")
+
+
+def _curve(axes: Axes, x: np.ndarray, curve: Curve, step: Any = None) -> None:
+    """Solid and with its band where it is reached. Elsewhere a band would claim too much."""
+    style = "default" if step is None else f"steps-{step}"
+    axes.plot(x, curve.value, color=GREY, linewidth=1, linestyle=(0, (2, 2)), drawstyle=style)
+    axes.plot(x, np.where(curve.reached, curve.value, np.nan), color=BLUE, linewidth=1.6, drawstyle=style)
+    axes.fill_between(x, curve.low, curve.high, where=curve.reached.tolist(), step=step, **_BAND)
+
+
+def _loss_axis(axis: Any, losses: np.ndarray) -> None:
+    axis.set_label_text("Loss")
+    if len(losses) and 0 < 100 * losses.min() < losses.max():
+        log_axis(axis, losses.min() / 1.2, losses.max() * 1.2)
+
+
+def errors(axes: Axes, calls: np.ndarray, margins: np.ndarray, crude: float, unit: str, label: str) -> None:
+    """Half-widths `(k,)` of the interval, and crude Monte Carlo's `crude` at the last of the `calls`."""
+    span = np.array([min(calls[0] / 1.1, calls[-1] / 3), calls[-1] * 1.15])
+    shown = margins[np.isfinite(margins) & (margins > 0)]
+    if 0 < crude < np.inf:
+        line = crude * np.sqrt(calls[-1] / span)
+        axes.plot(span, line, color=ORANGE, linewidth=1.4, linestyle=(0, (5, 2)), label="Crude Monte Carlo")
+        shown = np.append(shown, line)
+    axes.plot(calls, margins, color=BLUE, linewidth=1.6, marker="o", markersize=4, label="This run")
+    log_axis(axes.xaxis, *span)
+    # The room below is for the legend.
+    log_axis(axes.yaxis, shown.min() / 2 / (shown.max() / shown.min()) ** 0.25, shown.max() * 1.5)
+    axes.set(xlabel=unit.capitalize(), ylabel=label)
+    axes.legend(loc="lower left", ncols=2, **_LEGEND)
+
+
+def settling(axes: Axes, calls: np.ndarray, offsets: np.ndarray, unit: str, label: str) -> None:
+    """`offsets` `(3, k)` are the value and its interval, less the final value."""
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    axes.fill_between(calls, offsets[1], offsets[2], **_BAND)
+    axes.plot(calls, offsets[0], color=BLUE, linewidth=1.6, marker="o", markersize=4)
+    axes.set(xlabel=unit.capitalize(), ylabel=label)
+
+
+def forecasts(axes: Axes, predicted: np.ndarray, loss: np.ndarray, in_tail: np.ndarray) -> None:
+    for chosen, color, label in ((~in_tail, GREY, "Outside the tail"), (in_tail, BLUE, "In the tail")):
+        axes.plot(
+            predicted[chosen], loss[chosen], ".", color=color, markersize=4, alpha=0.6, mew=0, label=label
+        )
+    low, high = np.quantile(np.append(loss, predicted), [0.005, 0.995])
+    ends = np.array([low, high]) + (high - low or 1) * np.array([-0.05, 0.05])
+    axes.plot(ends, ends, color=ORANGE, linewidth=0.8, zorder=1)
+    axes.set(xlim=ends, ylim=ends, xlabel="Surrogate's forecast", ylabel="True loss")
+    axes.legend(loc="upper left", markerscale=2, handletextpad=0.1, **_LEGEND)
+
+
+def worst_case(axes: Axes, curve: dict[str, list[float]], value: float) -> None:
+    axes.fill_between(curve["radius"], curve["low"], curve["high"], **_BAND)
+    axes.plot(curve["radius"], curve["value"], color=BLUE, linewidth=1.6)
+    axes.plot(
+        [r for r, v in zip(curve["radius"], curve["value"], strict=True) if v == value][:1] or [np.nan],
+        [value],
+        **_MARK,
+    )
+    log_axis(axes.xaxis, curve["radius"][0] / 1.1, curve["radius"][-1] * 1.1)
+    log_axis(axes.yaxis, min(curve["value"]) / 1.5, max(curve["value"]) * 1.5)
+    axes.set(xlabel="Radius", ylabel="Worst-case probability")
+
+
+def profile(axes: Axes, step: int, scores: Sequence[float]) -> None:
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    axes.vlines(1 + step * np.arange(len(scores)), 0, scores, color=BLUE, linewidth=min(150 / len(scores), 8))
+    axes.set(xlabel="Input number", ylabel="Deviations from the mean")
+
+
+def tail_fit(axes: Axes, observed: dict[str, Any], fitted: dict[str, Any]) -> None:
+    (x, survival), (fit_x, fit_survival) = (_far_end_kept(points) for points in (observed, fitted))
+    axes.plot(x, survival, ".", color=BLUE, markersize=5, mew=0, label="Observed")
+    axes.plot(fit_x, fit_survival, color=ORANGE, linewidth=1.4, label="Fitted")
+    log_axis(axes.yaxis, survival.min() / 3, min(survival.max() * 1.5, 1.2))
+    if 0 < 10 * x.min() < x.max():
+        log_axis(axes.xaxis, x.min() / 1.2, x.max() * 1.5)
+    axes.set(xlabel="Value", ylabel="Share of larger values")
+    axes.legend(loc="upper right", **_LEGEND)
+
+
+def _far_end_kept(points: dict[str, Any]) -> np.ndarray:
+    """At most 200 points `(2, k)`, all of the rarest among them."""
+    pairs = np.array([points["x"], points["survival"]], float)
+    pairs = pairs[:, np.isfinite(pairs).all(0) & (pairs[1] > 0)]
+    pairs = pairs[:, np.argsort(pairs[1], kind="stable")]
+    return pairs[:, np.unique(np.geomspace(1, pairs.shape[1], 200).round().astype(int) - 1)]
+
+
+def bars(axes: Axes, names: Sequence[str], found: Sequence[Quantity], label: str) -> None:
+    places = np.arange(len(names))
+    axes.barh(places, [bar.value for bar in found], color=BLUE, alpha=0.55, height=0.6)
+    axes.hlines(places, *np.array([bar.ci for bar in found]).T, color=INK, linewidth=1.2)
+    # Names are the user's own, and a dollar sign in one is no formula.
+    axes.set_yticks(places, names, parse_math=False, usetex=False)
+    axes.set(ylim=(max(len(names), 4) - 0.5, -0.5), xlabel=label)
+    axes.grid(False, axis="y")

@@ -1,0 +1,238 @@
+"""The sections on the run itself: its precision, its failed calls, its fit to data, and how to repeat it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import yaml
+
+from rareis_torch import digits, storage
+from rareis_torch.analysis.calls import Calls
+from rareis_torch.analysis.convergence import convergence
+from rareis_torch.report import plots
+from rareis_torch.report.answers import described
+from rareis_torch.report.content import (
+    Job,
+    Panel,
+    Rows,
+    Section,
+    Table,
+    clipped,
+    number,
+    quantity,
+    typeset,
+    with_interval,
+)
+
+if TYPE_CHECKING:
+    from rareis_torch.result import Estimate
+
+_NORMAL_QUANTILE = 1.96
+_MOST_TAIL_PLOTS, _LONGEST_LISTING, _MOST_DIAGNOSTICS = 6, 20_000, 30
+_SCORES = {
+    "repeats": "Runs",
+    "truth": "True value",
+    "mean": "Mean of the runs",
+    "rmse": "Their root mean square error",
+    "spread": "Their standard deviation",
+    "stderr": "Their own standard error",
+    "crude_rmse": "Root mean square error of crude Monte Carlo",
+    "coverage": "Share of intervals that held the truth",
+    "variance_ratio": "Variance of crude Monte Carlo over this",
+    "efficiency_ratio": "The same, allowing for time",
+}
+
+
+def precision(calls: Calls | None, results: Sequence[Estimate]) -> Section:
+    """The first of `results` also shows how its value settled."""
+    section, sentences = Section("How precise the answer is"), []
+    unit, n_calls = digits.unit(results[0].diagnostics), results[0].n_calls
+    for result in results:
+        title = described(result)[0]
+        worth = result.diagnostics.get("equivalent_crude_calls", math.nan)
+        if 2 * n_calls < worth < math.inf:
+            subject = f" for {title[0].lower()}{title[1:]}" * (len(results) > 1)
+            sentences.append(f"about {typeset(digits.count(worth))}{subject}")
+        if (path := _path(calls, result)) is None:
+            continue
+        counts, offsets, stderr, scale = path
+        if result is results[0] and len(counts) > 1 and np.isfinite(offsets[0]).all():
+            draw = partial(
+                plots.settling,
+                calls=counts,
+                offsets=offsets,
+                unit=unit,
+                label=f"Less the final answer{scale}",
+            )
+            section.panels.append(
+                Panel(
+                    f"{title}: how it settled.",
+                    "The answer and its 95% interval as independent blocks of the final sample are added.",
+                    draw,
+                )
+            )
+        margins, crude = (offsets[2] - offsets[1]) / 2, _NORMAL_QUANTILE * stderr * math.sqrt(worth / n_calls)
+        if 0 < margins[-1] < math.inf and (len(counts) > 1 or 0 < crude < math.inf):
+            caption = "Lower is better." + " The line for crude Monte Carlo is worked out from this run." * (
+                0 < crude < math.inf
+            )
+            draw = partial(
+                plots.errors,
+                calls=counts,
+                margins=margins,
+                crude=crude,
+                unit=unit,
+                label=f"Half-width of the interval{scale}",
+            )
+            section.panels.append(Panel(f"{title}: its error.", caption, draw))
+    section.text = f"The run took {n_calls:,} {unit}."
+    if sentences:
+        section.text += f" To be as precise, crude Monte Carlo would need {' and '.join(sentences)}."
+    return section
+
+
+def _path(calls: Calls | None, result: Estimate) -> tuple[np.ndarray, np.ndarray, float, str] | None:
+    """Counts `(k,)` of calls, and the value and interval `(3, k)` at each, less the final value.
+
+    They and the standard error are in percent of that value, unless it is near 0. The text says which.
+    """
+    value, ci, stderr = result.value, result.ci, result.stderr
+    if digits.is_below_floats(result.log_value) and result.log_ci is not None:
+        low, high = np.exp(np.subtract(result.log_ci, result.log_value or 0).clip(max=700))
+        value, ci, stderr = 1.0, (low, high), result.relative_error
+    if not (math.isfinite(value) and 0 < stderr < math.inf):
+        return None
+    steps = np.zeros((4, 0))
+    if calls is not None and result.setup.measure is not None:
+        steps = np.array(list(convergence(calls, result.setup.measure, result.n_calls).values()))
+    elif found := result.diagnostics.get("convergence"):
+        steps = np.array([found["points"], *np.multiply([found[k] for k in ("ratio", "low", "high")], value)])
+        steps[2:] = np.sort(steps[2:], axis=0)
+    steps = np.column_stack([steps, [result.n_calls, value, *ci]])
+    unit, scale = (abs(value) / 100, ", %") if abs(value) > 3 * stderr else (1.0, "")
+    return steps[0], (steps[1:] - value) / unit, stderr / unit, scale
+
+
+def repeated(results: dict[str, Estimate], job: Job) -> Section:
+    section = Section("Repeated runs", "The answer above is that of the first of these runs.")
+    for name, result in results.items():
+        if scores := job.extras.get(name, {}).get("repeated"):
+            rows = [
+                [words, number(scores[key], 5)]
+                for key, words in _SCORES.items()
+                if scores.get(key) is not None
+            ]
+            section.tables.append(Table(described(result)[0], (), rows))
+    return section
+
+
+def failures(results: Sequence[Estimate]) -> Section:
+    section = Section("Calls that failed")
+    failed = [(result, found) for result in results if (found := result.diagnostics.get("failures"))]
+    if failed and failed[0][1]["calls"]:
+        first = failed[0][1]
+        chance = with_interval(quantity(first["probability"]))
+        policy = {"worst": "the worst possible loss", "best": "the best possible outcome"}.get(
+            first["policy"], f"on_failure={first['policy']!r}"
+        )
+        section.text = (
+            f"The model failed on {first['calls']:,} calls. The inputs on which it fails have a "
+            "probability of "
+            f"{chance.text} ({chance.below}). The answer counts a failure as {policy}; the table "
+            "shows how much that matters."
+        )
+        rows: Rows = [
+            [described(result)[0], *(with_interval(quantity(found[side])) for side in ("best", "worst"))]
+            for result, found in failed
+        ]
+        section.tables.append(
+            Table("", ("Measure", "If failures are harmless", "If they are the worst losses"), rows)
+        )
+    return section
+
+
+def fit_to_data(job: Job) -> Section:
+    section, tail_plots = Section("The fit to the data"), job.problem.get("tail_plots") or []
+    if summary := job.problem.get("summary"):
+        section.listings.append(clipped(summary, _LONGEST_LISTING))
+    drawn = [
+        plot
+        for plot in tail_plots
+        if all(np.any(np.greater(plot[k]["survival"], 0)) for k in ("observed", "fitted"))
+    ]
+    for plot in drawn[:_MOST_TAIL_PLOTS]:
+        draw = partial(plots.tail_fit, observed=plot["observed"], fitted=plot["fitted"])
+        section.panels.append(Panel(clipped(plot["name"]), "", draw))
+    if drawn:
+        section.text = (
+            "Each plot sets the data's tail beside the fitted law. Beyond the last dot, the answer "
+            "rests on that law alone."
+        )
+        section.text += f" These are the first {_MOST_TAIL_PLOTS} of {len(drawn):,}." * (
+            len(drawn) > _MOST_TAIL_PLOTS
+        )
+    return section
+
+
+def to_repeat(results: Sequence[Estimate], job: Job) -> Section:
+    first = results[0]
+    facts, found = first.setup.facts, first.diagnostics
+    rows = {
+        "Question" if len(results) == 1 else "Questions": digits.listed(
+            [result.measure for result in results], 12
+        ),
+        "Calls were drawn for": found.get("drawn_for"),
+        "Model": facts.get("model"),
+        "The loss is": {"loss": "the model's output", None: None}.get(
+            facts.get("output"), "minus the model's output"
+        ),
+        "Inputs": digits.listed([clipped(name) for name in first.input_names], 12),
+        "Dependence": facts.get("dependence"),
+        "Estimator": first.estimator,
+        "Seed": str(first.seed),
+        digits.unit(found).capitalize(): f"{first.n_calls:,}",
+        "Time": f"{first.seconds:,.1f} s",
+        "Software": facts.get("software"),
+    }
+    section = Section(
+        "To repeat this run",
+        "The same problem, settings and seed give the same answer on the same machine and thread "
+        "count. Elsewhere "
+        "they may give another, equally valid one.",
+        tables=[Table("", (), [[name, clipped(text, 2000)] for name, text in rows.items() if text])],
+    )
+    if job.command:
+        section.listings.append(clipped(job.command, _LONGEST_LISTING))
+    if job.config:
+        config = storage.plain(job.config, tagged=False)
+        text = yaml.safe_dump(
+            config, sort_keys=False, allow_unicode=True, default_flow_style=None, width=math.inf
+        )
+        section.listings.append(clipped(text.strip(), _LONGEST_LISTING))
+    return section
+
+
+def diagnostics(results: Sequence[Estimate]) -> Section:
+    def shown(value: Any) -> str:
+        return number(value, 3) if isinstance(value, int | float) and not math.isnan(value) else ""
+
+    columns = [{"stderr": result.stderr, **result.diagnostics} for result in results]
+    keys = [
+        key
+        for key in dict.fromkeys(key for column in columns for key in column)
+        if any(shown(c.get(key)) for c in columns)
+    ]
+    rows = [
+        [clipped(key.replace("_", " ").capitalize()), *(shown(c.get(key)) for c in columns)]
+        for key in keys[:_MOST_DIAGNOSTICS]
+    ]
+    header = ["", *(described(result)[0] for result in results)]
+    return Section(
+        "Diagnostics",
+        "For whoever checks the run. The manual explains each.",
+        tables=[Table("", header, rows)],
+    )
