@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 from torch import Tensor
 
 from rareis_torch.blackbox import BlackBox
-from rareis_torch.errors import finite_number
+from rareis_torch.errors import finite_number, positive_number
 from rareis_torch.events import Event
 from rareis_torch.events.gaussian import mean_and_deviation
 from rareis_torch.inputs import Inputs
 from rareis_torch.measures import Measure
+from rareis_torch.walks.rules import Rule
+from rareis_torch.walks.walk import Walk
 
 _SIGNS = {"loss": 1.0, "profit": -1.0, "limit_state": -1.0}
 
@@ -114,6 +117,31 @@ class WorstCase(ConvexProblem):
 
     def __repr__(self) -> str:
         return f"WorstCase({self.event}, radius={self.radius:g}, order={self.order})"
+
+
+class WrongExit(ModelFreeProblem):
+    """The probability that `rule` stops `walk` in a wrong region."""
+
+    def __init__(self, walk: Walk, rule: Rule) -> None:
+        if not isinstance(walk, Walk):
+            raise TypeError(f"walk must be an rt.GaussianWalk or rt.IndependentWalk, not {walk!r:.60}.")
+        if not isinstance(rule, Rule):
+            raise TypeError(
+                f"rule must be an rt.Siegmund, rt.Gap, rt.SumIntersection or rt.Regions, not {rule!r:.60}."
+            )
+        rule.check(walk)
+        self.walk, self.rule, self.names = walk, rule, walk.names
+        # The optimal tilts, by device. They take the longest to find, and serve every seed and threshold.
+        self._surveys: dict[Any, Any] = {}
+
+    def at(self, threshold: float) -> WrongExit:
+        """The same problem with every boundary scaled, so that `rule.threshold` becomes `threshold`."""
+        scaled = WrongExit(self.walk, self.rule.at(positive_number("threshold", threshold)))
+        scaled._surveys = self._surveys
+        return scaled
+
+    def __repr__(self) -> str:
+        return f"WrongExit({self.walk}, {self.rule})"
 
 
 Problem = Risk | ModelFreeProblem

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from rareis_torch.estimators import CIS, DRIS, DRM, Crude, Estimator, PivotDRM, Twisting
+from rareis_torch.estimators import CIS, DRIS, DRM, Crude, Estimator, PivotDRM, SequentialExit, Twisting
 from rareis_torch.measures import Exceedance, ExpectedShortfall, Measure, PowerTail, ValueAtRisk, families
 from rareis_torch.models.user_file import surrogate_from_file
 
@@ -33,7 +33,7 @@ _MEASURES_WITHOUT_LEVEL = {
 }
 MEASURE_NAMES = (*_MEASURES_AND_LEVELS, *_MEASURES_WITHOUT_LEVEL)
 OPEN_MEASURE = {"name": "default", "level": None, "alpha": None}
-_WITHOUT_SURROGATE = {"crude": Crude, "cis": CIS, "dris": DRIS, "twisting": Twisting}
+_WITHOUT_SURROGATE = {"crude": Crude, "cis": CIS, "dris": DRIS, "twisting": Twisting, "sequential_exit": SequentialExit}
 
 
 def chosen_measures(name: str, **keys: Any) -> dict[str, Measure]:

@@ -12,7 +12,8 @@ from rareis_torch.estimators.convex.histogram import CrudeHistogramTally
 from rareis_torch.estimators.convex.integral import FixedLawTally
 from rareis_torch.estimators.convex.laws import Shifted
 from rareis_torch.estimators.convex.target import Target
-from rareis_torch.problems import Expectation, Probability, Risk, WorstCase
+from rareis_torch.estimators.exit.tally import PathTally
+from rareis_torch.problems import ConvexProblem, Expectation, Probability, Risk, WorstCase, WrongExit
 from rareis_torch.sample import Batch, Sample
 from rareis_torch.sampling.random import Random
 
@@ -23,7 +24,7 @@ _MOST_VALUES_PER_BATCH = 2**24
 class Crude(ModelEstimator, ConvexEstimator):
     """Independent draws from the inputs' own law, all with one weight."""
 
-    solves = (Risk, Probability, Expectation, WorstCase)
+    solves = (Risk, Probability, Expectation, WorstCase, WrongExit)
 
     def __repr__(self) -> str:
         return "Crude()"
@@ -36,6 +37,11 @@ class Crude(ModelEstimator, ConvexEstimator):
 
     def opening_budget(self, problem: Risk) -> int:
         return 1024
+
+    def tally(self, problem: ConvexProblem | WrongExit, device: torch.device) -> Tally:
+        if isinstance(problem, WrongExit):
+            return PathTally.crude(problem, device)
+        return super().tally(problem, device)
 
     def integral(self, target: Target) -> Tally:
         return FixedLawTally(target, Shifted(target.origin))

@@ -1,0 +1,136 @@
+"""`SequentialExit`: the mixtures of Song and Fellouris, and tilts tuned for the threshold in use."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+
+import torch
+
+from rareis_torch.errors import one_of, whole_number
+from rareis_torch.estimators.base import Tally, TallyEstimator
+from rareis_torch.estimators.exit.sums import PathSums
+from rareis_torch.estimators.exit.survey import EFFICIENT, MIXTURES, Survey
+from rareis_torch.estimators.exit.tally import PathTally, survey_of
+from rareis_torch.estimators.exit.tuning import TunedTilts
+from rareis_torch.problems import WrongExit
+from rareis_torch.walks.noise import Noise
+from rareis_torch.walks.tilts import Tilts
+
+# The paper's mixture keeps this share, so no weight passes its own by more than the inverse.
+_SAFE_SHARE = 0.04
+_SAFE_SHARE_UNPROVEN = 0.15
+_PILOT_PATHS = 400
+_FEWEST_PILOT_PATHS = 48
+_MOST_PILOTS = 8
+_LAST_TUNING = 30_000
+
+
+class SequentialExit(TallyEstimator):
+    """Importance sampling for an `rt.WrongExit`, by a mixture of exponential tilts.
+
+    Args:
+        refine: Add tilts that are tuned on a pilot. False is the algorithm of Song and Fellouris.
+        mixture: Their mixture to use: "likely", "leading", "singles", "pairs" or "full". By default, the
+            smallest that is proven efficient.
+        max_steps: Where a path is given up, with a warning. By default 10⁷ / d, from 10⁴ to 10⁶.
+    """
+
+    solves = (WrongExit,)
+
+    def __init__(self, *, refine: bool = True, mixture: str | None = None, max_steps: int | None = None) -> None:
+        self.refine = one_of("refine", refine, (True, False))
+        self.mixture = one_of("mixture", mixture, (None, *MIXTURES))
+        self.max_steps = None if max_steps is None else whole_number("max_steps", max_steps, 1)
+
+    def __repr__(self) -> str:
+        defaults = {"refine": True, "mixture": None, "max_steps": None}
+        changed = [f"{key}={value!r}" for key, value in vars(self).items() if value != defaults[key]]
+        return f"SequentialExit({', '.join(changed)})"
+
+    def tally(self, problem: WrongExit, device: torch.device) -> Tally:
+        survey = survey_of(problem, device)
+        survey.check_size(self.mixture)
+        tally = (_TunedTally if self.refine else PathTally)(problem, survey.law, survey, self.max_steps)
+        if tally.is_impossible:
+            tally.facts = {"efficiency": EFFICIENT}
+            return tally
+        name = self.mixture or survey.default_mixture()
+        mixture, efficiency = survey.mixture(name), survey.efficiency(name)
+        if not len(mixture):
+            raise ValueError(f"The walk can reach no region of the {name} mixture. Leave out mixture=.")
+        log_size = float(mixture.log_size.logsumexp(0))
+        tally.proposal = mixture.normalised()
+        tally.facts = {
+            "efficiency": efficiency,
+            "conditions": dict(survey.conditions),
+            "mixture": name,
+            "mixture_size": round(math.exp(log_size), 0) if log_size < 700 else math.inf,
+        }
+        if isinstance(tally, _TunedTally):
+            tally.prepare(survey, mixture)
+        elif efficiency != EFFICIENT and survey.misses_a_leader(name):
+            tally.cautions.append(
+                f"The {name} mixture lacks the tilt of the likeliest region found. The estimate is unbiased, "
+                "but rare large weights may make its interval too narrow. Leave out mixture= and refine=."
+            )
+        return tally
+
+
+class _TunedTally(PathTally):
+    """Pilots tune the tilts until the weights are even enough to count. Later stages go on tuning.
+
+    Each stage's tilts are fixed before its paths are drawn, and so is whether they count. That keeps the
+    estimate unbiased.
+    """
+
+    def prepare(self, survey: Survey, mixture: Tilts) -> None:
+        share = _SAFE_SHARE
+        if self.facts["efficiency"] != EFFICIENT:
+            # With the covering tilts, no weight can pass Lundberg's bound by much, in any region.
+            mixture = Tilts.joined([mixture.normalised(), survey.cover.at(self.rule.threshold).normalised()])
+            share = _SAFE_SHARE_UNPROVEN
+        base = survey.worth_tuning(self.rule.threshold)
+        tilts = (base if len(base) else survey.cover).at(self.rule.threshold)
+        if tilts.log_weight.logsumexp(0) > math.log(0.1):
+            # The exit may not be rare at all.
+            tilts = Tilts.joined([tilts, Tilts.nominal(survey.law)])
+        self._safe, self._tuned = mixture.normalised(math.log(share)), TunedTilts(tilts, self.rule)
+        self._mix()
+
+    def _mix(self) -> None:
+        rest = math.log1p(-float(self._safe.log_weight.logsumexp(0).exp()))
+        self.proposal = Tilts.joined([self._tuned.tilts.normalised(rest), self._safe])
+
+    def _spend(self, points: int, noise: Noise, spent: Callable[[int], None]) -> None:
+        stop, self._tuned = self.n_points + points, copy.copy(self._tuned)
+        if not self.n_points:
+            self._run_pilots(points, noise, spent)
+        while self.n_points < stop:
+            left, before = stop - self.n_points, self.n_points
+            stage = min(left, max(3 * self.n_points, 4 * _PILOT_PATHS))
+            tunes = self.n_points + stage <= _LAST_TUNING and stage >= self.n_points
+            exits = self._walk(stage if tunes else left, self.sums, noise, spent, keep=tunes)
+            if self.n_points == before:
+                return
+            if tunes:
+                self._tuned.fit(exits, self._safe)
+                self._mix()
+
+    def _run_pilots(self, points: int, noise: Noise, spent: Callable[[int], None]) -> None:
+        size, last = min(points // 12, _PILOT_PATHS), 0.0
+        for _ in range(_MOST_PILOTS):
+            if size < _FEWEST_PILOT_PATHS or self.n_points + size > points / 3:
+                return
+            pilot = PathSums()
+            exits = self._walk(size, pilot, noise, spent, keep=True)
+            if pilot.n_paths < size:
+                self.sums = pilot
+                return
+            self._tuned.fit(exits, self._safe)
+            self._mix()
+            evenness = exits.effective_size / size
+            if evenness > 0.1 or (exits.effective_size > 12 and evenness < 1.5 * last):
+                return
+            last = evenness

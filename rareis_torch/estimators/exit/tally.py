@@ -1,0 +1,188 @@
+"""A run of paths under a mixture of tilts, weighted at their exits."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rareis_torch.estimators.base import Tally
+from rareis_torch.estimators.exit.flip_survey import FlipSurvey
+from rareis_torch.estimators.exit.region_survey import RegionSurvey
+from rareis_torch.estimators.exit.sums import PathSums
+from rareis_torch.estimators.exit.survey import INEFFICIENT, MixtureTooLargeError, Survey
+from rareis_torch.estimators.exit.tuning import Exits
+from rareis_torch.measures import Reading
+from rareis_torch.problems import WrongExit
+from rareis_torch.sampling.random import Random
+from rareis_torch.walks.law import StepLaw
+from rareis_torch.walks.noise import Noise
+from rareis_torch.walks.paths import STOPPED, UNFINISHED, Paths
+from rareis_torch.walks.regions import Regions
+from rareis_torch.walks.rules import FlipRule
+from rareis_torch.walks.tilts import Tilts
+
+_PROBE_PATHS = 64
+# With this share of the paths unfinished, more of them cannot narrow the interval.
+_HOPELESS_SHARE = 0.25
+# A path is dropped once all that it could add is below exp(-this) of the answer.
+_FADED = 30.0
+_MOST_EXITS_KEPT = 8192
+_MOST_VALUES_KEPT = 2**23
+
+
+def survey_of(problem: WrongExit, device: torch.device) -> Survey:
+    walk, rule = problem.walk, problem.rule
+    if device not in problem._surveys:
+        if isinstance(rule, FlipRule):
+            problem._surveys[device] = FlipSurvey(walk.law(device), rule)
+        elif isinstance(rule, Regions):
+            problem._surveys[device] = RegionSurvey(walk.law(device, grouped=False), rule)
+    return problem._surveys[device]
+
+
+def default_max_steps(dim: int) -> int:
+    return min(max(10**7 // dim, 10**4), 10**6)
+
+
+class PathTally(Tally):
+    """Draws all its paths from `proposal`. Without one, this is crude Monte Carlo.
+
+    `survey` is None where the problem is too large for one. `facts` go into the diagnostics.
+    """
+
+    least_points = 32
+
+    def __init__(self, problem: WrongExit, law: StepLaw, survey: Survey | None, max_steps: int | None) -> None:
+        super().__init__()
+        self.rule, self.sums = problem.rule, PathSums()
+        self.paths = Paths(law, problem.rule, max_steps or default_max_steps(law.dim))
+        self.proposal: Tilts | None = None
+        self.rate = math.nan if survey is None else survey.rate
+        self.cover = None if survey is None else survey.cover.at(self.rule.threshold)
+        self.facts: dict[str, Any] = {"efficiency": INEFFICIENT}
+        self.cautions: list[str] = []
+
+    @classmethod
+    def crude(cls, problem: WrongExit, device: torch.device) -> PathTally:
+        survey = survey_of(problem, device)
+        try:
+            survey.check_size(None)
+        except MixtureTooLargeError:
+            return cls(problem, survey.law, None, None)
+        return cls(problem, survey.law, survey, None)
+
+    @property
+    def is_impossible(self) -> bool:
+        return self.cover is not None and not len(self.cover)
+
+    def extend(self, points: int, random: Random, spent: Callable[[int], None]) -> None:
+        if self.is_impossible:
+            return
+        # On a copy, so that an interrupted batch leaves nothing behind.
+        ahead = copy.copy(self)
+        ahead.sums = copy.deepcopy(self.sums)
+        ahead._spend(points, Noise(random.seed(), random.device), spent)
+        vars(self).update(vars(ahead))
+
+    def _spend(self, points: int, noise: Noise, spent: Callable[[int], None]) -> None:
+        self._walk(points, self.sums, noise, spent)
+
+    def _walk(
+        self, points: int, sums: PathSums, noise: Noise, spent: Callable[[int], None], keep: bool = False
+    ) -> Exits:
+        """Add up to `points` paths to `sums`. With `keep`, the first wrong exits are returned."""
+        law, stop = self.paths.law, self.n_points + points
+        kept = [(law.sizes.new_zeros(0, law.dim), law.group[:0], law.sizes[:0])]
+        room = min(_MOST_EXITS_KEPT, _MOST_VALUES_KEPT // law.dim) if keep else 0
+        while self.n_points < stop and not _is_hopeless(sums):
+            n = min(stop - self.n_points, self.paths.at_once, math.inf if self.n_points else _PROBE_PATHS)
+            theta = law.sizes.new_zeros(int(n), law.dim)
+            if self.proposal is not None:
+                theta = self.proposal.draw(len(theta), noise)
+            ends = self.paths.run(theta, noise, None if self.cover is None else self._has_faded)
+            wrong, cut = ends.outcome > 0, ends.state != STOPPED
+            position, steps = ends.position[wrong], ends.steps[wrong]
+            log_weight = self._log_weight(position, steps)
+            sums.add_exits(ends.outcome[wrong].cpu().numpy(), log_weight.cpu().numpy())
+            if cut.any():
+                left_out = self._log_prospect(ends.position[cut], ends.steps[cut]).logsumexp(0)
+                sums.log_left_out = float(np.logaddexp(sums.log_left_out, float(left_out)))
+            sums.n_paths += len(theta)
+            sums.n_steps += int(ends.steps.sum())
+            sums.n_unfinished += int((ends.state == UNFINISHED).sum())
+            if room > 0:
+                kept.append((position[:room], steps[:room], log_weight[:room]))
+                room -= len(steps)
+            self.n_points += len(theta)
+            spent(len(theta))
+        return Exits(*map(torch.cat, zip(*kept, strict=True)))
+
+    def _log_weight(self, position: Tensor, steps: Tensor) -> Tensor:
+        if self.proposal is None or not len(steps):
+            return position.new_zeros(len(steps))
+        return -self.proposal.log_density(position, steps)
+
+    def _log_prospect(self, position: Tensor, steps: Tensor) -> Tensor:
+        """What a path can still add on average: its weight, times Lundberg's bound on a wrong exit from here."""
+        log_chance = 0 if self.cover is None else self.cover.log_density(position, 0 * steps).clamp(max=0)
+        return self._log_weight(position, steps) + log_chance
+
+    def _has_faded(self, position: Tensor, steps: Tensor) -> Tensor:
+        log_answer = min(-self.rate * self.rule.threshold, 0.0)
+        if self.sums.moments:
+            log_answer = min(log_answer, self.sums.log_value)
+        return self._log_prospect(position, steps) < log_answer - _FADED
+
+    def read(self) -> Reading:
+        sums, is_crude, by_region = self.sums, self.proposal is None, isinstance(self.rule, Regions)
+        if self.is_impossible:
+            reading = Reading(0.0, 0.0, (0.0, 0.0), -math.inf, (-math.inf, -math.inf))
+            reading.warnings.append("The walk's steps cannot reach a wrong region.")
+            reading.diagnostics.update(relative_error=0.0, equivalent_crude_calls=0.0)
+        else:
+            log_bound = 0.0 if self.cover is None else float(self.cover.log_weight.logsumexp(0))
+            reading = sums.reading(log_bound, is_crude)
+            reading.warnings += self.cautions
+            self._allow_for_cut_paths(reading, log_bound)
+        reading.diagnostics.update(
+            self.facts,
+            unit="paths",
+            decay_rate=self.rate,
+            threshold=self.rule.threshold,
+            split=sums.split("wrong[{1}]" if by_region else "{0}", is_crude),
+            split_by="region" if by_region else "number of wrong coordinates",
+            unfinished_share=sums.n_unfinished / max(sums.n_paths, 1),
+            mean_steps=sums.n_steps / max(sums.n_paths, 1),
+            pilot_paths=self.n_points - sums.n_paths,
+        )
+        return reading
+
+    def _allow_for_cut_paths(self, reading: Reading, log_bound: float) -> None:
+        """Paths that were cut short count as right, so the interval's top takes all that they could add."""
+        sums = self.sums
+        assert reading.log_ci is not None
+        log_most = min(sums.log_left_out - math.log(sums.n_paths), log_bound, 0.0)
+        low, high = reading.log_ci
+        reading.set_log_ci(low, max(min(float(np.logaddexp(high, log_most)), log_bound), high))
+        reading.diagnostics["unfinished_bound"] = math.exp(log_most)
+        if not sums.n_unfinished and log_most < high - 10:
+            return
+        times = math.exp(min(log_most - sums.log_value, 700))
+        effect = f"{math.exp(log_most):.2g}" + (f" ({times:.2g} times the value)" if sums.moments else "")
+        reading.warnings.append(
+            f"{sums.n_unfinished:,} of {sums.n_paths:,} paths ({sums.n_unfinished / sums.n_paths:.1%}) were "
+            f"unfinished after {self.paths.max_steps:,} steps. The value leaves out what cut paths could have "
+            f"added, at most about {effect}, and the interval's upper end includes it. "
+            + ("The run ended early, since more paths would not help. " if _is_hopeless(sums) else "")
+            + "Raise max_steps in rt.SequentialExit."
+        )
+
+
+def _is_hopeless(sums: PathSums) -> bool:
+    return sums.n_paths >= _PROBE_PATHS and sums.n_unfinished > _HOPELESS_SHARE * sums.n_paths

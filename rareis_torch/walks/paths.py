@@ -1,0 +1,103 @@
+"""Running tilted walks until their rule stops them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rareis_torch.walks.law import StepLaw
+from rareis_torch.walks.noise import Noise
+from rareis_torch.walks.regions import Regions
+from rareis_torch.walks.rules import Rule
+
+# Steps are drawn in blocks that about fit the processor's cache.
+_BLOCK_VALUES = 2**19
+_SHORTEST_BLOCK = 8
+_FIRST_FADE_CHECK = 128
+STOPPED, FADED, UNFINISHED = range(3)
+
+
+@dataclass(frozen=True)
+class Ends:
+    """Where `(n, d)`, when `(n,)` and why `(n,)` paths ended. `outcome` is the rule's, or 0 if not stopped."""
+
+    position: Tensor
+    steps: Tensor
+    state: Tensor
+    outcome: Tensor
+
+
+class Paths:
+    """Paths of one walk under one rule. Those not stopped within `max_steps` are `UNFINISHED`."""
+
+    def __init__(self, law: StepLaw, rule: Rule, max_steps: int) -> None:
+        self.law, self.rule, self.max_steps = law, rule, max_steps
+        self.dtype = torch.float32 if _single_precision_will_do(law, rule) else torch.float64
+        spread = law.deviation.where(law.deviation > 0, law.mean.abs())
+        finest = float(spread.where(spread > 0, rule.reach).min())
+        self._tie = 0.0 if self.dtype == torch.float32 else 1e-9 * finest + 1e-13 * rule.reach
+        self._stops = rule.stopping_test(law, self._tie, self.dtype)
+        self._width = max(law.dim, rule.n_faces if isinstance(rule, Regions) else 0)
+        scale = 16 if law.device.type == "cuda" else 1
+        self._block_values = scale * _BLOCK_VALUES * 4 // self.dtype.itemsize
+        at_once = self._block_values // (_SHORTEST_BLOCK * self._width)
+        self.at_once = max(min(at_once, scale * 2**22 // (law.dim * law.width)), 1)
+
+    def run(
+        self, theta: Tensor, noise: Noise, has_faded: Callable[[Tensor, Tensor], Tensor] | None = None
+    ) -> Ends:
+        """One path under each tilt `(n, d)`.
+
+        `has_faded` says from positions and lengths which paths can no longer matter. A walk that has missed
+        every region would otherwise go on for ever.
+        """
+        n, device = len(theta), theta.device
+        tilted, alive = self.law.tilted(theta, self.dtype), torch.arange(n, device=device)
+        position, ends = (torch.zeros_like(theta, dtype=self.dtype) for _ in range(2))
+        steps, state = torch.zeros_like(alive), torch.full_like(alive, STOPPED)
+        taken, next_check = 0, _FIRST_FADE_CHECK
+        while len(alive):
+            fitting = self._block_values // (len(alive) * self._width)
+            block = min(max(min(fitting, taken // 6), _SHORTEST_BLOCK), self.max_steps - taken)
+            walked = _summed(self.law.draw(tilted, block, noise, self.dtype), position)
+            done, first = self._stops(walked.flatten(0, 1)).view(block, -1).max(0)
+            position, rows = walked[-1], done.nonzero()[:, 0]
+            if len(rows):
+                ends[alive[rows]], steps[alive[rows]] = walked[first[rows], rows], taken + 1 + first[rows]
+            taken += block
+            is_last = taken == self.max_steps
+            if is_last or (has_faded and taken >= next_check):
+                next_check = taken * 3 // 2
+                faded = torch.zeros_like(done)
+                if has_faded:
+                    faded = has_faded(position.double(), torch.full_like(alive, taken))
+                cut = ~done & (faded | is_last)
+                ends[alive[cut]], steps[alive[cut]] = position[cut], taken
+                state[alive[cut]] = FADED + (~faded[cut]).long()
+                done |= cut
+            if done.any():
+                rows = (~done).nonzero()[:, 0]
+                alive, position = alive[rows], position.index_select(0, rows)
+                tilted = [part.index_select(0, rows) for part in tilted]
+        outcome = self.rule.outcome(self.law, ends, self._tie) * (state == STOPPED)
+        return Ends(ends.double(), steps, state, outcome)
+
+
+def _summed(steps: Tensor, start: Tensor) -> Tensor:
+    """Running sums of `steps` `(block, n, d)`, in place. Adding slices beats `cumsum` unless they are small."""
+    if start.numel() < 2048:
+        return steps.cumsum_(0).add_(start)
+    for row in steps.unbind(0):
+        start = row.add_(start)
+    return steps
+
+
+def _single_precision_will_do(law: StepLaw, rule: Rule) -> bool:
+    """Whether rounding stays far below the noise of one step. A lattice needs its ties told apart."""
+    least, most = float(law.deviation.min()), float(law.deviation.max())
+    if law.is_discrete or not 1e-15 < least <= most < 1e15:
+        return False
+    return rule.reach < 4096 * least and float(law.mean.abs().max()) < 16 * least and most < 256 * least

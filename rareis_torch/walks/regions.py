@@ -1,0 +1,113 @@
+"""A stopping rule from the user's own polyhedra."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rareis_torch.walks.law import StepLaw
+from rareis_torch.walks.rules import Rule, Test
+from rareis_torch.walks.walk import Walk
+
+MOST_FACES = 100_000
+# Unit normals A `(m, d)` and bounds b `(m,)` of {x: A x < b}.
+Faces = tuple[np.ndarray, np.ndarray]
+
+
+class Regions(Rule):
+    """Stop in the interior of a region; wrong if that point is inside any of the `wrong` ones.
+
+    Args:
+        wrong: A list of `rt.Polyhedron`. They may overlap, and the first one that holds a point gets it.
+        right: One more, or a union `a | b`. Without it, the answer is the probability of ever hitting.
+    """
+
+    def __init__(self, wrong: Any, right: Any = None) -> None:
+        self.wrong, self.right = _faces("wrong", wrong), [] if right is None else _faces("right", right)
+        if not self.wrong:
+            raise ValueError("wrong must hold at least one rt.Polyhedron.")
+        self.n_faces = sum(len(b) for _, b in self.wrong + self.right)
+        if self.n_faces > MOST_FACES:
+            raise ValueError(f"The regions have {self.n_faces:,} faces, and can have at most {MOST_FACES:,}.")
+        self.threshold = 1.0
+
+    def __repr__(self) -> str:
+        scaled = f", scaled by {self.threshold:g}" if self.threshold != 1 else ""
+        return f"Regions({len(self.wrong)} wrong, {len(self.right)} right{scaled})"
+
+    @property
+    def reach(self) -> float:
+        return self.threshold * max(float(np.abs(b).max()) for _, b in self.wrong + self.right)
+
+    def at(self, threshold: float) -> Regions:
+        scaled = copy.copy(self)
+        scaled.threshold = threshold
+        return scaled
+
+    def check(self, walk: Walk) -> None:
+        for kind, regions in (("wrong", self.wrong), ("right", self.right)):
+            for number, (A, b) in enumerate(regions):
+                if A.shape[1] != walk.dim:
+                    raise ValueError(f"{kind}[{number}] has dimension {A.shape[1]}, the walk {walk.dim}.")
+                if (b > 0).all() or (kind == "wrong" and (b >= 0).all()):
+                    raise ValueError(
+                        f"The walk starts at 0, which is in {kind}[{number}] or on its edge: "
+                        "a region must lie at a positive distance."
+                    )
+        for number, (A, b) in enumerate(self.wrong):
+            if (A @ walk.mean <= 0).all() or meets((A, b), walk.mean, np.inf):
+                raise ValueError(
+                    f"The walk's drift leads into wrong[{number}], or along its edge, so that exit is not rare."
+                )
+
+    def stopping_test(self, law: StepLaw, tie: float, dtype: torch.dtype) -> Test:
+        inside = self._inside(self.wrong + self.right, law, tie, dtype)
+        return lambda x: inside(x).any(0)
+
+    def outcome(self, law: StepLaw, x: Tensor, tie: float) -> Tensor:
+        # The very test that stopped the walk, so that rounding cannot tell the two apart.
+        inside = self._inside(self.wrong + self.right, law, tie, x.dtype)(x)[: len(self.wrong)]
+        found, first = inside.max(0)
+        return (first + 1) * found
+
+    def _inside(self, regions: list[Faces], law: StepLaw, tie: float, dtype: torch.dtype) -> Test:
+        """A function from `(n, d)` to `(regions, n)`."""
+        normals, bounds = (law.tensor(np.concatenate(part)) for part in zip(*regions, strict=True))
+        normals, bounds = normals.to(dtype), (bounds * self.threshold - tie).to(dtype)[:, None]
+        owner = torch.as_tensor(
+            np.repeat(range(len(regions)), [len(b) for _, b in regions]), device=law.device
+        )
+
+        def inside(x: Tensor) -> Tensor:
+            excess = torch.addmm(bounds, normals, x.T, alpha=-1)
+            broken = torch.le(excess, 0, out=excess)
+            return broken.new_zeros(len(regions), len(x)).index_add_(0, owner, broken) == 0
+
+        return inside
+
+
+def meets(faces: Faces, direction: np.ndarray, farthest: float) -> bool:
+    """Whether t × `direction` is in the closed region for some t from 0 to `farthest`."""
+    speed, b = faces[0] @ direction, faces[1]
+    enters = np.max(b[speed < 0] / speed[speed < 0], initial=0.0)
+    leaves = np.min(b[speed > 0] / speed[speed > 0], initial=farthest)
+    return bool(enters <= leaves and (b[speed == 0] >= 0).all())
+
+
+def _faces(name: str, given: Any) -> list[Faces]:
+    regions = []
+    for event in given if isinstance(given, Sequence) else [given]:
+        for member in getattr(event, "members", [event]):
+            if not (hasattr(member, "A") and hasattr(member, "b")):
+                raise TypeError(f"{name} must be made of rt.Polyhedron(A, b), not {member!r:.60}.")
+            length = np.linalg.norm(member.A, axis=1)
+            binding = (length > 0) & (member.b < np.inf)
+            if not binding.any() or (member.b <= np.where(length > 0, -np.inf, 0)).any():
+                raise ValueError(f"{name}[{len(regions)}] is everything or has no interior.")
+            regions.append((member.A[binding] / length[binding, None], member.b[binding] / length[binding]))
+    return regions

@@ -1,0 +1,261 @@
+"""The stopping rules of sequential multiple testing, after Song and Fellouris."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rareis_torch.errors import positive_number, whole_number
+from rareis_torch.walks.law import StepLaw
+from rareis_torch.walks.walk import Walk
+
+Test = Callable[[Tensor], Tensor]
+
+
+class Rule(ABC):
+    """When a walk stops, and whether it is then wrong. `threshold` is the b that scales all its regions.
+
+    Inequalities are strict, and a point within `tie` of a boundary is on it: steps of 0.1 do not add up to
+    exactly 1.
+    """
+
+    threshold: float
+
+    @property
+    def reach(self) -> float:
+        """The distance of the farthest boundary."""
+        return self.threshold
+
+    @abstractmethod
+    def at(self, threshold: float) -> Rule:
+        """The same rule, scaled to this threshold."""
+
+    @abstractmethod
+    def check(self, walk: Walk) -> None:
+        """Refuse a walk for which a wrong exit is not the rare outcome."""
+
+    @abstractmethod
+    def stopping_test(self, law: StepLaw, tie: float, dtype: torch.dtype) -> Test:
+        """A function from positions `(n, d)` to whether `(n,)` the walk stops there."""
+
+    @abstractmethod
+    def outcome(self, law: StepLaw, x: Tensor, tie: float) -> Tensor:
+        """For stopped walks `(n, d)`: 0 if right, else the number of wrong coordinates or of the region."""
+
+
+class FlipRule(Rule):
+    """Each coordinate ends on one of two sides, and a region is the set of those flipped from their own.
+
+    Attributes:
+        fewest: The flips in the smallest wrong regions, on each side that has coordinates.
+        balanced: Whether only differences count, so that tilts sum to 0 and both sides flip equally many.
+    """
+
+    fewest = 1
+    balanced = False
+
+    def sides(self, law: StepLaw) -> Tensor:
+        """`(G,)`: 1 for a group that should end above, and −1 below."""
+        return -torch.ones_like(law.sizes)
+
+    def flipped(self, law: StepLaw, x: Tensor, tie: float = 0.0) -> Tensor:
+        """From positions `(n, d)` to which `(n, d)` are on the wrong side."""
+        return x > tie
+
+    def is_wrong(self, flips: Tensor) -> Tensor:
+        """Whether there is a wrong region with this many flips."""
+        return flips >= self.fewest
+
+    def outcome(self, law: StepLaw, x: Tensor, tie: float) -> Tensor:
+        flips = self.flipped(law, x, tie).sum(1)
+        return flips * self.is_wrong(flips)
+
+    def clearance(self, law: StepLaw, x: Tensor) -> Tensor:
+        """How far `(n, d)` each coordinate is towards its own side, up to a constant for each path."""
+        return x * self.sides(law)[law.group]
+
+    @abstractmethod
+    def face(self, y: Tensor, size: Tensor, sign: Tensor) -> Tensor:
+        """The w `(K, P)` for which w · y is the least θ · x over a region, at threshold 1.
+
+        Each of P cells has `size` coordinates, which end on the side `sign` and are tilted by `sign` × `y`.
+        """
+
+    def check(self, walk: Walk) -> None:
+        if self.fewest > walk.dim:
+            raise ValueError(f"{self} needs at least {self.fewest} coordinates, but the walk has {walk.dim}.")
+        if walk.mean.max() >= 0:
+            k = int(walk.mean.argmax())
+            raise ValueError(
+                f"{self} needs a negative drift in every coordinate, but {walk.names[k]} has mean "
+                f"{walk.mean[k]:g}: the drift leads into a wrong region, or along its edge."
+            )
+
+
+class Siegmund(FlipRule):
+    """Stop when every coordinate is above `upper` or below −`lower` at once; wrong if any is above.
+
+    With `exactly`, stop only when none or just that many are above: section 4.5 of the paper.
+    """
+
+    def __init__(self, *, upper: float, lower: float, exactly: int | None = None) -> None:
+        self.upper, self.lower = positive_number("upper", upper), positive_number("lower", lower)
+        self.exactly = None if exactly is None else whole_number("exactly", exactly, 1)
+        self.threshold, self.fewest = self.lower, self.exactly or 1
+
+    def __repr__(self) -> str:
+        exactly = f", exactly={self.exactly}" if self.exactly else ""
+        return f"Siegmund(upper={self.upper:g}, lower={self.lower:g}{exactly})"
+
+    @property
+    def reach(self) -> float:
+        return max(self.upper, self.lower)
+
+    def at(self, threshold: float) -> Siegmund:
+        return Siegmund(upper=self.upper / self.lower * threshold, lower=threshold, exactly=self.exactly)
+
+    def is_wrong(self, flips: Tensor) -> Tensor:
+        return flips == self.exactly if self.exactly else flips > 0
+
+    def stopping_test(self, law: StepLaw, tie: float, dtype: torch.dtype) -> Test:
+        middle, half = (self.upper - self.lower) / 2, (self.upper + self.lower) / 2
+
+        def stops(x: Tensor) -> Tensor:
+            outside = ((x - middle).abs_() if middle else x.abs()).amin(1) > half + tie
+            if self.exactly:
+                above = (x[outside] > 0).sum(1)
+                outside[outside.clone()] = (above == 0) | (above == self.exactly)
+            return outside
+
+        return stops
+
+    def face(self, y: Tensor, size: Tensor, sign: Tensor) -> Tensor:
+        return torch.where(sign > 0, size * (self.upper / self.lower), size)
+
+
+class Gap(FlipRule):
+    """Stop when the top `signals` coordinates lead the rest by more than `gap`.
+
+    It is wrong unless they are those of highest drift.
+    """
+
+    balanced = True
+
+    def __init__(self, *, signals: int, gap: float) -> None:
+        self.signals, self.gap = whole_number("signals", signals, 1), positive_number("gap", gap)
+        self.threshold = self.gap
+
+    def __repr__(self) -> str:
+        return f"Gap(signals={self.signals}, gap={self.gap:g})"
+
+    def at(self, threshold: float) -> Gap:
+        return Gap(signals=self.signals, gap=threshold)
+
+    def check(self, walk: Walk) -> None:
+        if self.signals >= walk.dim:
+            raise ValueError(
+                f"signals must be below the walk's dimension, {walk.dim}, not {self.signals}: "
+                "the top coordinates need a rest to lead."
+            )
+        rest, top = np.sort(walk.mean)[walk.dim - self.signals - 1 :][:2]
+        if math.isclose(rest, top, rel_tol=1e-11):
+            raise ValueError(
+                f"{self} needs {self.signals} drifts above all the others, but the drift {top:g} is on both "
+                "sides: it leads into a wrong region as readily as into the right one."
+            )
+
+    def sides(self, law: StepLaw) -> Tensor:
+        lowest_signal = law.mean[law.group].topk(self.signals).values[-1]
+        return (law.mean >= lowest_signal).double() * 2 - 1
+
+    def flipped(self, law: StepLaw, x: Tensor, tie: float = 0.0) -> Tensor:
+        leaders = x.topk(self.signals, sorted=False).indices
+        on_top = torch.zeros_like(x, dtype=torch.bool).scatter_(1, leaders, True)
+        return on_top != (self.sides(law)[law.group] > 0)
+
+    def clearance(self, law: StepLaw, x: Tensor) -> Tensor:
+        edges = x.topk(self.signals + 1).values[:, -2:]
+        return super().clearance(law, x - edges.mean(1, keepdim=True))
+
+    def stopping_test(self, law: StepLaw, tie: float, dtype: torch.dtype) -> Test:
+        order = self.sides(law)[law.group].argsort(descending=True, stable=True)
+        in_order, gap = bool((order.diff() > 0).all()), self.gap + tie
+
+        def stops(x: Tensor) -> Tensor:
+            x = x if in_order else x.index_select(1, order)
+            low, high = x[:, : self.signals].amin(1), x[:, self.signals :].amax(1)
+            stopped = low - high > gap
+            # A wrong gap lies between the lowest signal and the highest of the rest. Bisection finds it
+            # in a few passes, where sorting would cost more than the random numbers.
+            rows = (high - low > gap).nonzero()[:, 0]
+            low, high = low[rows], high[rows]
+            while len(rows):
+                middle = (low + high) / 2
+                n_above, over, under = _neighbours(x.index_select(0, rows).sub_(middle[:, None]))
+                stopped[rows] = (n_above == self.signals) & (over - under > gap)
+                width = high - low
+                low = torch.where(n_above > self.signals, middle + over, low)
+                high = torch.where(n_above < self.signals, middle + under, high)
+                left = ((high - low > gap) & (high - low < width)).nonzero()[:, 0]
+                rows, low, high = rows[left], low[left], high[left]
+            return stopped
+
+        return stops
+
+    def face(self, y: Tensor, size: Tensor, sign: Tensor) -> Tensor:
+        return size / 2
+
+
+def _neighbours(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """In each row, how many entries are above 0, the least of them, and the greatest of the others."""
+    above, far = torch.gt(x, 0, out=torch.empty_like(x)), torch.finfo(x.dtype).max / 4
+    n_above, under = above.sum(1), torch.sub(x, above, alpha=far).amax(1)
+    return n_above, x.sub_(above.sub_(1), alpha=far).amin(1), under
+
+
+class SumIntersection(FlipRule):
+    """Stop when the `errors` smallest absolute values add up to more than `threshold`.
+
+    It is wrong if at least `errors` coordinates are positive.
+    """
+
+    def __init__(self, *, errors: int, threshold: float) -> None:
+        self.errors = self.fewest = whole_number("errors", errors, 1)
+        self.threshold = positive_number("threshold", threshold)
+
+    def __repr__(self) -> str:
+        return f"SumIntersection(errors={self.errors}, threshold={self.threshold:g})"
+
+    def at(self, threshold: float) -> SumIntersection:
+        return SumIntersection(errors=self.errors, threshold=threshold)
+
+    def stopping_test(self, law: StepLaw, tie: float, dtype: torch.dtype) -> Test:
+        def stops(x: Tensor) -> Tensor:
+            size = x.abs()
+            least = size.amin(1)
+            if self.errors == 1:
+                return least > self.threshold + tie
+            # The largest of the smallest must pass the mean that the least leaves to the others. Few
+            # positions do, and only those are sorted.
+            needed = (self.threshold - least) / (self.errors - 1)
+            stopped = torch.le(size, needed[:, None], out=size).sum(1) < self.errors
+            rows = stopped.nonzero()[:, 0]
+            smallest = x.index_select(0, rows).abs_().topk(self.errors, largest=False, sorted=False).values
+            stopped[rows] = smallest.sum(1) > self.threshold + tie
+            return stopped
+
+        return stops
+
+    def face(self, y: Tensor, size: Tensor, sign: Tensor) -> Tensor:
+        """Lemma 6.1: the most tilted coordinates, fewer than `errors`, end at 0, and the rest level."""
+        ranked, order = y.sort(descending=True)
+        sizes = size.gather(1, order)
+        room = self.errors - (sizes.cumsum(1) - sizes)
+        values = (ranked * sizes).flip(1).cumsum(1).flip(1) / room
+        first = values.where(room > 0, torch.inf).argmin(1, keepdim=True)
+        return size * (order.argsort() >= first) / room.gather(1, first)

@@ -1,0 +1,164 @@
+"""Mixtures of exponential tilts, with those that differ by a permutation kept as one orbit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from rareis_torch.walks.law import StepLaw
+from rareis_torch.walks.noise import Noise
+
+_VALUES_AT_ONCE = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class Tilts:
+    """K orbits. In each, any `counts` coordinates of a group are tilted by `flipped`, the rest by `other`.
+
+    All three are `(K, G)`. `log_weight` `(K,)` is that of a whole orbit, which its members share equally.
+    """
+
+    law: StepLaw
+    counts: Tensor
+    flipped: Tensor
+    other: Tensor
+    log_weight: Tensor
+
+    @classmethod
+    def of(cls, law: StepLaw, counts: Tensor, flipped: Tensor, other: Tensor) -> Tilts:
+        """With weight 1 for each member."""
+        return cls(law, counts, flipped, other, _log_size(law, counts))
+
+    @classmethod
+    def nominal(cls, law: StepLaw) -> Tilts:
+        return cls.of(law, *law.sizes.new_zeros(3, 1, law.n_groups))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Tilts]) -> Tilts:
+        columns = zip(*((p.counts, p.flipped, p.other, p.log_weight) for p in parts), strict=True)
+        return cls(parts[0].law, *map(torch.cat, columns))
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def __getitem__(self, rows: Tensor) -> Tilts:
+        return Tilts(self.law, self.counts[rows], self.flipped[rows], self.other[rows], self.log_weight[rows])
+
+    def weighted(self, log_weight: Tensor) -> Tilts:
+        return replace(self, log_weight=log_weight)
+
+    def normalised(self, log_total: float = 0.0) -> Tilts:
+        return self.weighted(self.log_weight.log_softmax(0) + log_total)
+
+    @cached_property
+    def log_size(self) -> Tensor:
+        """The logarithms `(K,)` of the numbers of members."""
+        return _log_size(self.law, self.counts)
+
+    @cached_property
+    def cumulant(self) -> Tensor:
+        law, rest = self.law, self.law.sizes - self.counts
+        flipped, other = self.flipped * (self.counts > 0), self.other * (rest > 0)
+        own = self.counts * law.own(flipped, law.groups)[0] + rest * law.own(other, law.groups)[0]
+        return own.sum(1) + law.shared(self.counts * flipped + rest * other)
+
+    def first_members(self) -> Tensor:
+        """One tilt `(K, d)` of each orbit."""
+        law = self.law
+        rank = torch.empty_like(law.group)
+        rank[torch.cat(law.members)] = torch.arange(law.dim, device=law.device)
+        rank = rank - (law.sizes.cumsum(0) - law.sizes)[law.group]
+        chosen = rank < self.counts[:, law.group]
+        return torch.where(chosen, self.flipped[:, law.group], self.other[:, law.group])
+
+    def draw(self, n: int, noise: Noise) -> Tensor:
+        """Tilts `(n, d)`, in proportion to their weights."""
+        running = self.log_weight.softmax(0).cumsum(0)
+        orbit = torch.searchsorted(running, noise.exact_uniform(n), right=True).clamp_(max=len(self) - 1)
+        theta = self._whole[orbit].index_select(1, self.law.group)
+        for group in self._split_groups:
+            members, counts = self.law.members[group], self.counts[orbit, group]
+            most = int(counts.where(counts < len(members), 0).max())
+            picked = members[noise.whole(n, len(members)).topk(most).indices]
+            is_flipped = torch.arange(most, device=theta.device) < counts[:, None]
+            flipped, other = self.flipped[orbit, group, None], self.other[orbit, group, None]
+            theta.scatter_(1, picked, torch.where(is_flipped, flipped, other))
+        return theta
+
+    def log_density(self, position: Tensor, steps: Tensor) -> Tensor:
+        """log Σ weight × exp(θ · position − steps × Λ(θ)), `(n,)`: the paths' density against their own."""
+        rows = max(_VALUES_AT_ONCE // max(len(self), self._values_in_splits), 1)
+        pairs = zip(position.split(rows), steps.split(rows), strict=True)
+        return torch.cat([self._log_density(*pair) for pair in pairs])
+
+    def _log_density(self, position: Tensor, steps: Tensor) -> Tensor:
+        summary = torch.cat([self.law.totals(position), steps[:, None].double()], 1)
+        terms = torch.addmm(self.log_weight - self.log_size, summary, self._coefficients)
+        for group, count, orbits in self._splits:
+            extra = (self.flipped[orbits, group] - self.other[orbits, group])[:, None]
+            exponents = position.index_select(1, self.law.members[group])[:, None] * extra
+            terms.index_add_(1, orbits, log_symmetric_polynomial(exponents, count))
+        return terms.logsumexp(1)
+
+    @property
+    def work(self) -> float:
+        """About the operations that the density of one path takes."""
+        return float(orbit_work(self.law, self.counts).sum())
+
+    @cached_property
+    def _whole(self) -> Tensor:
+        return torch.where(self.counts == self.law.sizes, self.flipped, self.other)
+
+    @cached_property
+    def _coefficients(self) -> Tensor:
+        return torch.cat([self._whole, -self.cumulant[:, None]], 1).T
+
+    @cached_property
+    def _split_groups(self) -> list[int]:
+        return ((self.counts > 0) & (self.counts < self.law.sizes)).any(0).nonzero()[:, 0].tolist()
+
+    @cached_property
+    def _splits(self) -> list[tuple[int, int, Tensor]]:
+        """Each group and count that flips only a part of that group, with the orbits that do so."""
+        return [
+            (group, int(count), (self.counts[:, group] == count).nonzero()[:, 0])
+            for group in self._split_groups
+            for count in self.counts[:, group].unique().tolist()
+            if 0 < count < len(self.law.members[group])
+        ]
+
+    @cached_property
+    def _values_in_splits(self) -> int:
+        return max((len(orbits) * len(self.law.members[g]) for g, _, orbits in self._splits), default=1)
+
+
+def orbit_work(law: StepLaw, counts: Tensor) -> Tensor:
+    return (torch.minimum(counts, law.sizes - counts) * law.sizes).sum(1) + 1 + law.n_groups / 32
+
+
+def _log_size(law: StepLaw, counts: Tensor) -> Tensor:
+    shared = law.sizes > 1
+    sizes, counts = law.sizes[shared], counts[:, shared]
+    return ((sizes + 1).lgamma() - (counts + 1).lgamma() - (sizes - counts + 1).lgamma()).sum(1)
+
+
+def log_symmetric_polynomial(exponents: Tensor, degree: int) -> Tensor:
+    """The log of the sum, over all sets of `degree` entries of the last axis, of exp(their sum)."""
+    size = exponents.shape[-1]
+    if degree == 1:
+        return exponents.logsumexp(-1)
+    if 2 * degree > size:
+        return exponents.sum(-1) + log_symmetric_polynomial(-exponents, size - degree)
+    # With the largest entries first and in order, the j-th of a set is at most the j-th of all. Measured
+    # against that, no factor passes 1, so the recurrence needs no logarithm inside.
+    leaders, where = exponents.topk(degree)
+    ranked = torch.cat([leaders, exponents.scatter(-1, where, -torch.inf)], -1)
+    total, partial = leaders.sum(-1), torch.ones_like(exponents[..., :1])
+    for j in range(degree):
+        partial = (partial * (ranked[..., j : j + size + 1] - leaders[..., j, None]).exp()).cumsum(-1)
+        total, partial = total + partial[..., -1].log(), partial / partial[..., -1:]
+    return total

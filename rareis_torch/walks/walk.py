@@ -1,0 +1,190 @@
+"""The walks that a user writes down."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rareis_torch.errors import whole_number
+from rareis_torch.inputs.copulas import symmetric_matrix
+from rareis_torch.walks.law import StepLaw
+from rareis_torch.walks.noise import Noise
+from rareis_torch.walks.steps import Step, step_of
+
+MOST_COORDINATES = 100_000
+_SAME = 1e-12
+
+
+class Walk(ABC):
+    """Sums of independent, identically distributed steps, from 0. `mean` `(d,)` is that of a step."""
+
+    mean: np.ndarray
+    names: tuple[str, ...]
+
+    @property
+    def dim(self) -> int:
+        return len(self.mean)
+
+    @abstractmethod
+    def law(self, device: torch.device, grouped: bool = True) -> StepLaw:
+        """Unless `grouped`, each coordinate is a group of its own."""
+
+    def cumulant(self, theta: Any) -> Tensor:
+        """log E exp(θ · step), from `(..., d)` to `(...)`. It is infinite where there is no such moment."""
+        tilts = self._tilts("theta", theta)
+        return self.law(tilts.device).cumulant(tilts.reshape(-1, self.dim)).view(tilts.shape[:-1])
+
+    def sample(self, n: int, *, tilt: Any = 0.0, seed: int | None = None) -> Tensor:
+        """Steps `(n, d)` from the law with density exp(`tilt` · x − cumulant(`tilt`)) against its own."""
+        n, theta = whole_number("n", n, 1), self._tilts("tilt", tilt)
+        if theta.ndim != 1:
+            raise ValueError(f"tilt must have shape ({self.dim},), not {tuple(theta.shape)}.")
+        law = self.law(theta.device)
+        if not law.cumulant(theta[None]).isfinite():
+            raise ValueError("The steps have no exponential moment at this tilt.")
+        noise = Noise(None if seed is None else whole_number("seed", seed, 0), theta.device)
+        return law.draw(law.tilted(theta[None], torch.float64), n, noise, torch.float64)[:, 0]
+
+    def _tilts(self, name: str, values: Any) -> Tensor:
+        tilts = values.double() if torch.is_tensor(values) else torch.from_numpy(_numbers(name, values))
+        if tilts.ndim and tilts.shape[-1] != self.dim:
+            raise ValueError(f"{name} must have {self.dim} coordinates, not shape {tuple(tilts.shape)}.")
+        return tilts if tilts.ndim else tilts.expand(self.dim)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.dim} coordinate{'s' * (self.dim > 1)})"
+
+
+class GaussianWalk(Walk):
+    """Normal steps with `mean` `(d,)` and `cov` `(d, d)`, which may be singular.
+
+    A number as `mean` serves every coordinate. A number or `(d,)` as `cov` gives independent ones.
+    """
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        mean, cov = _numbers("mean", mean), _numbers("cov", cov)
+        d = mean.size if mean.ndim or not cov.ndim else len(cov)
+        if mean.ndim > 1 or not d or cov.shape not in ((), (d,), (d, d)):
+            raise ValueError(f"mean must have shape (d,) and cov (d, d), not {mean.shape} and {cov.shape}.")
+        self.mean, self.names = np.broadcast_to(mean, d), _names(d)
+        self._variance = np.broadcast_to(cov.diagonal() if cov.ndim == 2 else cov, d)
+        if (self._variance < 0).any():
+            raise ValueError("cov has a negative variance.")
+        is_diagonal = cov.ndim < 2 or np.count_nonzero(cov) == np.count_nonzero(self._variance)
+        self._cov = None if is_diagonal else symmetric_matrix("cov", cov)
+        if self._cov is None:
+            self._group = _numbered(list(zip(self.mean.tolist(), self._variance.tolist(), strict=True)))
+        else:
+            self._group = _exchangeable(self.mean, self._cov)
+            self._check_definite()
+
+    def law(self, device: torch.device, grouped: bool = True) -> StepLaw:
+        group = self._group if grouped else np.arange(self.dim)
+        first, own, coupling = self._blocks(group)
+        deviations = np.sqrt(np.maximum(own, 0)).tolist()
+        steps = [Step("normal", *pair) for pair in zip(self.mean[first].tolist(), deviations, strict=True)]
+        return StepLaw(steps, group, coupling, device)
+
+    def _blocks(self, group: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """A member `(G,)` of each group, the variance that it does not share, and the rest `(G, G)`."""
+        first = np.unique(group, return_index=True)[1]
+        if self._cov is None:
+            return first, self._variance[first], None
+        last = self.dim - 1 - np.unique(group[::-1], return_index=True)[1]
+        coupling = self._cov[np.ix_(first, first)]
+        np.fill_diagonal(coupling, self._cov[first, last])
+        return first, self._variance[first] - coupling.diagonal(), coupling
+
+    def _check_definite(self) -> None:
+        first, own, coupling = self._blocks(self._group)
+        unit = np.sqrt(np.where(self._variance > 0, self._variance, self._variance.max() or 1))[first]
+        of_means = (coupling + np.diag(own / np.bincount(self._group))) / np.outer(unit, unit)
+        if min(np.linalg.eigvalsh(of_means)[0], (own / unit**2).min()) < -1e-9:
+            raise ValueError("cov must be positive semidefinite, as every covariance matrix is.")
+
+
+class IndependentWalk(Walk):
+    """Coordinate k takes steps `shift[k]` + `scale[k]` × `steps[k]`, independently of the others.
+
+    Args:
+        steps: A list, or a dict by name, of normal, exponential, gamma, Poisson or finite discrete laws.
+        scale, shift: Numbers or `(d,)`, for what SciPy cannot spell, such as a scaled or negated count.
+    """
+
+    def __init__(
+        self, steps: Sequence[Any] | Mapping[str, Any], *, scale: Any = 1.0, shift: Any = 0.0
+    ) -> None:
+        if isinstance(steps, str) or not isinstance(steps, (Sequence, Mapping)):
+            raise TypeError(f"steps must be a list of distributions, one for each coordinate, not {steps!r}.")
+        if not steps:
+            raise ValueError("steps is empty.")
+        self.names = _names(len(steps))
+        if isinstance(steps, Mapping):
+            self.names, steps = tuple(map(str, steps)), list(steps.values())
+        moves = [_numbers("scale", scale), _numbers("shift", shift)]
+        if any(move.shape not in ((), (len(steps),)) for move in moves):
+            raise ValueError(f"scale and shift must be numbers or have shape ({len(steps)},).")
+        known: dict[int, Step] = {}
+        for name, given in zip(self.names, steps, strict=True):
+            try:
+                known[id(given)] = known.get(id(given)) or step_of(given)
+            except (TypeError, ValueError) as error:
+                raise type(error)(f"The step of {name} cannot be used: {error}.") from None
+        scales, shifts = (np.broadcast_to(move, len(steps)).tolist() for move in moves)
+        self._steps = [known[id(given)].moved(*move) for given, *move in zip(steps, scales, shifts, strict=True)]
+        self._group = _numbered(self._steps)
+        self.mean = np.array([step.mean for step in dict.fromkeys(self._steps)])[self._group]
+
+    def law(self, device: torch.device, grouped: bool = True) -> StepLaw:
+        if not grouped:
+            return StepLaw(self._steps, np.arange(self.dim), None, device)
+        return StepLaw(list(dict.fromkeys(self._steps)), self._group, None, device)
+
+
+def _names(d: int) -> tuple[str, ...]:
+    if d > MOST_COORDINATES:
+        raise ValueError(f"A walk can have at most {MOST_COORDINATES:,} coordinates, not {d:,}.")
+    return tuple(f"x{k}" for k in range(d))
+
+
+def _numbers(name: str, values: Any) -> np.ndarray:
+    try:
+        array = np.array(values.detach().cpu().numpy() if torch.is_tensor(values) else values, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must hold numbers, not {values!r:.60}.") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} has entries that are not finite.")
+    return array
+
+
+def _numbered(keys: Sequence[Any]) -> np.ndarray:
+    """Equal keys get equal numbers, in order of first appearance."""
+    numbers: dict[Any, int] = {}
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+
+
+def _exchangeable(mean: np.ndarray, cov: np.ndarray) -> np.ndarray:
+    """Groups `(d,)` of coordinates that can be swapped without a change to the law."""
+    d, variance = len(mean), cov.diagonal()
+    deviation, group = np.sqrt(variance), np.full(d, -1)
+    # One product with an irregular vector rules out nearly every pair, which keeps the search O(d²).
+    probe = np.sin(np.arange(1.0, d + 1) ** 2)
+    image, slack = cov @ probe, 10 * _SAME * deviation * deviation.sum()
+    for i in range(d):
+        if group[i] >= 0:
+            continue
+        group[i] = group.max() + 1
+        alike = (group < 0) & (np.abs(mean - mean[i]) <= _SAME * abs(mean[i]))
+        alike &= np.abs(variance - variance[i]) <= _SAME * variance[i]
+        alike &= np.abs(image[i] - image - (variance[i] - cov[i]) * (probe[i] - probe)) <= slack[i]
+        for j in np.flatnonzero(alike):
+            differs = np.abs(cov[i] - cov[j]) > _SAME * deviation[i] * deviation
+            differs[[i, j]] = False
+            if not differs.any():
+                group[j] = group[i]
+    return group
