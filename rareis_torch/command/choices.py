@@ -33,7 +33,13 @@ _MEASURES_WITHOUT_LEVEL = {
 }
 MEASURE_NAMES = (*_MEASURES_AND_LEVELS, *_MEASURES_WITHOUT_LEVEL)
 OPEN_MEASURE = {"name": "default", "level": None, "alpha": None}
-_WITHOUT_SURROGATE = {"crude": Crude, "cis": CIS, "dris": DRIS, "twisting": Twisting, "sequential_exit": SequentialExit}
+_WITHOUT_SURROGATE = {
+    "crude": Crude,
+    "cis": CIS,
+    "dris": DRIS,
+    "twisting": Twisting,
+    "sequential_exit": SequentialExit,
+}
 
 
 def chosen_measures(name: str, **keys: Any) -> dict[str, Measure]:

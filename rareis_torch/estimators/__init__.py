@@ -8,7 +8,17 @@ from rareis_torch.estimators.exit import SequentialExit
 from rareis_torch.estimators.pivot import PivotDRM
 from rareis_torch.problems import Problem, Risk, WorstCase, WrongExit
 
-__all__ = ["CIS", "DRIS", "DRM", "Crude", "Estimator", "PivotDRM", "SequentialExit", "Twisting", "default_estimator"]
+__all__ = [
+    "CIS",
+    "DRIS",
+    "DRM",
+    "Crude",
+    "Estimator",
+    "PivotDRM",
+    "SequentialExit",
+    "Twisting",
+    "default_estimator",
+]
 
 
 def default_estimator(problem: Problem) -> Estimator:

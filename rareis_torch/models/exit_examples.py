@@ -16,8 +16,10 @@ from rareis_torch.walks.walk import MOST_COORDINATES
 MOST_CORRELATED_STREAMS = 5000
 
 
-def siegmund(*, streams: int = 100, correlation: float = 0.2, threshold: float = 20, ratio: float = 1) -> WrongExit:
-    """Examples 1 and 2: equicorrelated normals. `ratio` is the upper barrier over the lower, u / ℓ."""
+def siegmund(
+    *, streams: int = 100, correlation: float = 0.2, threshold: float = 20, ratio: float = 1
+) -> WrongExit:
+    """Examples 1 and 2: equicorrelated normals. `ratio` is the upper barrier over the lower."""
     return WrongExit(_normal_streams(streams, correlation), _barriers(threshold, ratio))
 
 
@@ -36,7 +38,12 @@ def half_wrong(*, streams: int = 40, correlation: float = 0, threshold: float = 
 
 
 def gap(
-    *, streams: int = 100, signals: int = 50, correlation: float = 0.1, variance: float = 1, threshold: float = 21
+    *,
+    streams: int = 100,
+    signals: int = 50,
+    correlation: float = 0.1,
+    variance: float = 1,
+    threshold: float = 21,
 ) -> WrongExit:
     """Examples 3 and 4. `variance` is that of the streams without a signal."""
     rule = Gap(signals=signals, gap=positive_number("threshold", threshold))
@@ -47,7 +54,9 @@ def sum_intersection(
     *, streams: int = 50, errors: int = 2, correlation: float = 0.1, threshold: float = 22.5
 ) -> WrongExit:
     """Example 6."""
-    return WrongExit(_normal_streams(streams, correlation), SumIntersection(errors=errors, threshold=threshold))
+    return WrongExit(
+        _normal_streams(streams, correlation), SumIntersection(errors=errors, threshold=threshold)
+    )
 
 
 def _barriers(threshold: float, ratio: float) -> Siegmund:

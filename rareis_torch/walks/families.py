@@ -163,4 +163,4 @@ def _inverted(edges: Tensor, steps: int, noise: Noise) -> Tensor:
     return index
 
 
-FAMILIES = {"normal": Normal, "gamma": Gamma, "poisson": Poisson, "finite": Finite}
+FAMILIES: dict[str, type[Family]] = {"normal": Normal, "gamma": Gamma, "poisson": Poisson, "finite": Finite}

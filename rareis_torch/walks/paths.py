@@ -22,7 +22,7 @@ STOPPED, FADED, UNFINISHED = range(3)
 
 @dataclass(frozen=True)
 class Ends:
-    """Where `(n, d)`, when `(n,)` and why `(n,)` paths ended. `outcome` is the rule's, or 0 if not stopped."""
+    """Where `(n, d)`, when `(n,)` and why `(n,)` paths ended. `outcome` is 0 for one not stopped."""
 
     position: Tensor
     steps: Tensor
@@ -87,7 +87,7 @@ class Paths:
 
 
 def _summed(steps: Tensor, start: Tensor) -> Tensor:
-    """Running sums of `steps` `(block, n, d)`, in place. Adding slices beats `cumsum` unless they are small."""
+    """Running sums of `steps` `(block, n, d)`, in place. Adding large slices beats `cumsum`."""
     if start.numel() < 2048:
         return steps.cumsum_(0).add_(start)
     for row in steps.unbind(0):

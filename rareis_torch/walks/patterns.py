@@ -33,7 +33,8 @@ class Patterns:
         """The logarithm of the number of regions at these levels."""
         sizes = [sum(sizes) for sizes in self._sizes_by_side]
         logs = [
-            sum(math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1) for n in sizes) for k in levels
+            sum(math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1) for n in sizes)
+            for k in levels
         ]
         return float(np.logaddexp.reduce(logs, initial=-np.inf))
 

@@ -62,7 +62,7 @@ class Regions(Rule):
         for number, (A, b) in enumerate(self.wrong):
             if (A @ walk.mean <= 0).all() or meets((A, b), walk.mean, np.inf):
                 raise ValueError(
-                    f"The walk's drift leads into wrong[{number}], or along its edge, so that exit is not rare."
+                    f"The walk's drift leads into wrong[{number}], or along its edge: that is not rare."
                 )
 
     def stopping_test(self, law: StepLaw, tie: float, dtype: torch.dtype) -> Test:
@@ -100,7 +100,7 @@ def meets(faces: Faces, direction: np.ndarray, farthest: float) -> bool:
 
 
 def _faces(name: str, given: Any) -> list[Faces]:
-    regions = []
+    regions: list[Faces] = []
     for event in given if isinstance(given, Sequence) else [given]:
         for member in getattr(event, "members", [event]):
             if not (hasattr(member, "A") and hasattr(member, "b")):

@@ -82,7 +82,9 @@ def maximise(surface: Surface, faces: Tensor, balance: Tensor | None, start: Ten
         d_multiplier = wanted - multiplier
 
         objective = (faces @ y[..., None])[..., 0].amin(1, keepdim=True)
-        shrinking = torch.cat([dy / y, dz / z.clamp(min=1e-300), d_slack / slack, d_multiplier / multiplier], 1)
+        shrinking = torch.cat(
+            [dy / y, dz / z.clamp(min=1e-300), d_slack / slack, d_multiplier / multiplier], 1
+        )
         # The time may only halve: it scales the curvature, and with it the length of the next step.
         shrinking[:, -1] *= 2
         step = 0.995 / (-shrinking).amax(1, keepdim=True).clamp(min=0.995)

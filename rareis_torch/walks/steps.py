@@ -126,7 +126,9 @@ def _has_heavy_tail(law: Law) -> bool:
     low, middle, high = law.ppf(np.array([0.01, 0.5, 0.99]))
     reach = np.ceil(high - low) if law.discrete else high - low
     for side in (-reach, reach):
-        near, far = law.log_density(middle + side * np.array([1e2, 1e6])) - law.log_density(np.array([middle]))
+        near, far = law.log_density(middle + side * np.array([1e2, 1e6])) - law.log_density(
+            np.array([middle])
+        )
         if np.isfinite(far) and abs(far) / 1e6 < 0.5 * abs(near) / 1e2:
             return True
     return False

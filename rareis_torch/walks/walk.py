@@ -136,7 +136,9 @@ class IndependentWalk(Walk):
             except (TypeError, ValueError) as error:
                 raise type(error)(f"The step of {name} cannot be used: {error}.") from None
         scales, shifts = (np.broadcast_to(move, len(steps)).tolist() for move in moves)
-        self._steps = [known[id(given)].moved(*move) for given, *move in zip(steps, scales, shifts, strict=True)]
+        self._steps = [
+            known[id(given)].moved(*move) for given, *move in zip(steps, scales, shifts, strict=True)
+        ]
         self._group = _numbered(self._steps)
         self.mean = np.array([step.mean for step in dict.fromkeys(self._steps)])[self._group]
 

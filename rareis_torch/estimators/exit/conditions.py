@@ -85,6 +85,8 @@ def least_cover(patterns: Patterns, smallest: Rated, larger: Rated) -> float:
     cells, place = patterns.cells(beta.counts, own.counts - beta.counts)
     shift = torch.cat([beta.flipped, beta.other, beta.other], 1).gather(1, place)
     optimal = torch.cat([own.flipped, own.flipped, own.other], 1).gather(1, place).abs()
-    start = (cells.sign * shift).clamp(min=0) + 0.7 * optimal + 1e-3 * optimal.amax(1, keepdim=True) / cells.size
+    start = (
+        (cells.sign * shift).clamp(min=0) + 0.7 * optimal + 1e-3 * optimal.amax(1, keepdim=True) / cells.size
+    )
     values = best_tilts(replace(cells, shift=shift), patterns.rule, start.where(cells.live, 1.0))[1]
     return float(torch.zeros_like(larger.rates).scatter_reduce_(0, outer, values, "amax").min())

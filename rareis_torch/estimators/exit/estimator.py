@@ -39,7 +39,9 @@ class SequentialExit(TallyEstimator):
 
     solves = (WrongExit,)
 
-    def __init__(self, *, refine: bool = True, mixture: str | None = None, max_steps: int | None = None) -> None:
+    def __init__(
+        self, *, refine: bool = True, mixture: str | None = None, max_steps: int | None = None
+    ) -> None:
         self.refine = one_of("refine", refine, (True, False))
         self.mixture = one_of("mixture", mixture, (None, *MIXTURES))
         self.max_steps = None if max_steps is None else whole_number("max_steps", max_steps, 1)

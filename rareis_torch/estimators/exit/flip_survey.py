@@ -67,14 +67,14 @@ class FlipSurvey(Survey):
 
     @cached_property
     def _singles(self) -> Rated:
-        """The paper's γ: each smallest region's best tilt of its flipped coordinates alone."""
+        """The paper's gamma: each smallest region's best tilt of its flipped coordinates alone."""
         return self._of_flipped_alone(self._picks)
 
     @cached_property
     def _likely(self) -> Rated:
         """The paper's β for the smallest regions, in the same order."""
         found, singles = self._optimal(self._singles.tilts.counts), self._singles
-        # Where γ does as well, it is β, and exact in its zeros.
+        # Where gamma does as well, it is β, and exact in its zeros.
         same = (found.rates <= singles.rates * (1 + SAME_RATE))[:, None]
         flipped, other = singles.tilts.flipped.where(same, found.tilts.flipped), found.tilts.other * ~same
         rates = singles.rates.where(same[:, 0], found.rates)
@@ -90,21 +90,24 @@ class FlipSurvey(Survey):
     def _is_complete(self) -> bool:
         patterns = self.patterns
         return not self._second or (
-            patterns.can_list_all and patterns.n_orbits(patterns.levels) * patterns.n_cells**2 <= _CHEAP_TO_SOLVE
+            patterns.can_list_all
+            and patterns.n_orbits(patterns.levels) * patterns.n_cells**2 <= _CHEAP_TO_SOLVE
         )
 
     @cached_property
     def _larger(self) -> Rated:
         """All the larger regions, or else those that a search finds.
 
-        Under strong correlation, one coordinate cannot flip without taking others along. So the search starts
-        from where each γ drifts, and from flipping everything, and moves one flip at a time from the best.
+        Under strong correlation, one coordinate cannot flip without taking others along. So the search
+        starts where each gamma drifts, and at flipping everything, and moves one flip at a time.
         """
         if self._is_complete:
             return self._all_larger
         law, cover = self.law, self.cover
         drifts = law.drift(cover.tilts[cover.rates.argsort()[:_MOST_SEARCHED]].first_members())
-        followers = law.totals(self.rule.flipped(law, torch.cat([drifts, -law.mean[law.group][None]])).double())
+        followers = law.totals(
+            self.rule.flipped(law, torch.cat([drifts, -law.mean[law.group][None]])).double()
+        )
         found = self._optimal(self._larger_among(followers.unique(dim=0)))
         for _ in range(8):
             if not found.least < 1.5 * self._likely.least or self.rule.balanced:

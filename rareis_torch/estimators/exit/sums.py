@@ -26,7 +26,7 @@ class PathSums:
     Attributes:
         moments: For each wrong outcome, the sums `(3,)` of the powers 0 to 2 of its paths' weights, which are
             in units of exp(`log_scale`).
-        log_left_out: Of the sum, over the paths that were cut short, of a bound on what each could have added.
+        log_left_out: Of the sum, over the paths that were cut short, of a bound on what each could add.
     """
 
     n_paths: int = 0

@@ -58,7 +58,9 @@ class PathTally(Tally):
 
     least_points = 32
 
-    def __init__(self, problem: WrongExit, law: StepLaw, survey: Survey | None, max_steps: int | None) -> None:
+    def __init__(
+        self, problem: WrongExit, law: StepLaw, survey: Survey | None, max_steps: int | None
+    ) -> None:
         super().__init__()
         self.rule, self.sums = problem.rule, PathSums()
         self.paths = Paths(law, problem.rule, max_steps or default_max_steps(law.dim))
@@ -129,7 +131,7 @@ class PathTally(Tally):
         return -self.proposal.log_density(position, steps)
 
     def _log_prospect(self, position: Tensor, steps: Tensor) -> Tensor:
-        """What a path can still add on average: its weight, times Lundberg's bound on a wrong exit from here."""
+        """What a path can still add: its weight, times Lundberg's bound on a wrong exit from here."""
         log_chance = 0 if self.cover is None else self.cover.log_density(position, 0 * steps).clamp(max=0)
         return self._log_weight(position, steps) + log_chance
 
@@ -177,8 +179,8 @@ class PathTally(Tally):
         effect = f"{math.exp(log_most):.2g}" + (f" ({times:.2g} times the value)" if sums.moments else "")
         reading.warnings.append(
             f"{sums.n_unfinished:,} of {sums.n_paths:,} paths ({sums.n_unfinished / sums.n_paths:.1%}) were "
-            f"unfinished after {self.paths.max_steps:,} steps. The value leaves out what cut paths could have "
-            f"added, at most about {effect}, and the interval's upper end includes it. "
+            f"unfinished after {self.paths.max_steps:,} steps. The value leaves out what cut paths could "
+            f"add, at most about {effect}, and the interval's upper end includes it. "
             + ("The run ended early, since more paths would not help. " if _is_hopeless(sums) else "")
             + "Raise max_steps in rt.SequentialExit."
         )

@@ -28,7 +28,7 @@ _WORK_PER_EVALUATION = 2e6
 
 @dataclass(frozen=True)
 class Exits:
-    """Wrong exits: `position` `(n, d)`, `steps` `(n,)`, and `log_weight` `(n,)` against the walk's own law."""
+    """Wrong exits: `position` `(n, d)`, `steps` `(n,)`, and `log_weight` `(n,)` against the nominal law."""
 
     position: Tensor
     steps: Tensor
