@@ -14,6 +14,16 @@ seed: null  # null draws one, and reports it
 device: cpu
 repeats: null  # run this many times, and report the error against the truth and against crude Monte Carlo
 
+# How the model is run. null keeps what the model itself declares.
+workers: null  # local processes
+dask: null  # local, a scheduler's address, or a scheduler file
+batch_size: null  # the most rows in one call of a vectorised model
+store: null  # an SQLite file that keeps every call; the same command then goes on from it
+model_version: null  # a label; a store refuses another one
+fingerprint: null  # false lets a store take a model whose code has changed
+retries: null  # how often a failed call is tried again
+on_failure: null  # raise, worst, best, or the loss that a failed call counts as
+
 hydra:
   job:
     name: rareis
@@ -35,10 +45,18 @@ hydra:
             the one-day loss of a portfolio, from a table of closing prices
         rareis problem=file problem.model=my_model.py:model measure=exceedance measure.threshold=100
             your own rt.BlackBox or rt.Risk
+        rareis problem=program problem.inputs=inputs.yaml 'problem.command=[./solver]' workers=8 store=calls.sqlite
+            an external program, in parallel, with every call kept
+        rareis problem=elsewhere problem.inputs=inputs.yaml budget=2000
+            a model that runs elsewhere: scenarios out, losses back, as CSV
         rareis problem=bridge problem.deadline=0.2
             a convex rare event; problem=robust_bridge gives its worst case
         rareis -m measure.level=0.99,0.995 estimator=drm,crude seed=0,1,2
             a sweep over every combination
+        rareis summarize multirun/...
+            a sweep's table and plot
+        rareis export calls.sqlite calls.csv
+            every call of a store, as CSV
         rareis -m experiment=table_1 repeats=50
             an experiment of Bettels and Weber
 
@@ -53,6 +71,9 @@ hydra:
       device         where surrogates and sampling run: cpu, cuda, cuda:1, ...
       repeats        for alm and the six test models: run this many times, and report the RMSE;
                      for a convex event, the variance and efficiency ratios
+      workers, dask  run the model in local processes, or on a Dask cluster
+      store          a file that keeps every call, and from which the same command goes on
+      on_failure     what a failed call counts as: raise, worst, best, or a loss
       measure.level  such as 0.99; or give measure.alpha, which is 1 - level
 
       Current values (add a group, as in `rareis problem=portfolio --help`, to see its keys):

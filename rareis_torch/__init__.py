@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rareis_torch.blackbox import BlackBox
+    from rareis_torch.blackbox import BlackBox, Program
     from rareis_torch.driver import Pipeline, Round, estimate
     from rareis_torch.errors import EstimateWarning, ModelError
     from rareis_torch.estimators import CIS, DRIS, DRM, Crude, PivotDRM, Twisting
@@ -43,6 +43,7 @@ __all__ = [
     "Polyhedron",
     "PowerTail",
     "Probability",
+    "Program",
     "Risk",
     "Round",
     "StudentCopula",

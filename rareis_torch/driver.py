@@ -13,17 +13,21 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
-from rareis_torch import earlier_calls, stopping
+from rareis_torch import earlier_calls, exchange, stopping
 from rareis_torch.errors import EstimateWarning, whole_number
 from rareis_torch.estimators import Estimator, default_estimator
 from rareis_torch.estimators.base import Allowance, ModelEstimator, TallyEstimator
+from rareis_torch.journal import stored_seed
 from rareis_torch.measures import Reading
+from rareis_torch.model_run import ModelRun
+from rareis_torch.pending import PendingBatch
 from rareis_torch.problems import ModelFreeProblem, Problem, Risk
 from rareis_torch.progress import Progress
 from rareis_torch.result import Estimate
-from rareis_torch.runs import ModelRun, Run, TallyRun
+from rareis_torch.runs import Run, TallyRun
 from rareis_torch.sample import Sample
 
 DEFAULT_BUDGET = 10_000
@@ -43,9 +47,10 @@ def estimate(
 
     Args:
         estimator: The method: by default `DRM()` for a `Risk`, `DRIS()` for a `WorstCase`, else `CIS()`.
-        budget: The most model calls to make, learning included; for a convex event, the most points.
+        budget: The most model calls to make, learning and those in a store included; without a model,
+            the most points or paths.
         rtol: Stop earlier, once every 95% interval is within ± this share of its value.
-        seed: Fixes the result. With None, one is drawn and reported.
+        seed: Fixes the result. With None, it is the store's, or one is drawn and reported.
         device: Where surrogates and sampling run. The default is the CPU.
         progress: Whether to show a bar. With None, only on a terminal.
     """
@@ -91,8 +96,8 @@ class Pipeline:
     ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(
-                "problem must be an rt.Risk(model, measure), rt.Probability, rt.Expectation or rt.WorstCase, "
-                f"not {type(problem).__name__}."
+                "problem must be an rt.Risk(model, measure), rt.Probability, rt.Expectation, rt.WorstCase or "
+                f"rt.WrongExit, not {type(problem).__name__}."
             )
         if estimator is not None and not isinstance(estimator, Estimator):
             raise TypeError(f"estimator must be one such as rt.DRM() or rt.Crude(), not {estimator!r}.")
@@ -103,10 +108,13 @@ class Pipeline:
             )
         self.problem = problem
         self.estimator = default_estimator(problem) if estimator is None else estimator
+        seed = stored_seed(problem.model.store) if seed is None and isinstance(problem, Risk) else seed
         self.seed = secrets.randbits(32) if seed is None else whole_number("seed", seed, 0)
         self.device = _usable_device(device)
         self.callbacks = list(callbacks)
-        self._unfinished: Allowance | None = None
+        self._request: Allowance | None = None
+        self._asked_total: int | None = None
+        self._is_working = False
         self._started = time.perf_counter()
         self._run = _started_run(problem, self.estimator, self.seed, self.device)
         self._seconds = time.perf_counter() - self._started
@@ -142,58 +150,154 @@ class Pipeline:
         run = self._learning_run()
         if data is None and budget == 0:
             raise ValueError("fit needs budget=, or data=(x, outputs) of calls already made, or both.")
-        stop = self._run.spent if budget == 0 else self._stop_after(budget)
+        stop = run.spent if budget == 0 else self._stop_after(budget, learn_only=True)
         if data is not None:
             run.borrow(earlier_calls.from_table(run.problem, data))
         with self._running(stop, progress) as bar:
-            while self._run.spent < stop:
-                self._spend(self._unfinished or Allowance(self._run.spent, stop, learn_only=True), bar)
+            while allowance := self._next_allowance(stop, stop, learn_only=True):
+                self._spend(allowance, bar)
         return self
 
     def estimate(
         self, *, budget: int = DEFAULT_BUDGET, rtol: float | None = None, progress: bool | None = None
     ) -> Any:
         """Spend up to `budget` more calls, and return the result of all the calls so far."""
-        if self._unfinished is not None and self._unfinished.learn_only:
-            raise ValueError(f"fit(budget={self._unfinished.calls}) was cut short; repeat it first.")
-        stop, rtol = self._stop_after(budget), stopping.checked_rtol(rtol)
+        rtol = stopping.checked_rtol(rtol)
+        stop = self._stop_after(budget, may_stop_early=rtol is not None)
         with self._running(stop, progress) as bar:
             readings = self._run.read() if rtol else {}
-            while self._run.spent < stop:
-                next_stop = stop
-                if rtol is not None:
-                    too_wide = stopping.shortfall(readings.values(), rtol)
-                    if too_wide <= 1:
-                        break
-                    next_stop = self._next_check(stop, too_wide)
-                self._spend(self._unfinished or Allowance(self._run.spent, next_stop), bar)
-                readings = self._run.read()
-            for name, reading in readings.items():
-                if rtol is not None and stopping.times_too_wide(reading, rtol) > 1:
-                    reading.warnings.append(
-                        f"The budget ran out before the interval was within rtol={rtol:g}. Raise the budget."
-                    )
-                _warn([f"{self._run.labels[name]}: {text}" for text in reading.warnings])
-            return self._result(readings)
+            while rtol is None or (too_wide := stopping.shortfall(readings.values(), rtol)) > 1:
+                allowance = self._next_allowance(
+                    stop, stop if rtol is None else self._next_check(stop, too_wide)
+                )
+                if allowance is None:
+                    break
+                self._spend(allowance, bar)
+                readings = self._run.read() if rtol else {}
+            return self._answer(readings or self._run.read(), rtol)
 
-    def _learning_run(self) -> ModelRun:
-        if not (self.estimator.learns and isinstance(self._run, ModelRun)):
-            raise TypeError(f"{self.estimator} has nothing to learn; call estimate.")
+    def ask(
+        self, *, budget: int | None = None, file: str | os.PathLike[str] | None = None
+    ) -> np.ndarray | None:
+        """The inputs `(n, d)` at which to run the model next, or None once the budget is spent.
+
+        Args:
+            budget: The most calls in all. By default, the one given last, or the store's, or 10,000.
+            file: Where to write these scenarios as CSV, with their ids.
+        """
+        run = self._model_run()
+        with self._working():
+            if budget is not None:
+                self._asked_total = self._checked_budget(budget, 0 if run.spent else run.least_budget(), 0)
+            pending = self._next_open_batch(self._asked_total)
+            if pending is None and self._asked_total is None and not run.has_answer:
+                self._asked_total = max(DEFAULT_BUDGET, run.spent + run.least_budget())
+                pending = self._next_open_batch(self._asked_total)
+            if pending is not None and file is not None:
+                exchange.write_scenarios(file, self.sample, pending)
+            return None if pending is None else pending.x[~pending.done]
+
+    def tell(self, losses: Any, *, ids: Any = None, **reading: Any) -> None:
+        """Take what the model returned for the scenarios of `ask`. NaN or an empty cell is a failed call.
+
+        Args:
+            losses: Outputs `(n,)`, or `(n, k)` for a model with parts, in the order asked. Or the path of a
+                table with the columns id and loss (or the parts), in any order of rows.
+            ids: With outputs, the scenarios `(n,)` that they belong to. They may then come a few at a time.
+            reading: `decimal` and `encoding`, where a table needs them.
+        """
+        run, is_file = self._model_run(), isinstance(losses, (str, os.PathLike))
+        if (ids is not None) if is_file else reading:
+            raise TypeError("ids goes with a list of losses, and decimal and encoding go with a table.")
+        with self._working():
+            pending, model = run.open_batch(), run.problem.model
+            if is_file:
+                returned = exchange.from_file(losses, model, **reading)
+            elif ids is None and pending is None:
+                raise ValueError("No scenarios are waiting for their losses; call ask first.")
+            else:
+                asked = exchange.open_ids(self.sample, pending) if ids is None and pending else ids
+                returned = exchange.from_values(losses, asked, model)
+            if (
+                not exchange.accept(returned, self.sample, pending, model, run.problem.sign)
+                or pending is None
+            ):
+                return
+            run.save()
+            if pending.done.all():
+                run.finish_batch()
+                self._report_round(pending.phase)
+            elif is_file:
+                missing = exchange.named(exchange.open_ids(self.sample, pending))
+                raise ValueError(f"{losses} lacks {missing}. The others are kept; add these, and go on.")
+
+    def result(self) -> Any:
+        """What `estimate` returns for all the calls so far, a store's included. It makes no call."""
+        with self._working():
+            if isinstance(self._run, ModelRun):
+                self._run.open_batch()
+            return self._answer(self._run.read(), None)
+
+    def finished_calls(self) -> tuple[np.ndarray, np.ndarray]:
+        """The pair (x, outputs) of all calls that gave an output, also in a round that was cut short."""
+        return self._model_run().finished_calls()
+
+    def _model_run(self) -> ModelRun:
+        if not isinstance(self._run, ModelRun):
+            raise TypeError(f"{self.problem} has no model; call estimate.")
         return self._run
 
-    def _stop_after(self, budget: int) -> int:
+    def _learning_run(self) -> ModelRun:
+        if not self.estimator.learns:
+            raise TypeError(f"{self.estimator} has nothing to learn; call estimate.")
+        return self._model_run()
+
+    def _checked_budget(self, budget: int, least: int, spent: int) -> int:
+        budget = whole_number("budget", budget, -(2**63))
+        if budget < least:
+            raise ValueError(
+                f"A budget of {budget} is too small for {self.estimator}; give at least {least}."
+            )
+        if spent + budget > self._run.most_budget:
+            raise ValueError(
+                f"The budget can be at most {self._run.most_budget:,} for this problem, not {budget:,}."
+            )
+        return budget
+
+    def _stop_after(self, budget: int, learn_only: bool = False, may_stop_early: bool = False) -> int:
         """What will have been spent once `budget` is. A request that was cut short is taken up again."""
-        budget, cut_short = whole_number("budget", budget, -(2**63)), self._unfinished
-        least = self._run.least_budget()
-        if cut_short is None:
-            if budget < least:
-                raise ValueError(
-                    f"A budget of {budget} is too small for {self.estimator}; give at least {least}."
-                )
-            return self._run.spent + budget
+        run, cut_short = self._run, self._request
+        budget, least = whole_number("budget", budget, -(2**63)), run.least_budget()
+        if may_stop_early:
+            budget = min(budget, run.most_budget - run.spent)
+        if cut_short is None or cut_short.stop <= run.spent:
+            return run.spent + self._checked_budget(budget, least, run.spent)
+        if cut_short.learn_only and not learn_only:
+            raise ValueError(f"fit(budget={cut_short.calls}) was cut short; repeat it first.")
         if budget < cut_short.calls:
             raise ValueError(f"A request for {cut_short.calls} calls was cut short; repeat it, or give more.")
-        return cut_short.stop if budget < cut_short.calls + least else cut_short.start + budget
+        return cut_short.start + self._checked_budget(budget, 0, cut_short.start)
+
+    def _next_allowance(self, stop: int, next_stop: int, learn_only: bool = False) -> Allowance | None:
+        """What was begun comes first. None where nothing worth spending is left before `stop`."""
+        run = self._run
+        if run.spent >= stop:
+            return None
+        if begun := run.begun_allowance():
+            if begun.stop > stop and not run.is_paid_up_to(begun.stop):
+                raise ValueError(
+                    f"An unfinished run goes up to {begun.stop:,} calls, and this budget to {stop:,}. "
+                    "Give it the budget that it began with, or more."
+                )
+            return begun
+        return Allowance(run.spent, next_stop, learn_only) if stop - run.spent >= run.least_budget() else None
+
+    def _next_open_batch(self, stop: int | None) -> PendingBatch | None:
+        """The batch that waits for its calls, proposed if need be. Without `stop`, no new request begins."""
+        run = self._model_run()
+        run.open_batch()
+        allowance = run.begun_allowance() if stop is None else self._next_allowance(stop, stop)
+        return None if allowance is None else run.next_batch(allowance)
 
     def _next_check(self, stop: int, too_wide: float) -> int:
         spent, least = self._run.spent, self._run.least_budget()
@@ -204,22 +308,43 @@ class Pipeline:
         return stop if stop - spent - step < max(least, step // 2) else spent + step
 
     @contextmanager
-    def _running(self, stop: int, progress: bool | None) -> Iterator[Progress]:
-        self._started = time.perf_counter()
+    def _working(self) -> Iterator[None]:
+        if self._is_working:
+            # A callback may ask for the result.
+            yield
+            return
+        self._started, self._is_working = time.perf_counter(), True
         try:
-            with closing(Progress(stop, progress)) as bar:
-                bar.spent(self._run.n_calls)
-                yield bar
+            with self._run.working():
+                yield
         finally:
-            self._seconds += time.perf_counter() - self._started
+            self._seconds, self._is_working = self._seconds + time.perf_counter() - self._started, False
+
+    @contextmanager
+    def _running(self, stop: int, progress: bool | None) -> Iterator[Progress]:
+        with self._working(), closing(Progress(stop, progress)) as bar:
+            bar.spent(self._run.n_calls)
+            yield bar
 
     def _spend(self, allowance: Allowance, bar: Progress) -> None:
-        self._unfinished = allowance
-        while self._unfinished is not None:
-            phase = self._run.advance(allowance, bar)
-            if self._run.spent >= allowance.stop:
-                self._unfinished = None
-            self._report_round(phase)
+        self._request = allowance
+        while self._run.spent < allowance.stop:
+            if phase := self._run.advance(allowance, bar):
+                self._report_round(phase)
+
+    def _answer(self, readings: dict[str, Reading], rtol: float | None) -> Any:
+        if not readings:
+            raise ValueError(
+                f"There is no result yet: the {self._run.n_calls:,} calls so far only served to learn, or "
+                "their round is unfinished. Go on with estimate, or ask and tell, and budget enough."
+            )
+        for name, reading in readings.items():
+            if rtol is not None and stopping.times_too_wide(reading, rtol) > 1:
+                reading.warnings.append(
+                    f"The budget ran out before the interval was within rtol={rtol:g}. Raise the budget."
+                )
+            _warn([f"{self._run.labels[name]}: {text}" for text in reading.warnings])
+        return self._result(readings)
 
     def _report_round(self, phase: str) -> None:
         if not self.callbacks:

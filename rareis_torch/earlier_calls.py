@@ -87,4 +87,4 @@ def _placed(problem: Risk, batch: Batch) -> Batch:
         1
     )
     rows = torch.from_numpy(kept)
-    return Batch(torch.from_numpy(z).float()[rows], x=batch.x[rows], loss=batch.loss[rows])
+    return Batch(torch.from_numpy(z).float(), x=batch.x, loss=batch.loss, failed=batch.failed).rows(rows)

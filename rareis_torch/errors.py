@@ -34,6 +34,10 @@ class ModelShapeError(ModelError, ValueError):
     """The model does not take or return what its `BlackBox` declares."""
 
 
+class ProgramError(RuntimeError):
+    """One call of an external program failed."""
+
+
 class LossesAwaited(Exception):
     """A run whose model runs elsewhere has written its scenarios. The message says what to do next."""
 

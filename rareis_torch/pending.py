@@ -3,29 +3,87 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 
+from rareis_torch.estimators.base import Allowance
+from rareis_torch.failures import counted_loss
 from rareis_torch.problems import Risk
 from rareis_torch.sample import Batch
 
 
-class PendingBatch:
-    """Holds the inputs `x` `(n, d)`, the model's `outputs` `(n, k)` and which calls are `done` `(n,)`."""
+@dataclass(frozen=True)
+class Purpose:
+    """What a batch was drawn for: the printed estimator and measures."""
 
-    def __init__(self, batch: Batch, problem: Risk) -> None:
-        self.batch, self.problem = batch, problem
-        self.x = problem.model.inputs.from_normal(batch.z)
-        self.outputs = np.zeros((len(batch), problem.model.n_outputs))
-        self.done = np.zeros(len(batch), bool)
+    estimator: str
+    measures: tuple[str, ...]
+
+
+@dataclass
+class PendingBatch:
+    """Holds the inputs `x` `(n, d)`, the model's `outputs` `(n, k)` and which calls are `done` `(n,)`.
+
+    Attributes:
+        failures: The cause of each call that is done and failed, by row.
+        unsaved: Calls that the store has yet to take, as (rows, cause of failure).
+        is_saved: Whether the store has the batch itself.
+    """
+
+    batch: Batch
+    problem: Risk
+    allowance: Allowance
+    purpose: Purpose
+    x: np.ndarray
+    outputs: np.ndarray
+    done: np.ndarray
+    failures: dict[int, str] = field(default_factory=dict)
+    unsaved: list[tuple[np.ndarray, str | None]] = field(default_factory=list)
+    is_saved: bool = False
+
+    @classmethod
+    def proposed(cls, batch: Batch, problem: Risk, allowance: Allowance, purpose: Purpose) -> PendingBatch:
+        x, n = problem.model.inputs.from_normal(batch.z), len(batch)
+        outputs = np.full((n, problem.model.n_outputs), np.nan)
+        return cls(batch, problem, allowance, purpose, x, outputs, np.zeros(n, bool))
+
+    @property
+    def phase(self) -> str:
+        return "learning" if self.batch.block is None else "sampling"
+
+    def keep(self, rows: np.ndarray, outputs: np.ndarray, cause: str | None) -> None:
+        self.outputs[rows] = outputs
+        if cause is not None:
+            self.failures.update(dict.fromkeys(rows.tolist(), cause))
+        if self.problem.model.store is not None:
+            self.unsaved.append((rows, cause))
+        self.done[rows] = True
+
+    def forget_failures(self) -> None:
+        """Have the calls that failed made again."""
+        self.done[list(self.failures)], self.failures = False, {}
 
     def finished(self) -> Batch:
-        parts = torch.from_numpy(self.problem.sign * self.outputs + 0.0)
-        has_parts = self.problem.model.parts is not None
+        model, batch = self.problem.model, self.batch
+        parts, failed = torch.from_numpy(self.problem.sign * self.outputs + 0.0), None
+        loss, log_weight = parts.sum(1), batch.log_weight
+        if self.failures:
+            failed = torch.zeros(len(batch), dtype=torch.bool, device="cpu")
+            failed[list(self.failures)] = True
+            loss[failed] = counted_loss(model.on_failure)
+            parts[failed] = counted_loss(model.on_failure) / model.n_outputs
+            if log_weight is not None and batch.log_weight_if_failed is not None:
+                log_weight = batch.log_weight_if_failed.where(failed, log_weight)
         return replace(
-            self.batch, x=torch.from_numpy(self.x), loss=parts.sum(1), parts=parts if has_parts else None
+            batch,
+            x=torch.from_numpy(self.x),
+            loss=loss,
+            parts=None if model.parts is None else parts,
+            failed=failed,
+            log_weight=log_weight,
+            log_weight_if_failed=None,
         )
 
     def first_blocks(self, n_rows: int, fraction: float) -> Batch:

@@ -30,6 +30,10 @@ class Progress:
         if self._bar is not None:
             self._bar.update(calls)
 
+    def reached(self, calls: int) -> None:
+        if self._bar is not None:
+            self._bar.update(calls - self._bar.n)
+
     def interval(self, ci: tuple[float, float]) -> None:
         if self._bar is not None:
             self._bar.set_postfix_str(f"95% interval [{ci[0]:.6g}, {ci[1]:.6g}]")

@@ -30,6 +30,8 @@ class Batch:
         loss: The losses `(n,)`, once known.
         parts: The parts `(n, k)` of the loss, for a model that has them.
         failed: Which calls `(n,)` failed, if any did. Their loss is what `on_failure` counts them as.
+        log_weight_if_failed: Until the calls are in, the log weight `(n,)` that a call has if it fails.
+            A point that only looks for failures has a `log_weight` of minus infinity.
     """
 
     z: Tensor
@@ -43,6 +45,7 @@ class Batch:
     tilt: Tensor | None = None
     tilt_log_weight: Tensor | None = None
     failed: Tensor | None = None
+    log_weight_if_failed: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.z)
@@ -56,7 +59,10 @@ class Batch:
         return {name: value for name, value in values.items() if isinstance(value, Tensor)}
 
     def head(self, n: int) -> Batch:
-        return replace(self, **{name: value[:n] for name, value in self.tensors().items()})  # type: ignore[arg-type]
+        return self.rows(slice(n))
+
+    def rows(self, chosen: Tensor | slice) -> Batch:
+        return replace(self, **{name: value[chosen] for name, value in self.tensors().items()})  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -75,8 +81,13 @@ class Sample:
         return Sample((*self.batches, batch))
 
     def weighted(self) -> Sample:
-        """The batches that enter the answer."""
-        return Sample(tuple(batch for batch in self.batches if batch.log_weight is not None))
+        """The calls that enter the answer."""
+        batches = []
+        for batch in self.batches:
+            if batch.log_weight is not None:
+                is_void = batch.log_weight.isneginf()
+                batches.append(batch.rows(~is_void) if is_void.any() else batch)
+        return Sample(tuple(batches))
 
     @property
     def n_blocks(self) -> int:
@@ -93,6 +104,13 @@ class Sample:
     @property
     def loss(self) -> Tensor:
         return joined(batch.loss for batch in self.batches)
+
+    @property
+    def failed(self) -> Tensor:
+        return joined(
+            batch.z.new_zeros(len(batch), dtype=torch.bool) if batch.failed is None else batch.failed
+            for batch in self.batches
+        )
 
     @property
     def parts(self) -> Tensor:

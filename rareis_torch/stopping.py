@@ -19,6 +19,8 @@ def checked_rtol(rtol: float | None) -> float | None:
 
 
 def times_too_wide(reading: Reading, rtol: float) -> float:
+    if reading.is_exact:
+        return 0.0
     if (
         reading.log_value is not None
         and reading.log_ci is not None

@@ -45,7 +45,7 @@ class FileKind:
     ) -> Restored:
         """Whatever `restore` makes of the fields and batches. Its errors are reported as damage."""
         try:
-            document = json.loads(Path(path).read_bytes(), object_hook=_untagged)
+            document = json.loads(Path(path).read_bytes(), object_hook=untagged)
         except (ValueError, TypeError):
             document = None
         if not isinstance(document, dict) or document.get("format") != self.name:
@@ -87,7 +87,7 @@ def plain(value: Any, tagged: bool) -> Any:
     return value
 
 
-def _untagged(stored: dict[str, Any]) -> Any:
+def untagged(stored: dict[str, Any]) -> Any:
     return float(stored["float"]) if stored.keys() == {"float"} else stored
 
 

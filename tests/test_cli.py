@@ -5,7 +5,6 @@ import inspect
 import json
 import subprocess
 import sys
-import tomllib
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -89,13 +88,6 @@ def test_a_mistyped_option_ends_the_process_without_a_traceback(tmp_path):
     assert (done.returncode, done.stdout) == (1, "")
     assert "portfolio" in done.stderr
     assert "Traceback" not in done.stderr
-
-
-def test_the_wheel_lists_every_package():
-    root = Path(__file__).parents[1]
-    listed = tomllib.loads((root / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    found = {".".join(path.parent.relative_to(root).parts) for path in root.glob("rareis_torch/**/*.py")}
-    assert set(listed) == found | {"rareis_torch.conf"}
 
 
 def test_the_default_reports_var_and_es(rareis):

@@ -1,20 +1,28 @@
-"""`BlackBox`: a user's function or torch module, called safely and checked."""
+"""`BlackBox`: a user's model, the law of its inputs, and how it is to be run."""
 
 from __future__ import annotations
 
-import itertools
+import inspect
+import os
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rareis_torch.errors import ModelError, ModelShapeError
+from rareis_torch.blackbox.dispatch import Dispatch
+from rareis_torch.blackbox.program import Program
+from rareis_torch.blackbox.workers import Workers, start_workers
+from rareis_torch.errors import finite_number, one_of, whole_number
 from rareis_torch.inputs import Inputs
+from rareis_torch.model_call import ModelCall
 
-_MOST_VALUES_PER_CALL = 2**22
-_ROW_BY_ROW_HINT = "If it takes one point at a time, pass vectorized=False."
+_POLICIES = ("raise", "worst", "best")
+_MOST_WORKERS = 1024
+_MOST_INPUTS_SHOWN = 50
 
 
 class BlackBox(nn.Module):
@@ -22,23 +30,43 @@ class BlackBox(nn.Module):
 
     Args:
         fn: Maps a float64 NumPy array `(n, d)` to `(n,)` or `(n, 1)`. An `nn.Module` gets tensors on its
-            own device and dtype, in evaluation mode and without gradients.
+            own device and dtype, in evaluation mode and without gradients. A `Program` is run as a command.
+            None is a model that runs elsewhere, for `Pipeline.ask` and `tell`.
         inputs: The law of the `d` columns.
         vectorized: If False, `fn` maps one row `(d,)` to one number.
         parts: The names of `k` parts. `fn` then returns `(n, k)`, and its output is their sum.
+        on_failure: What a call counts as if it raises, returns NaN or dies: the `"worst"` outcome, the
+            `"best"`, or a loss of this size. With `"raise"`, the run stops.
+        workers: How many local processes run the model.
+        executor: A `concurrent.futures` executor or a Dask `Client` that runs it instead.
+        store: An SQLite file that keeps every call as it finishes, and from which a run goes on.
+        retries: How often a failed call is tried again.
+        batch_size: The most rows in one call of a vectorised model.
+        version: A label for the model. A store refuses another one.
+        fingerprint: Whether a store also refuses a model whose code, or the values that it uses, changed.
     """
 
     def __init__(
         self,
-        fn: Callable[[Any], Any],
+        fn: Callable[[Any], Any] | Program | None,
         inputs: Inputs,
         *,
         vectorized: bool = True,
         parts: Sequence[str] | None = None,
+        on_failure: str | float = "raise",
+        workers: int = 1,
+        executor: Any = None,
+        store: str | os.PathLike[str] | None = None,
+        retries: int = 0,
+        batch_size: int | None = None,
+        version: str | int | float | None = None,
+        fingerprint: bool = True,
     ) -> None:
         super().__init__()
-        if not callable(fn):
-            raise TypeError(f"fn must be a function or a torch module, not {type(fn).__name__}.")
+        if not (fn is None or callable(fn) or isinstance(fn, Program)):
+            raise TypeError(
+                f"fn must be a function, a torch module or an rt.Program, not {type(fn).__name__}."
+            )
         if not isinstance(inputs, Inputs):
             raise TypeError(
                 f"inputs must be an rt.Inputs, not {type(inputs).__name__}; write rt.Inputs([...])."
@@ -46,10 +74,22 @@ class BlackBox(nn.Module):
         names = () if parts is None or isinstance(parts, str) else tuple(map(str, parts))
         if parts is not None and not 0 < len(names) == len(set(names)):
             raise ValueError(f"parts must be a list of different names, not {parts!r}.")
-        self.fn = fn
-        self.inputs = inputs
+        self.fn, self.inputs, self.parts = fn, inputs, names or None
         self.vectorized = vectorized
-        self.parts = names or None
+        if isinstance(fn, Program):
+            fn.check_placeholders(inputs.names)
+            self.vectorized = vectorized and not fn.takes_one_row
+        self.on_failure = _checked_policy(on_failure)
+        self.workers, self.executor = _checked_workers(workers, executor), executor
+        if not (store is None or isinstance(store, (str, os.PathLike))):
+            raise TypeError(f"store must be the path of a file, not {store!r}.")
+        self.store = None if store is None else Path(store).expanduser().absolute()
+        self.retries = whole_number("retries", retries, 0)
+        self.batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
+        if self.batch_size not in (None, 1) and not self.vectorized:
+            raise ValueError("batch_size is for a vectorised model; this one takes one row at a time.")
+        self.version = None if version is None else str(version)
+        self.fingerprint = one_of("fingerprint", fingerprint, (True, False))
 
     @property
     def n_outputs(self) -> int:
@@ -58,8 +98,16 @@ class BlackBox(nn.Module):
     def extra_repr(self) -> str:
         return repr(self.inputs)
 
+    def with_settings(self, **changes: Any) -> BlackBox:
+        """The same model, with these arguments changed."""
+        settings = {name: getattr(self, name) for name in inspect.signature(BlackBox).parameters}
+        return BlackBox(**settings | changes)
+
     def forward(self, x: Any) -> Tensor:
-        """The model's output `(n,)`, float64, for inputs `(n, d)`."""
+        """The model's output `(n,)`, float64, for inputs `(n, d)`: NaN where a call fails and may.
+
+        These calls bypass the store.
+        """
         x = torch.as_tensor(x, dtype=torch.float64)
         if x.ndim != 2 or x.shape[1] != len(self.inputs):
             raise ValueError(f"x must have shape (n, {len(self.inputs)}), not {tuple(x.shape)}.")
@@ -69,105 +117,59 @@ class BlackBox(nn.Module):
         return torch.from_numpy(total).to(x.device)
 
     def run(self, x: np.ndarray, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Call the model on `x[rows]`, yielding rows `(m,)` and outputs `(m, n_outputs)` as they finish.
+        """Call the model on `x[rows]`, yielding rows `(m,)` and outputs `(m, n_outputs)` as they finish."""
+        with self.started() as workers:
+            for finished in Dispatch(self, workers, x).run(rows):
+                yield finished.rows, finished.outputs
 
-        Whatever finished is yielded before a `ModelError` is raised, so the caller loses nothing.
-        """
-        size = max(_MOST_VALUES_PER_CALL // x.shape[1], 1) if self.vectorized else 1
-        for start in range(0, len(rows), size):
-            yield from self._run_chunk(x, rows[start : start + size])
+    @contextmanager
+    def started(self) -> Iterator[Workers]:
+        """Workers that are ready to call the model. Whatever they still run is ended on leaving."""
+        if self.fn is None:
+            raise TypeError("This model runs elsewhere, so it cannot be called. Use Pipeline.ask and tell.")
+        with ExitStack() as stack:
+            if isinstance(self.fn, Program):
+                fn: Any = stack.enter_context(closing(self.fn.bound(self.inputs.names, self.parts)))
+                call = ModelCall(fn, True, self.n_outputs)
+            else:
+                stack.enter_context(_evaluation_mode(self.fn))
+                call = ModelCall(self.fn, self.vectorized, self.n_outputs)
+            yield stack.enter_context(closing(start_workers(call, self.workers, self.executor)))
 
-    def _run_chunk(self, x: np.ndarray, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        if len(rows) > 1 and len(rows) in (x.shape[1], self.n_outputs):
-            # On a square array, a one-point model such as x[0] + x[1] would return the right shape,
-            # and so would one that returns its parts as rows.
-            yield from self._run_halves(x, rows)
-            return
-        try:
-            returned = self._call(x[rows] if self.vectorized else x[rows[0]].copy())
-        except Exception as error:
-            cause = f"The model raised {type(error).__name__}: {error}"
-            if len(rows) == 1:
-                hint = f"\n{_ROW_BY_ROW_HINT}" if self.vectorized else ""
-                raise ModelError(
-                    f"{cause}\nInput: {self._shown(x[rows[0]])}{hint}", x[rows[0]].copy()
-                ) from error
-            yield from self._search_for_fault(x, rows, cause, error)
-            return
-        try:
-            outputs = self._as_outputs(returned, len(rows))
-        except ModelShapeError as error:
-            if self.vectorized:
-                raise
-            row = x[rows[0]].copy()
-            raise ModelShapeError(f"{error}\nInput: {self._shown(row)}", row) from None
-        with np.errstate(invalid="ignore"):
-            failed = np.isnan(outputs.sum(1))
-        yield rows[~failed], outputs[~failed]
-        if failed.any():
-            row = x[rows[failed][0]].copy()
-            count = f" for {failed.sum()} of {len(rows)} rows" if len(rows) > 1 else ""
-            raise ModelError(f"The model returned NaN{count}.\nInput: {self._shown(row)}", row)
-
-    def _run_halves(self, x: np.ndarray, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for half in np.array_split(rows, 2):
-            yield from self._run_chunk(x, half)
-
-    def _search_for_fault(
-        self, x: np.ndarray, rows: np.ndarray, cause: str, error: Exception
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Halve a batch that raised until one row does. Stop either way, since repeats break the budget."""
-        yield from self._run_halves(x, rows)
-        raise ModelError(
-            f"{cause}\nIt raised on {len(rows)} rows together, but on neither half of them. "
-            f"{_ROW_BY_ROW_HINT}\nFirst input: {self._shown(x[rows[0]])}"
-        ) from error
-
-    def _call(self, x: np.ndarray) -> Any:
-        if not isinstance(self.fn, nn.Module):
-            return self.fn(x)
-        tensors = itertools.chain(self.fn.parameters(), self.fn.buffers())
-        like = next((tensor for tensor in tensors if tensor.is_floating_point()), torch.from_numpy(x))
-        modes = [(module, module.training) for module in self.fn.modules()]
-        # In training mode, batch normalisation would make a row's loss depend on the other rows.
-        self.fn.eval()
-        try:
-            with torch.no_grad():
-                return self.fn(torch.from_numpy(x).to(like))
-        finally:
-            for module, training in modes:
-                module.training = training
-
-    def _as_outputs(self, returned: Any, n: int) -> np.ndarray:
-        if isinstance(returned, Tensor) and not returned.is_complex():
-            returned = returned.detach().cpu().double().numpy()
-        if np.ma.isMaskedArray(returned):
-            returned = np.ma.filled(returned.astype(float), np.nan)
-        try:
-            if returned is None or np.iscomplexobj(returned):
-                raise TypeError
-            outputs = np.array(returned, dtype=float)
-        except (TypeError, ValueError, RuntimeError):
-            raise ModelShapeError(
-                f"The model must return real numbers, but returned {returned!r:.200}."
-                + (f" {_ROW_BY_ROW_HINT}" if self.vectorized else "")
-            ) from None
-        k = self.n_outputs
-        if not self.vectorized:
-            if outputs.size != k:
-                raise ModelShapeError(f"The model returned {outputs.size} numbers for one row, not {k}.")
-        elif outputs.shape != (n, k) and not (k == 1 and outputs.shape == (n,)):
-            hint = _ROW_BY_ROW_HINT
-            if outputs.shape == (k, n) and k > 1:
-                hint = f"Return the parts as columns, with np.column_stack. {hint}"
-            elif outputs.ndim == 2 and len(outputs) == n:
-                hint = f"Name each column that it returns in parts=[...]. {hint}"
-            raise ModelShapeError(
-                f"The model returned shape {outputs.shape} for {n} rows, "
-                f"not {(n,) if k == 1 else (n, k)}. {hint}"
-            )
-        return outputs.reshape(n, k)
-
-    def _shown(self, row: np.ndarray) -> str:
+    def shown(self, row: np.ndarray) -> str:
+        """One input `(d,)`, by name."""
         pairs = [f"{name}={value!r}" for name, value in zip(self.inputs.names, row.tolist(), strict=True)]
-        return ", ".join(pairs[:50]) + (", ... (the error's .row has them all)" if len(pairs) > 50 else "")
+        more = ", ... (the error's .row has them all)" if len(pairs) > _MOST_INPUTS_SHOWN else ""
+        return ", ".join(pairs[:_MOST_INPUTS_SHOWN]) + more
+
+
+def _checked_policy(on_failure: Any) -> str | float:
+    if not isinstance(on_failure, str) and on_failure is not None:
+        return finite_number("on_failure", on_failure)
+    if on_failure not in _POLICIES:
+        raise ValueError(f"on_failure must be 'raise', 'worst', 'best' or a number, not {on_failure!r}.")
+    return on_failure
+
+
+def _checked_workers(workers: int, executor: Any) -> int:
+    workers = whole_number("workers", workers, 1)
+    if workers > _MOST_WORKERS:
+        raise ValueError(f"workers can be at most {_MOST_WORKERS}. For more machines, pass a Dask executor.")
+    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+        raise TypeError(f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r}.")
+    if executor is not None and workers > 1:
+        raise ValueError("Give workers or executor, not both: an executor has its own workers.")
+    return workers
+
+
+@contextmanager
+def _evaluation_mode(fn: Any) -> Iterator[None]:
+    """In training mode, batch normalisation would make a row's loss depend on the other rows."""
+    modes = [(module, module.training) for module in fn.modules()] if isinstance(fn, nn.Module) else []
+    if modes:
+        fn.eval()
+    try:
+        yield
+    finally:
+        for module, training in modes:
+            module.training = training

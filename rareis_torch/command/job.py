@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import chdir, contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from rareis_torch.blackbox import BlackBox
 from rareis_torch.command import run_folder
 from rareis_torch.command.choices import (
     OPEN_MEASURE,
@@ -18,14 +19,15 @@ from rareis_torch.command.choices import (
 )
 from rareis_torch.command.convex_job import run_convex
 from rareis_torch.command.data_job import DATA_PROBLEMS, run_on_data
+from rareis_torch.command.outside_models import elsewhere_model, program_model, run_elsewhere
 from rareis_torch.command.running import estimates_for, print_estimates, save_run
 from rareis_torch.estimators import Estimator
 from rareis_torch.experiment import repeat, with_partition_sums
 from rareis_torch.measures import Measure
-from rareis_torch.models.alm import alm, alm_law
+from rareis_torch.models.alm import alm
 from rareis_torch.models.case_studies import CASE_STUDIES
 from rareis_torch.models.convex_examples import CONVEX_EXAMPLES
-from rareis_torch.models.known_law import KnownLaw
+from rareis_torch.models.truths import known_law
 from rareis_torch.models.user_file import loaded_from_file
 from rareis_torch.problems import (
     ConvexProblem,
@@ -34,10 +36,14 @@ from rareis_torch.problems import (
     Risk,
 )
 
+_OUTSIDE_MODELS: dict[str, Callable[..., BlackBox]] = {"program": program_model, "elsewhere": elsewhere_model}
+
 
 def run_job(settings: dict[str, Any], typed_in: Path, folder: Path) -> None:
     """Print the estimates that `settings` ask for and write them to `folder`. Paths start at `typed_in`."""
     run_folder.clear(folder)
+    if settings["store"] is not None:
+        settings = settings | {"store": str(typed_in / Path(str(settings["store"])).expanduser())}
     measures = chosen_measures(**settings["measure"])
     with chosen_surrogates(settings["surrogate"], typed_in) as surrogates:
         estimator = chosen_estimator(surrogates, **settings["estimator"])
@@ -52,7 +58,8 @@ def run_job(settings: dict[str, Any], typed_in: Path, folder: Path) -> None:
             elif not isinstance(problem, Risk):
                 raise TypeError(f"The command cannot run {problem}.")
             elif settings["repeats"] is None:
-                estimates = estimates_for(problem, estimator, settings, folder)
+                solve = run_elsewhere if problem.model.fn is None else estimates_for
+                estimates = solve(problem, estimator, settings, folder)
                 print_estimates(estimates)
                 save_run(folder, settings, estimates, {}, _description(problem))
             else:
@@ -60,10 +67,12 @@ def run_job(settings: dict[str, Any], typed_in: Path, folder: Path) -> None:
 
 
 def _run_experiment(settings: dict[str, Any], problem: Risk, estimator: Estimator, folder: Path) -> None:
+    if (law := known_law(**settings["problem"])) is None:
+        raise _without_known_law()
     first, scores = repeat(
         lambda seed: estimates_for(problem, estimator, settings | {"seed": seed}, folder),
         problem.measures,
-        _known_law(**settings["problem"]),
+        law,
         settings["repeats"],
         settings["seed"],
     )
@@ -71,14 +80,6 @@ def _run_experiment(settings: dict[str, Any], problem: Risk, estimator: Estimato
         print(f"{first[name].measure} by {estimator}\n{score}", flush=True)
     extras = {name: {"repeated": asdict(score)} for name, score in scores.items()}
     save_run(folder, settings, first, extras, _description(problem))
-
-
-def _known_law(name: str, **keys: Any) -> KnownLaw:
-    if name in CASE_STUDIES:
-        return CASE_STUDIES[name].law()
-    if name == "alm" and keys == alm.__kwdefaults__:
-        return alm_law()
-    raise _without_known_law()
 
 
 def _without_known_law() -> ValueError:
@@ -93,7 +94,7 @@ def chosen_problem(
     settings: dict[str, Any], measures: dict[str, Measure], typed_in: Path
 ) -> Iterator[Problem]:
     keys = dict(settings["problem"])
-    name = keys.pop("name")
+    name, measure_is_open = keys.pop("name"), settings["measure"] == OPEN_MEASURE
     if name == "alm":
         yield Risk(alm(**keys), measures)
     elif name in CASE_STUDIES:
@@ -102,8 +103,12 @@ def chosen_problem(
         yield CONVEX_EXAMPLES[name](**keys)
     elif name in DATA_PROBLEMS:
         raise _without_known_law()
+    elif name in _OUTSIDE_MODELS:
+        output = keys.pop("output")
+        with chdir(typed_in):
+            model = _OUTSIDE_MODELS[name](**keys)
+        yield _risk(model, output, measures, measure_is_open)
     elif name == "file":
-        measure_is_open = settings["measure"] == OPEN_MEASURE
         with loaded_from_file(str(keys["model"]), typed_in) as found:
             if isinstance(found, ModelFreeProblem):
                 if keys["output"] is not None:
@@ -114,11 +119,15 @@ def chosen_problem(
             output = keys["output"] or output
             if measure_is_open and isinstance(found, Risk):
                 measures = {str(key): measure for key, measure in found.measures.items()}
-            elif measure_is_open and output == "limit_state":
-                measures = chosen_measures("exceedance", threshold=0)
-            yield Risk(model, measures, output=output)
+            yield _risk(model, output, measures, measure_is_open and not isinstance(found, Risk))
     else:
         raise unknown("problem", name)
+
+
+def _risk(model: BlackBox, output: str, measures: dict[str, Measure], measure_is_open: bool) -> Risk:
+    if measure_is_open and output == "limit_state":
+        measures = chosen_measures("exceedance", threshold=0)
+    return Risk(model, measures, output=output)
 
 
 def _description(problem: Risk) -> dict[str, Any]:

@@ -3,42 +3,57 @@
 from __future__ import annotations
 
 import os
-import traceback
+import shlex
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from rareis_torch.blackbox import BlackBox
 from rareis_torch.command import run_folder
 from rareis_torch.command.choices import (
     MEASURE_NAMES,
 )
-from rareis_torch.driver import estimate
+from rareis_torch.command.model_settings import with_model_settings
+from rareis_torch.driver import Pipeline
 from rareis_torch.errors import EstimateWarning, ModelError
 from rareis_torch.estimators import Estimator
 from rareis_torch.problems import Problem, Risk
 from rareis_torch.result import Estimate
+from rareis_torch.spreadsheet import write_csv
 
 
 def estimates_for(
     problem: Problem, estimator: Estimator | None, settings: dict[str, Any], folder: Path
 ) -> Any:
     """A dict of estimates for a `Risk`, and else one estimate."""
-    try:
-        with warnings.catch_warnings():
-            # Each is printed with its estimate.
-            warnings.simplefilter("ignore", EstimateWarning)
-            return estimate(
-                problem, estimator, **{k: settings[k] for k in ("budget", "rtol", "seed", "device")}
-            )
-    except ModelError as error:
-        if error.__cause__ is not None and (frames := traceback.extract_tb(error.__cause__.__traceback__)):
-            error.add_note(f"Raised in {frames[-1].filename}, line {frames[-1].lineno}.")
-        if isinstance(problem, Risk) and error.x is not None and error.outputs is not None and len(error.x):
-            path = run_folder.write_finished_calls(folder, problem.model, error.x, error.outputs)
-            error.add_note(f"The {len(error.x):,} calls that finished are in {shortest(path)}")
-        raise
+    with with_model_settings(problem, settings, folder) as problem, warnings.catch_warnings():
+        # Each is printed with its estimate.
+        warnings.simplefilter("ignore", EstimateWarning)
+        pipeline = Pipeline(problem, estimator, seed=settings["seed"], device=settings["device"])
+        try:
+            return pipeline.estimate(budget=settings["budget"], rtol=settings["rtol"])
+        except (ModelError, KeyboardInterrupt) as error:
+            if isinstance(problem, Risk):
+                _save_finished_calls(error, problem.model, *pipeline.finished_calls(), folder)
+            raise
+
+
+def _save_finished_calls(
+    error: BaseException, model: BlackBox, x: np.ndarray, outputs: np.ndarray, folder: Path
+) -> None:
+    if not len(x):
+        return
+    path, header = folder / run_folder._FINISHED_CALLS, [*model.inputs.names, *(model.parts or ["output"])]
+    write_csv(path, header, (row.tolist() for row in np.column_stack([x, outputs])))
+    error.add_note(f"The {len(x):,} calls that finished are in {shortest(path)}")
+    if model.store is not None:
+        error.add_note(
+            f"To go on from them, run the same command with store={shlex.quote(str(shortest(model.store)))}"
+        )
 
 
 def print_estimates(

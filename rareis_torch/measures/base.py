@@ -20,6 +20,7 @@ class Reading:
     Attributes:
         log_value, log_ci: Set for probabilities only.
         rests_on_few_points: Whether the interval is too uncertain for `rtol` to stop on it.
+        is_exact: Whether no further call could change the value.
     """
 
     value: float
@@ -30,6 +31,7 @@ class Reading:
     warnings: list[str] = field(default_factory=list)
     diagnostics: dict[str, Any] = field(default_factory=dict)
     rests_on_few_points: bool = False
+    is_exact: bool = False
 
     def warn_of_few_points(self, size: float) -> None:
         if not self.rests_on_few_points:

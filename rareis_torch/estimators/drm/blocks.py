@@ -62,11 +62,15 @@ def guided_blocks(outlook: Outlook, sizes: list[int], random: Random) -> Batch:
 
 def blind_blocks(dim: int, scales: tuple[float, ...], sizes: list[int], random: Random) -> Batch:
     """Blocks for when the surrogates know nothing: mostly the inputs' own law, so never much worse."""
-    deviation, share = torch.tensor([scales, _BLIND_SHARES], dtype=torch.float32, device=random.device)
-    mixture = Mixture.about_origin(dim, deviation, share)
+    mixture = blind_mixture(dim, scales, random.device)
     pools = {size: Pool(mixture, size, random) for size in sorted(set(sizes))}
     blocks = [pools[size].draw(random) for size in sizes]
     return _batch([block.z for block in blocks], [block.weight for block in blocks])
+
+
+def blind_mixture(dim: int, scales: tuple[float, ...], device: torch.device) -> Mixture:
+    deviation, share = torch.tensor([scales, _BLIND_SHARES], dtype=torch.float32, device=device)
+    return Mixture.about_origin(dim, deviation, share)
 
 
 def _batch(z: Sequence[Tensor], weights: Sequence[Tensor]) -> Batch:

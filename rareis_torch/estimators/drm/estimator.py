@@ -7,23 +7,18 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from rareis_torch.errors import whole_number
 from rareis_torch.estimators.base import Allowance, ModelEstimator, Proposer, block_sizes
-from rareis_torch.estimators.drm import design
-from rareis_torch.estimators.drm.blocks import blind_blocks, guided_blocks
-from rareis_torch.estimators.drm.outlook import FINAL, LEARNING, Effort, Outlook, explore
+from rareis_torch.estimators.drm import scouting
+from rareis_torch.estimators.drm.guide import Guide
 from rareis_torch.estimators.drm.review import Outcome, allow_for_luck, judge_search, judge_surprises
-from rareis_torch.measures import Measure, Reading
-from rareis_torch.measures.distortion import DistortionMeasure
-from rareis_torch.normal import LARGEST_SCORE
+from rareis_torch.measures import Exceedance, Measure, Reading
 from rareis_torch.problems import Risk
 from rareis_torch.sample import Batch, Sample
 from rareis_torch.sampling.random import Random
-from rareis_torch.surrogates.base import Focus, SurrogateFailed, TrainingSet
+from rareis_torch.surrogates.base import SurrogateFailed
 from rareis_torch.surrogates.choice import check_widths, checked_choices, described
-from rareis_torch.surrogates.committee import EXACT_ERROR, Committee
 from rareis_torch.surrogates.features import FeatureMap
 
 _DEFAULT_ROUNDS = 5
@@ -33,8 +28,6 @@ _OPENING_SHARE = 0.3
 _MOST_TRAINING_POINTS = 6000
 _MOST_CHECKS = 200
 _MOST_VALUES_PER_BATCH = 2**24
-# How far, in widths of the tail, a model may have moved since its borrowed calls, until new ones tell.
-_ASSUMED_DRIFT = 0.7
 
 
 class DRM(ModelEstimator):
@@ -70,16 +63,15 @@ class DRM(ModelEstimator):
 
 
 class _Run(Proposer):
+    """The schedule of rounds. One guide seeks the loss's tail and, once calls fail, a scout seeks those."""
+
     def __init__(self, settings: DRM, problem: Risk, device: torch.device) -> None:
-        self.rounds, self.device = settings.rounds, device
-        self.measures = list(problem.measures.values())
-        self.dim = problem.model.inputs.dim
-        self.scales = design.opening_scales(self.measures, self.dim)
-        self.committee = Committee(settings.choices, FeatureMap(problem.model.inputs, device))
-        self.outlook: Outlook | None = None
+        self.rounds, self.dim = settings.rounds, problem.model.inputs.dim
+        features = FeatureMap(problem.model.inputs, device)
+        self.guide = Guide(list(problem.measures.values()), settings.choices, features, device)
+        self.scout = Guide([Exceedance(0.5)], (), features, device)
         self.earlier = Sample()
         self.dropped_earlier = False
-        self.aimed_at, self.focus = self.measures, Focus(0.0, 1.0)
 
     @torch.no_grad()
     def propose(self, sample: Sample, allowance: Allowance, random: Random) -> Batch:
@@ -87,64 +79,65 @@ class _Run(Proposer):
             try:
                 return self._next_batch(sample, allowance, random)
             except SurrogateFailed as failure:
-                self.committee.drop(failure)
+                self.guide.committee.drop(failure)
+                self.scout.committee.drop(failure)
 
     def _next_batch(self, sample: Sample, allowance: Allowance, random: Random) -> Batch:
-        if self.earlier.batches and len(sample.batches) == 1 and self._contradicts_earlier(sample.batches[0]):
-            self.earlier, self.outlook, self.dropped_earlier = Sample(), None, True
+        guide, own = self.guide, scouting.working_calls(sample)
+        if self.earlier.batches and len(sample.batches) == 1 and guide.contradicts_earlier(own.batches[0]):
+            self.earlier, guide.outlook, self.dropped_earlier = Sample(), None, True
         n_learning = self._next_learning_size(sample, allowance)
         if not sample.batches and not self.earlier.batches:
-            return self._opening(n_learning, random)
-        known = self._calls_to_learn_from(sample)
-        self._learn(known, sample, random)
-        is_hopeless = self.committee.is_blind and self._has_given_up(sample) and not allowance.learn_only
+            return guide.opening(n_learning, random)
+        calls = self._calls_to_learn_from(sample)
+        known, flags = scouting.working_calls(calls), scouting.failure_flags(calls)
+        guide.learn(known, own, random)
+        if flags is not None:
+            self.scout.learn(flags, flags, random)
+        is_hopeless = guide.committee.is_blind and self._has_given_up(sample) and not allowance.learn_only
         if n_learning and not is_hopeless:
-            return self._learning_batch(known, n_learning, random)
-        batch = self._final_batch(known, sample, self._block_sizes(sample, allowance), random)
+            n_scouts = 0 if flags is None else scouting.share_of(n_learning, guide, self.scout)
+            batch = guide.learning_batch(known, n_learning - n_scouts, bool(self.earlier.batches), random)
+            if flags is None or not n_scouts:
+                return batch
+            return scouting.joined_for_learning(
+                batch, self.scout.learning_batch(flags, n_scouts, False, random)
+            )
+        sizes = self._block_sizes(sample, allowance)
+        if flags is None:
+            batch = guide.final_batch(known, own, sizes, random)
+        else:
+            scouts = [scouting.share_of(size, guide, self.scout) for size in sizes]
+            batch = scouting.joined_with_weights(
+                guide.final_batch(
+                    known, own, [size - n for size, n in zip(sizes, scouts, strict=True)], random
+                ),
+                self.scout.final_batch(flags, flags, scouts, random),
+                guide,
+                self.scout,
+            )
         # A later batch counts for more, since its surrogates have learnt from more calls.
-        return replace(batch, share=len(batch) * len(known) ** 0.5)
+        return replace(batch, share=len(batch) * len(calls) ** 0.5)
 
     def borrow(self, earlier: Sample) -> None:
         self.earlier = earlier
 
     def review(self, sample: Sample, measure: Measure, reading: Reading) -> None:
-        reading.diagnostics["surrogate_tail_error"] = self.committee.error
-        reading.diagnostics.update(
-            {f"{name}_tail_error": error for name, error in self.committee.errors.items()}
-        )
-        reading.warnings += self.committee.failures
+        committee, outlook = self.guide.committee, self.guide.outlook
+        reading.diagnostics["surrogate_tail_error"] = committee.error
+        reading.diagnostics.update({f"{name}_tail_error": error for name, error in committee.errors.items()})
+        reading.warnings += committee.failures
         if self.dropped_earlier:
             reading.warnings.append(
                 "The model disagrees with the earlier calls, so they were set aside and it was learnt anew. "
                 "The answer stands, but check that those calls are of this model, in the same units."
             )
         outcome = Outcome.of(sample, measure)
-        allow_for_luck(outcome, measure, reading)
-        judge_surprises(outcome, reading)
-        if self.outlook is not None:
-            judge_search(sample, self.outlook, self.outlook.aims[self.measures.index(measure)], reading)
-
-    def _opening(self, n: int, random: Random) -> Batch:
-        return Batch(design.opening_points(n, self.dim, self.scales, random).cpu())
-
-    def _learning_batch(self, known: Sample, n: int, random: Random) -> Batch:
-        if self.committee.is_blind:
-            if len(known.loss.unique()) == 1:
-                self.scales = design.wider(self.scales)
-            return self._opening(n, random)
-        outlook = self._explore(known, LEARNING, random)
-        is_known = self.committee.error < EXACT_ERROR or bool(self.earlier.batches)
-        z = design.learning_points(outlook, known.z.to(self.device), n, self.scales[-1], is_known, random)
-        return Batch(z.cpu(), predicted=self.focus.loss(outlook.forecast(z).mean).cpu())
-
-    def _final_batch(self, known: Sample, sample: Sample, sizes: list[int], random: Random) -> Batch:
-        if self.outlook is None and not self.committee.is_blind:
-            # So far the tail's place is only a guess from the calls. Find it, and learn again around it.
-            self._explore(known, LEARNING, random)
-            self._learn(known, sample, random)
-        if self.committee.is_blind:
-            return blind_blocks(self.dim, self.scales, sizes, random)
-        return guided_blocks(self._explore(known, FINAL, random), sizes, random)
+        if len(outcome.loss):
+            allow_for_luck(outcome, measure, reading)
+            judge_surprises(outcome, reading)
+        if outlook is not None:
+            judge_search(sample, outlook, outlook.aims[self.guide.measures.index(measure)], reading)
 
     def _calls_to_learn_from(self, sample: Sample) -> Sample:
         """The run's own calls, earliest first, and borrowed ones until it has as many of its own."""
@@ -155,17 +148,6 @@ class _Run(Proposer):
             batches.append(batch.head(left))
             left -= len(batches[-1])
         return Sample(tuple(batch for batch in batches if len(batch)))
-
-    def _contradicts_earlier(self, check: Batch) -> bool:
-        """Whether the tail has moved far since the borrowed calls, or has gained a region."""
-        if self.outlook is None or check.predicted is None or check.loss is None:
-            return False
-        focus = self.outlook.next_focus()
-        foreseen, found = focus.height(check.predicted), focus.height(check.loss)
-        near = foreseen.abs().argsort()[: (len(check) + 2) // 3]
-        allowed = 3 * (1 + self.committee.error * self.focus.scale / focus.scale)
-        has_moved = (found - foreseen)[near].abs().median() > allowed
-        return bool(has_moved or ((found > 0) & (foreseen < -2 * allowed)).any())
 
     def _has_given_up(self, sample: Sample) -> bool:
         """Whether a blind committee has had calls enough. A constant loss may yet show a tail."""
@@ -198,51 +180,6 @@ class _Run(Proposer):
         if not sample.batches and rounds_left > 1:
             return round(total * _OPENING_SHARE)
         return max(math.ceil(left / rounds_left), 0)
-
-    def _learn(self, known: Sample, sample: Sample, random: Random) -> None:
-        z, loss = known.z.to(self.device), known.loss.to(self.device)
-        self.aimed_at = [design.between_atoms(measure, loss) for measure in self.measures]
-        if self.outlook is None:
-            self.focus = design.first_focus(z, loss, self.aimed_at, self.scales)
-        else:
-            self.focus = self.outlook.next_focus()
-        self.focus = self.focus.on_atoms_of(loss)
-        one_sided = len(self.measures) > 1 or isinstance(self.measures[0], DistortionMeasure)
-        height = _finite(self.focus.height(loss), loss)
-        self.committee.fit(
-            TrainingSet(self.committee.feature_map(z), height, self._relevance(z), one_sided), random
-        )
-
-        last, is_stale = sample.batches[-1] if sample.batches else None, len(known) > len(sample)
-        if last is not None and last.predicted is not None and last.loss is not None:
-            foreseen, found = (
-                self.focus.height(column.to(self.device)) for column in (last.predicted, last.loss)
-            )
-            self.committee.allow_for(foreseen, found, in_full=is_stale)
-        elif is_stale:
-            self.committee.noise = max(self.committee.noise, _ASSUMED_DRIFT)
-
-    def _explore(self, known: Sample, effort: Effort, random: Random) -> Outlook:
-        # An inexact surrogate is followed only a little further out each round.
-        is_exact = self.committee.error < EXACT_ERROR
-        index = LARGEST_SCORE - 2 if is_exact else min(4 + 3 * len(known.batches), 16)
-        deepest = 0.5 * math.erfc(index / math.sqrt(2))
-        seen = design.telling_calls(known.z, known.loss, self.focus.centre).to(self.device)
-        self.outlook = explore(self.committee, self.focus, self.aimed_at, deepest, seen, effort, random)
-        return self.outlook
-
-    def _relevance(self, z: Tensor) -> Tensor:
-        radius = z.double().square().sum(1)
-        if self.outlook is None:
-            return torch.ones_like(radius)
-        reach = max(self.outlook.squared_radius(0.995), float(radius.quantile(0.7)))
-        return 1 / (1 + ((radius - reach).clamp(min=0) / (4 + self.dim)) ** 2)
-
-
-def _finite(height: Tensor, loss: Tensor) -> Tensor:
-    """An infinite loss is learnt as one a little beyond all the others."""
-    others = torch.cat([height[loss.isfinite()], height.new_zeros(1)])
-    return height.clamp(others.min() - 1, others.max() + 1)
 
 
 def _starts(sample: Sample) -> list[int]:

@@ -28,7 +28,7 @@ _ENOUGH_HITS = 3
 
 @dataclass(frozen=True)
 class Outcome:
-    """The weighted calls `(n,)` beside their forecasts (NaN where there was none), and the tail's `edge`."""
+    """The weighted calls `(n,)` that worked, their forecasts (NaN where none), and the tail's `edge`."""
 
     loss: np.ndarray
     predicted: np.ndarray
@@ -53,7 +53,10 @@ class Outcome:
                 order[min(int(np.searchsorted(np.cumsum(weight[order]), measure.alpha)), len(loss) - 1)]
             ]
         block = joined(batch.block for batch in sample.batches).numpy()
-        return cls(loss, np.concatenate(predicted), weight, block, float(edge))
+        worked = ~sample.failed.numpy()
+        return cls(
+            loss[worked], np.concatenate(predicted)[worked], weight[worked], block[worked], float(edge)
+        )
 
     def nearest_forecasts(self) -> np.ndarray:
         """The rows of the third of the forecasts that lie nearest to the edge."""

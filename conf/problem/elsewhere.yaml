@@ -1,0 +1,9 @@
+# A model that runs elsewhere. The command writes scenarios and stops; run it again once their losses are back.
+name: elsewhere
+inputs: ???  # a YAML file with the inputs' distributions
+folder: scenarios  # holds the scenarios, the returned losses and the store
+parts: null  # the names of the columns that add up to the output
+output: loss  # or profit, or limit_state
+# Needed only where a returned file is ambiguous:
+decimal: null  # point or comma
+encoding: null  # such as cp1250

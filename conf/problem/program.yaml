@@ -1,0 +1,13 @@
+# An external program. Each call runs in a folder of its own, and never in a shell.
+name: program
+command: ???  # [solver,deck.inp]
+inputs: ???  # a YAML file with the inputs' distributions
+template: null  # a text file with {{name}} for each input; null writes the inputs as CSV
+input_file: null  # its name in the call's folder; null is the template's name, or inputs.csv
+output_file: outputs.csv  # null reads the last lines of standard output
+files: []  # copied into each call's folder
+timeout: null  # seconds for one call
+folder: calls  # where the calls' folders go; only those of failed calls are kept
+vectorized: true  # false gives each call one row
+parts: null  # the names of the columns that add up to the output
+output: loss  # or profit, or limit_state

@@ -1,0 +1,238 @@
+"""The places where calls can run: this process, local workers, a user's executor, or a Dask cluster."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+import uuid
+from abc import ABC, abstractmethod
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from functools import cached_property, partial
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from rareis_torch.blackbox.fingerprint import is_users_own
+from rareis_torch.errors import ModelError
+from rareis_torch.model_call import Fault, ModelCall, call_packed, start_worker
+from rareis_torch.program_call import ProgramCall
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+# For an executor that does not say how many calls it runs at once.
+_ASSUMED_WORKERS = 64
+
+
+class Workers(ABC):
+    """Runs calls, `count` at a time."""
+
+    count: int
+
+    @property
+    def most_submitted(self) -> int:
+        """Beyond `count`, a few wait their turn, so that no worker idles while the next is sent."""
+        return 2 * self.count
+
+    @abstractmethod
+    def submit(self, x: np.ndarray) -> Future:
+        """Start a call on inputs `(m, d)`, whose result is its outputs or a `Fault`."""
+
+    def withdraw(self, future: Future) -> bool:
+        """Cancel a call if it has not begun."""
+        return future.cancel()
+
+    def death(self, error: BaseException) -> Fault:
+        """The fault of a call whose future failed. It raises where nothing more can be run."""
+        raise ModelError(
+            f"The executor could not run the model ({type(error).__name__}: {error})."
+        ) from error
+
+    def close(self) -> None:  # noqa: B027
+        """End whatever this object started."""
+
+
+def start_workers(call: ModelCall, count: int, executor: Any) -> Workers:
+    if executor is not None:
+        return _Dask(call, executor) if _is_dask(executor) else _Executor(call, executor)
+    if count == 1:
+        return _ThisProcess(call)
+    return _Threads(call, count) if isinstance(call.fn, ProgramCall) else _Processes(_Parcel(call), count)
+
+
+def _is_dask(executor: Any) -> bool:
+    distributed = sys.modules.get("distributed")
+    return distributed is not None and isinstance(executor, distributed.Client)
+
+
+class _ThisProcess(Workers):
+    count = most_submitted = 1
+
+    def __init__(self, call: ModelCall) -> None:
+        self._call = call
+
+    def submit(self, x: np.ndarray) -> Future:
+        future: Future = Future()
+        future.set_result(self._call(x))
+        return future
+
+
+class _Threads(Workers):
+    """An external program is a process of its own, and only needs a thread to wait for it."""
+
+    def __init__(self, call: ModelCall, count: int) -> None:
+        self._call, self.count, self._pool = call, count, ThreadPoolExecutor(count)
+
+    def submit(self, x: np.ndarray) -> Future:
+        return self._pool.submit(self._call, x)
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+class _Processes(Workers):
+    """A pool of one for each worker: a death then costs one call, and shows which input caused it."""
+
+    def __init__(self, parcel: _Parcel, count: int) -> None:
+        self._token, self._packed, self.count = parcel.token, parcel.packed, count
+        self._pools: list[Any] = [None] * count
+        self._calls: list[Future | None] = [None] * count
+
+    @property
+    def most_submitted(self) -> int:
+        return self.count
+
+    def submit(self, x: np.ndarray) -> Future:
+        slot = next(k for k, future in enumerate(self._calls) if future is None or future.done())
+        while True:
+            self._pools[slot] = self._pools[slot] or self._new_pool()
+            try:
+                self._calls[slot] = future = self._pools[slot].submit(call_packed, self._token, None, x)
+                return future
+            except BrokenExecutor:
+                self._pools[slot] = None
+
+    def withdraw(self, future: Future) -> bool:
+        return False
+
+    def death(self, error: BaseException) -> Fault:
+        if not isinstance(error, BrokenExecutor):
+            return super().death(error)
+        codes = re.search(r"exit codes of the workers are \{(.+?)\}", str(error))
+        return Fault(f"The model's process died{f' with {codes[1]}' if codes else ''}.")
+
+    def close(self) -> None:
+        for pool, future in zip(self._pools, self._calls, strict=True):
+            if pool is not None:
+                pool.shutdown(kill_workers=future is not None and not future.done(), wait=True)
+
+    def _new_pool(self) -> Any:
+        import loky
+
+        threads = str(max(loky.cpu_count() // self.count, 1))
+        variables = {name: os.environ.get(name, threads) for name in _THREAD_VARIABLES}
+        # Loky would restart a worker whose model takes up memory, which is what large models do.
+        variables["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e18"
+        return loky.ProcessPoolExecutor(
+            1, initializer=start_worker, initargs=(self._packed, os.getpid()), env=variables
+        )
+
+
+class _Executor(Workers):
+    def __init__(self, call: ModelCall, executor: Any) -> None:
+        self._parcel, self._executor = _Parcel(call), executor
+        self.count = getattr(executor, "_max_workers", None) or _ASSUMED_WORKERS
+        self._stand_in: _Processes | None = None
+
+    @property
+    def most_submitted(self) -> int:
+        return self.count if self._stand_in else 2 * self.count
+
+    def submit(self, x: np.ndarray) -> Future:
+        if self._stand_in is None:
+            try:
+                return self._executor.submit(self._parcel, x)
+            except RuntimeError as error:
+                self.death(error)
+        assert self._stand_in is not None
+        return self._stand_in.submit(x)
+
+    def withdraw(self, future: Future) -> bool:
+        return self._stand_in is None and future.cancel()
+
+    def death(self, error: BaseException) -> Fault:
+        if not (isinstance(error, BrokenExecutor) and isinstance(self._executor, ProcessPoolExecutor)):
+            return super().death(error)
+        # One death ends a standard process pool for good, so workers of our own take over.
+        self._stand_in = self._stand_in or _Processes(self._parcel, self.count)
+        return self._stand_in.death(error)
+
+    def close(self) -> None:
+        if self._stand_in is not None:
+            self._stand_in.close()
+
+
+class _Dask(Workers):
+    def __init__(self, call: ModelCall, client: Any) -> None:
+        parcel = _Parcel(call)
+        self._client, self._token = client, parcel.token
+        # As a task, the model crosses the network once, and is made again if its worker dies.
+        self._packed = client.submit(bytes, parcel.packed, key=f"rareis-model-{parcel.token}")
+        self._executor = client.get_executor(pure=False)
+        self._most_threads = 1
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        self._most_threads = max(self._most_threads, sum(self._client.nthreads().values()))
+        return self._most_threads
+
+    @property
+    def most_submitted(self) -> int:
+        # A long queue tells an adaptive cluster to grow.
+        return max(4 * self._most_threads, 512)
+
+    def submit(self, x: np.ndarray) -> Future:
+        return self._executor.submit(call_packed, self._token, self._packed, x)
+
+    def death(self, error: BaseException) -> Fault:
+        if not isinstance(error, sys.modules["distributed"].KilledWorker):
+            return super().death(error)
+        return Fault("The Dask workers that ran this call died.")
+
+
+class _Parcel:
+    """A model call that any executor can run: a thread calls it, and a process gets it by cloudpickle."""
+
+    def __init__(self, call: ModelCall) -> None:
+        self._call, self.token = call, uuid.uuid4().hex
+
+    def __call__(self, x: np.ndarray) -> np.ndarray | Fault:
+        return self._call(x)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial, (call_packed, self.token, self.packed)
+
+    @cached_property
+    def packed(self) -> bytes:
+        """The user's own files travel with the model where they can, since a worker may not find them."""
+        known = cloudpickle.list_registry_pickle_by_value()
+        own = [
+            module
+            for name, module in list(sys.modules.items())
+            if "." not in name and name not in known and is_users_own(name) and "__path__" not in vars(module)
+        ]
+        own = [module for module in own if sys.modules.get(module.__name__) is module]
+        for by_value in (set(own), set()):
+            for module in by_value:
+                cloudpickle.register_pickle_by_value(module)
+            try:
+                return cloudpickle.dumps(self._call)
+            except Exception as error:
+                cause = error
+            finally:
+                for module in by_value:
+                    cloudpickle.unregister_pickle_by_value(module)
+        raise TypeError(
+            f"The model cannot be sent to another process ({cause}). Open files, locks and connections "
+            "inside the function, or pass executor=ThreadPoolExecutor(n)."
+        ) from cause

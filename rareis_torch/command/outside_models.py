@@ -1,0 +1,89 @@
+"""Jobs on a model that is not Python: an external program, or one that runs elsewhere."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from rareis_torch.blackbox import BlackBox, Program
+from rareis_torch.command.model_settings import with_model_settings
+from rareis_torch.command.running import shortest
+from rareis_torch.driver import Pipeline
+from rareis_torch.errors import EstimateWarning, LossesAwaited
+from rareis_torch.estimators import Estimator
+from rareis_torch.exchange import id_column
+from rareis_torch.inputs import Inputs
+from rareis_torch.problems import Risk
+from rareis_torch.result import Estimate
+
+_TABLE_SUFFIXES = (".csv", ".xlsx", ".txt", ".tsv")
+
+
+def program_model(inputs: str, parts: Any, vectorized: bool, **program: Any) -> BlackBox:
+    return BlackBox(Program(**program), Inputs.from_yaml(str(inputs)), parts=parts, vectorized=vectorized)
+
+
+def elsewhere_model(inputs: str, parts: Any, folder: str, **reading: Any) -> BlackBox:
+    return BlackBox(None, Inputs.from_yaml(str(inputs)), parts=parts, store=Path(str(folder), "calls.sqlite"))
+
+
+def run_elsewhere(
+    declared: Risk, estimator: Estimator, settings: dict[str, Any], run_folder: Path
+) -> dict[str, Estimate]:
+    """Take in the losses that have come back. Then write the next scenarios and stop, or give the result."""
+    if unusable := [key for key in ("rtol", "repeats", "workers", "dask") if settings[key] is not None]:
+        raise ValueError(f"A model that runs elsewhere takes no {' or '.join(unusable)}.")
+    keys = settings["problem"]
+    with with_model_settings(declared, settings, run_folder) as problem, warnings.catch_warnings():
+        assert isinstance(problem, Risk)
+        if problem.model.store is None:
+            raise ValueError(
+                "A model that runs elsewhere needs store=..., which keeps the run between rounds."
+            )
+        warnings.simplefilter("ignore", EstimateWarning)
+        folder = (declared.model.store or problem.model.store).parent
+        reading = {key: keys.get(key) for key in ("decimal", "encoding")}
+        pipeline = Pipeline(problem, estimator, seed=settings["seed"], device=settings["device"])
+        if not problem.model.store.exists() and (stray := _returned(folder, 1)):
+            raise ValueError(
+                f"{shortest(stray)} is of a run whose store is gone. Use a new folder for a new run."
+            )
+        n_read = 0
+        while True:
+            x = pipeline.ask(budget=settings["budget"])
+            number = len(pipeline.sample.batches) + (x is not None)
+            # Earlier files are read again, so that a correction to one cannot pass unnoticed.
+            for earlier in range(n_read + 1, number + 1):
+                if file := _returned(folder, earlier):
+                    pipeline.tell(file, **reading)
+            if x is None:
+                break
+            if len(pipeline.sample.batches) < number:
+                pipeline.ask(file=folder / f"scenarios_{number}.csv")
+                raise LossesAwaited(
+                    _next_steps(problem, folder, number, len(x), len(pipeline.sample), settings)
+                )
+            n_read = number
+        return pipeline.result()
+
+
+def _returned(folder: Path, number: int) -> Path | None:
+    names = [f"losses_{number}{suffix}" for suffix in _TABLE_SUFFIXES]
+    found = sorted(path for path in folder.glob("*") if path.name.lower() in names)
+    if len(found) > 1:
+        raise ValueError(f"Both {shortest(found[0])} and {found[1].name} are there. Keep the right one.")
+    return found[0] if found else None
+
+
+def _next_steps(problem: Risk, folder: Path, number: int, n: int, done: int, settings: dict[str, Any]) -> str:
+    model = problem.model
+    columns = ", ".join([id_column(model.inputs.names), *(model.parts or [problem.output])])
+    return (
+        f"Round {number}: {n:,} scenarios are in {shortest(folder / f'scenarios_{number}.csv')} "
+        f"({done:,} of {int(settings['budget']):,} calls are done).\n"
+        "  1. Run the model on each row.\n"
+        f"  2. Save the results as {shortest(folder / f'losses_{number}.csv')} (or .xlsx), with the columns "
+        f"{columns}.\n     Rows may be in any order. Leave a cell empty where the model failed.\n"
+        "  3. Run the same command again."
+    )

@@ -1,0 +1,190 @@
+"""Scenarios out and outputs back, for a model that runs elsewhere. An id is a call's place in the run."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from rareis_torch.blackbox import BlackBox
+from rareis_torch.errors import ModelError
+from rareis_torch.pending import PendingBatch
+from rareis_torch.sample import Sample
+from rareis_torch.spreadsheet import as_text, write_csv
+
+if TYPE_CHECKING:
+    from rareis_torch.inputs.tables import Table
+
+_MOST_IDS_NAMED = 10
+_OUTPUT_NAMES = ("loss", "losses", "output", "profit", "limit_state")
+_NO_OUTPUT = "No output was returned."
+
+
+@dataclass(frozen=True)
+class Returned:
+    """The `ids` `(m,)` and `outputs` `(m, k)` from `source`, and any input columns that came along."""
+
+    ids: np.ndarray
+    outputs: np.ndarray
+    source: str
+    inputs: dict[int, np.ndarray]
+
+
+def open_ids(sample: Sample, pending: PendingBatch) -> np.ndarray:
+    return len(sample) + 1 + np.flatnonzero(~pending.done)
+
+
+def write_scenarios(path: str | os.PathLike[str], sample: Sample, pending: PendingBatch) -> None:
+    names = pending.problem.model.inputs.names
+    rows = zip(open_ids(sample, pending).tolist(), pending.x[~pending.done], strict=True)
+    write_csv(path, [id_column(names), *names], ([number, *x.tolist()] for number, x in rows))
+
+
+def from_values(outputs: Any, ids: Any, model: BlackBox) -> Returned:
+    try:
+        outputs = np.array(outputs.detach().cpu() if isinstance(outputs, torch.Tensor) else outputs, float)
+    except (TypeError, ValueError):
+        raise TypeError(f"losses must be numbers, or the path of a table, not {outputs!r:.100}.") from None
+    ids, k = np.asarray(ids), model.n_outputs
+    if ids.ndim != 1 or ids.dtype.kind not in "iuf" or (ids % 1).any():
+        raise ValueError("ids must be a list of whole numbers.")
+    if outputs.shape != (len(ids), k) and not (k == 1 and outputs.shape == ids.shape):
+        wanted = (len(ids),) if k == 1 else (len(ids), k)
+        raise ValueError(f"losses must have shape {wanted}, a row for each scenario, not {outputs.shape}.")
+    return Returned(ids.astype(np.int64), outputs.reshape(-1, k), "losses", {})
+
+
+def from_file(path: str | os.PathLike[str], model: BlackBox, **reading: Any) -> Returned:
+    from rareis_torch.inputs.tables import read_table
+
+    table, names = read_table(path, **reading), model.inputs.names
+    at = table.find(id_column(names))
+    ids = table.numbers(at)
+    if (is_bad := ~(np.abs(ids) < 2**53) | (ids % 1 != 0)).any():
+        raise table.error(int(is_bad.argmax()), at, "is not the id of a scenario.")
+    echoed = {j: column for j, name in enumerate(names) if (column := _column(table, name)) is not None}
+    if model.parts is None:
+        columns = [_output_column(table, {at, *echoed.values()})]
+    else:
+        columns = [
+            table.find(name) if (found := _column(table, name)) is None else found for name in model.parts
+        ]
+    outputs = np.column_stack([table.numbers(column) for column in columns])
+    inputs = {j: table.numbers(column) for j, column in echoed.items() if column not in columns}
+    return Returned(ids.astype(np.int64), outputs, str(path), inputs)
+
+
+def accept(
+    returned: Returned, sample: Sample, pending: PendingBatch | None, model: BlackBox, sign: float
+) -> bool:
+    """Keep the new outputs, and say whether there were any. If an id is wrong, none is kept."""
+    places, n_told = returned.ids - 1, len(sample)
+    n_asked = n_told + (0 if pending is None else len(pending.done))
+    values, counts = np.unique(returned.ids, return_counts=True)
+    wanted = np.zeros(0, int) if pending is None else open_ids(sample, pending)
+    faults = {"repeated": values[counts > 1], "unknown": values[(values < 1) | (values > n_asked)]}
+    if any(len(ids) for ids in faults.values()):
+        faults["missing"] = np.setdiff1d(wanted, values)
+        listed = "; ".join(f"{kind} {named(ids)}" for kind, ids in faults.items() if len(ids))
+        raise ValueError(f"{returned.source} has wrong ids: {listed}. None of it was taken.")
+
+    x, outputs = _known(sample, pending, model, sign)
+    _check_scenarios(returned, x[places], model)
+    is_new = np.isin(returned.ids, wanted)
+    _check_unchanged(returned, outputs[places], ~is_new)
+    if pending is None or not is_new.any():
+        return False
+    rows, told = places[is_new] - n_told, returned.outputs[is_new]
+    with np.errstate(invalid="ignore"):
+        failed = np.isnan(told.sum(1))
+    if not failed.all():
+        pending.keep(rows[~failed], told[~failed], None)
+    if failed.any() and model.on_failure == "raise":
+        row = pending.x[rows[failed][0]].copy()
+        raise ModelError(
+            f"{returned.source} has no output for {named(returned.ids[is_new][failed])}. Run them again, or "
+            f"say with on_failure what a failed call counts as.\nInput: {model.shown(row)}",
+            row,
+        )
+    if failed.any():
+        pending.keep(rows[failed], np.full_like(told[failed], np.nan), _NO_OUTPUT)
+    return True
+
+
+def named(ids: np.ndarray) -> str:
+    more = f" and {len(ids) - _MOST_IDS_NAMED:,} more" if len(ids) > _MOST_IDS_NAMED else ""
+    return f"id{'s' * (len(ids) > 1)} {', '.join(map(str, np.sort(ids)[:_MOST_IDS_NAMED]))}{more}"
+
+
+def _known(
+    sample: Sample, pending: PendingBatch | None, model: BlackBox, sign: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The inputs and outputs of every scenario asked for so far; NaN where there is no output."""
+    x, outputs = [np.empty((0, len(model.inputs)))], [np.empty((0, model.n_outputs))]
+    if sample.batches:
+        parts = sample.loss[:, None] if model.parts is None else sample.parts
+        x.append(sample.x.numpy())
+        outputs.append(sign * parts.masked_fill(sample.failed[:, None], np.nan).numpy())
+    if pending is not None:
+        x.append(pending.x)
+        outputs.append(pending.outputs)
+    return np.vstack(x), np.vstack(outputs)
+
+
+def _check_scenarios(returned: Returned, x: np.ndarray, model: BlackBox) -> None:
+    """Inputs that come back, perhaps rounded, show a file of another run, or one sorted in part."""
+    for column, values in returned.inputs.items():
+        asked = x[:, column]
+        slack = np.maximum(0.01 * np.abs(asked), 0.51 * _unit_of_rounding(values))
+        if (differs := np.abs(values - asked) > slack).any():
+            row = int(differs.argmax())
+            raise ValueError(
+                f"{returned.source} has {model.inputs.names[column]!r} = {values[row]:g} for id "
+                f"{returned.ids[row]}, but that scenario has {asked[row]:g}. Is the file of another run, or "
+                "was only a part of it sorted?"
+            )
+
+
+def _unit_of_rounding(values: np.ndarray) -> float:
+    values = values[np.isfinite(values)]
+    return next((10.0**-digits for digits in range(16) if np.array_equal(values.round(digits), values)), 0.0)
+
+
+def _check_unchanged(returned: Returned, before: np.ndarray, is_old: np.ndarray) -> None:
+    is_same = np.isclose(returned.outputs, before, rtol=1e-6, atol=0).all(1)
+    is_same |= np.isnan(returned.outputs).any(1)
+    if (differs := is_old & ~is_same).any():
+        raise ValueError(
+            f"{returned.source} has other outputs for {named(returned.ids[differs])} than were returned "
+            "before. Is the file of this round? If the earlier outputs were wrong, start a new run."
+        )
+
+
+def id_column(names: tuple[str, ...]) -> str:
+    taken, name = {name.strip().casefold() for name in names}, "id"
+    while name in taken:
+        name = f"scenario_{name}"
+    return name
+
+
+def _column(table: Table, name: str) -> int | None:
+    """A spreadsheet may have kept or dropped the apostrophe that made the name text."""
+    for spelling in (name, as_text(name)):
+        try:
+            return table.find(spelling)
+        except ValueError:
+            continue
+    return None
+
+
+def _output_column(table: Table, others: set[int]) -> int:
+    left = [column for column in range(len(table.names)) if column not in others]
+    for name in _OUTPUT_NAMES:
+        if (column := _column(table, name)) in left:
+            return column
+    if len(left) == 1:
+        return left[0]
+    raise ValueError(f"{table.path} needs a column named loss. Its columns are {', '.join(table.names)}.")

@@ -1,0 +1,152 @@
+"""One call of a user's model, wherever it runs. Workers import this module, so it needs NumPy alone."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import signal
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from rareis_torch.errors import ProgramError
+
+ROW_BY_ROW_HINT = "If it takes one point at a time, pass vectorized=False."
+
+
+@dataclass(frozen=True)
+class Fault:
+    """Why a call gave no outputs.
+
+    Attributes:
+        place: Where the model raised.
+        error: What it raised, if it ran in this process.
+        is_misfit: Whether it returned something other than its `BlackBox` declares, which no retry mends.
+    """
+
+    cause: str
+    place: str = ""
+    error: BaseException | None = None
+    is_misfit: bool = False
+
+    @classmethod
+    def of(cls, error: BaseException) -> Fault:
+        if isinstance(error, ProgramError):
+            return cls(str(error))
+        frames = traceback.extract_tb(error.__traceback__)
+        place = f"Raised in {frames[-1].filename}, line {frames[-1].lineno}." if frames else ""
+        return cls(f"The model raised {type(error).__name__}: {error}", place, error)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Not every exception survives pickling, and one that does not would break the pool.
+        return vars(replace(self, error=None))
+
+
+@dataclass(frozen=True)
+class ModelCall:
+    """Maps inputs `(m, d)` to outputs `(m, n_outputs)`, or to a `Fault`."""
+
+    fn: Callable[[Any], Any]
+    vectorized: bool
+    n_outputs: int
+
+    def __call__(self, x: np.ndarray) -> np.ndarray | Fault:
+        try:
+            # A copy, since the model may write to it, and the rows that Dask delivers are read-only.
+            returned = self._returned(np.array(x if self.vectorized else x[0]))
+        except Exception as error:
+            return Fault.of(error)
+        return self._as_outputs(returned, len(x))
+
+    def _returned(self, x: np.ndarray) -> Any:
+        torch = sys.modules.get("torch")
+        if torch is None or not isinstance(self.fn, torch.nn.Module):
+            return self.fn(x)
+        module: Any = self.fn
+        tensors = itertools.chain(module.parameters(), module.buffers())
+        like = next((tensor for tensor in tensors if tensor.is_floating_point()), torch.from_numpy(x))
+        with torch.no_grad():
+            return module(torch.from_numpy(x).to(like))
+
+    def _as_outputs(self, returned: Any, n: int) -> np.ndarray | Fault:
+        torch = sys.modules.get("torch")
+        if torch is not None and isinstance(returned, torch.Tensor) and not returned.is_complex():
+            returned = returned.detach().cpu().double().numpy()
+        if np.ma.isMaskedArray(returned):
+            returned = np.ma.filled(returned.astype(float), np.nan)
+        try:
+            if returned is None or np.iscomplexobj(returned):
+                raise TypeError
+            outputs = np.array(returned, dtype=float)
+        except (TypeError, ValueError, RuntimeError):
+            hint = f" {ROW_BY_ROW_HINT}" if self.vectorized else ""
+            return _misfit(f"The model must return real numbers, but returned {returned!r:.200}.{hint}")
+        k = self.n_outputs
+        if not self.vectorized:
+            if outputs.size != k:
+                return _misfit(f"The model returned {outputs.size} numbers for one row, not {k}.")
+        elif outputs.shape != (n, k) and not (k == 1 and outputs.shape == (n,)):
+            hint = ROW_BY_ROW_HINT
+            if outputs.shape == (k, n) and k > 1:
+                hint = f"Return the parts as columns, with np.column_stack. {hint}"
+            elif outputs.ndim == 2 and len(outputs) == n:
+                hint = f"Name each column that it returns in parts=[...]. {hint}"
+            return _misfit(
+                f"The model returned shape {outputs.shape} for {n} rows, "
+                f"not {(n,) if k == 1 else (n, k)}. {hint}"
+            )
+        return outputs.reshape(n, k)
+
+
+def _misfit(cause: str) -> Fault:
+    return Fault(cause, is_misfit=True)
+
+
+# What follows runs in a worker. It unpickles a model once, and keeps the latest few by their tokens.
+_MOST_KEPT = 4
+_unpacked: dict[str, ModelCall] = {}
+_resident: list[bytes] = []
+
+
+def call_packed(token: str, packed: bytes | None, x: np.ndarray) -> np.ndarray | Fault:
+    """Call the pickled model, which is the one that `start_worker` got if `packed` is None."""
+    call = _unpacked.get(token)
+    if call is None:
+        try:
+            call = cloudpickle.loads(_resident[0] if packed is None else packed)
+        except Exception as error:
+            return _misfit(f"A worker could not load the model ({type(error).__name__}: {error}).")
+        _unpacked[token] = call
+        for old in list(_unpacked)[:-_MOST_KEPT]:
+            _unpacked.pop(old, None)
+    try:
+        return call(x)
+    except SystemExit as error:
+        return Fault.of(error)
+
+
+def start_worker(packed: bytes, parent: int) -> None:
+    _resident.append(packed)
+    # Ctrl-C reaches the whole process group. The parent ends its workers once it has kept their results.
+    signal.signal(signal.SIGINT, lambda *_: None)
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+
+
+def _end_with(parent: int) -> None:
+    """A parent that is killed cannot end its workers, and they would wait for work for ever."""
+    import psutil
+
+    try:
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.2)
+    except psutil.NoSuchProcess:
+        pass
+    os._exit(1)

@@ -1,0 +1,294 @@
+"""A run on a black-box model: batches are proposed, stored, called and added to the sample."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rareis_torch import __version__
+from rareis_torch.analysis.reach import judge_reach
+from rareis_torch.blackbox.dispatch import Dispatch
+from rareis_torch.blackbox.workers import Workers
+from rareis_torch.errors import ModelError
+from rareis_torch.estimators.base import Allowance, ModelEstimator
+from rareis_torch.failures import Failures, counted_loss, with_failures_as
+from rareis_torch.journal import Journal
+from rareis_torch.likelihood_ratio import WeightedLosses
+from rareis_torch.measures import Measure, Reading
+from rareis_torch.pending import PendingBatch, Purpose
+from rareis_torch.problems import Risk
+from rareis_torch.progress import Progress
+from rareis_torch.runs import Run
+from rareis_torch.sample import Batch, Sample
+
+_FEWEST_BLOCKS_SHOWN = 4
+_MOST_CALLS = 10**8
+_MOST_VALUES = 2 * 10**9
+
+
+class ModelRun(Run):
+    """It keeps every finished call, also of a batch that was cut short.
+
+    A run that finds batches in its store takes them as if it had just proposed and called them.
+    """
+
+    def __init__(self, problem: Risk, estimator: ModelEstimator, seed: int, device: torch.device) -> None:
+        labels = {name: repr(measure) for name, measure in problem.measures.items()}
+        super().__init__(labels, problem.model.inputs.names, seed, device)
+        self.problem, self.estimator, self.part_names = problem, estimator, problem.model.parts or ()
+        self.most_budget = min(_MOST_CALLS, _MOST_VALUES // len(problem.model.inputs))
+        self.earlier = Sample()
+        self._proposer = estimator.start(problem, device)
+        self._purpose = Purpose(repr(estimator), tuple(labels.values()))
+        self._waiting: list[PendingBatch] = []
+        self._history: list[tuple[Allowance, Purpose]] = []
+        # The rounds whose proposing this process has been through.
+        self._n_rehearsed = 0
+        self._journal: Journal | None = None
+        self._store_identity: str | None = None
+        self._resources = ExitStack()
+        self._workers: Workers | None = None
+        self._first_cause: str | None = None
+        self._model_seconds, self._n_made, self._n_submitted = 0.0, 0, 0
+
+    @property
+    def spent(self) -> int:
+        return len(self.sample)
+
+    @property
+    def n_rounds(self) -> int:
+        return len(self.sample.batches)
+
+    @property
+    def has_answer(self) -> bool:
+        return bool(self.sample.n_blocks)
+
+    @property
+    def n_calls(self) -> int:
+        return len(self.sample) + sum(int(pending.done.sum()) for pending in self._waiting[:1])
+
+    def least_budget(self) -> int:
+        return self.estimator.least_budget(self.sample)
+
+    def opening_budget(self) -> int:
+        return self.estimator.opening_budget(self.problem)
+
+    def borrow(self, calls: Sample) -> None:
+        self._catch_up()
+        self.earlier = Sample(calls.batches + self.earlier.batches)
+        self._proposer.borrow(with_failures_as(self.earlier, math.inf))
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """Hold the store, and any workers once they are needed."""
+        with self._resources as resources:
+            resources.callback(self._let_go)
+            if (path := self.problem.model.store) is not None:
+                journal = resources.enter_context(
+                    closing(Journal(path, self.problem, self.estimator, self.seed))
+                )
+                self._take_up(journal)
+            try:
+                yield
+            except BaseException as error:
+                if isinstance(error, ModelError):
+                    error.x, error.outputs = self.finished_calls()
+                # An interrupt may have come between a call and its record.
+                with suppress(OSError):
+                    self.save()
+                raise
+
+    def begun_allowance(self) -> Allowance | None:
+        if self._waiting:
+            return self._waiting[0].allowance
+        last = self._history[-1][0] if self._history else None
+        return last if last is not None and last.stop > self.spent else None
+
+    def is_paid_up_to(self, stop: int) -> bool:
+        paid = self.spent
+        for pending in self._waiting:
+            if not pending.done.all():
+                break
+            paid += len(pending.done)
+        return paid >= stop
+
+    def open_batch(self) -> PendingBatch | None:
+        """The batch that waits for calls, if any, once the finished ones of a store are in the sample."""
+        while self._waiting and self._waiting[0].done.all():
+            self.finish_batch()
+        return self._waiting[0] if self._waiting else None
+
+    def next_batch(self, allowance: Allowance) -> PendingBatch:
+        """The batch whose calls come next. It is in the store before any of them is made."""
+        if not self._waiting:
+            self._catch_up()
+            batch = self._proposed(self.n_rounds, allowance)
+            self._waiting.append(PendingBatch.proposed(batch, self.problem, allowance, self._purpose))
+        self.save()
+        return self._waiting[0]
+
+    def save(self) -> None:
+        if self._journal is not None and self._waiting:
+            self._journal.save(self.n_rounds, self._waiting[0])
+            self._store_identity = self._store_identity or self._journal.identity
+
+    def advance(self, allowance: Allowance, bar: Progress) -> str | None:
+        if self.problem.model.fn is None and not self.is_paid_up_to(self.spent + 1):
+            raise TypeError("This model runs elsewhere, so it cannot be called. Use Pipeline.ask and tell.")
+        bar.phase("planning")
+        pending = self.next_batch(allowance)
+        bar.phase(pending.phase)
+        is_new = not pending.done.all()
+        if is_new:
+            self._call_model(pending, bar)
+        self.finish_batch()
+        bar.reached(self.spent)
+        return pending.phase if is_new else None
+
+    def finish_batch(self) -> None:
+        pending = self._waiting[0]
+        cause = pending.failures[min(pending.failures)] if pending.failures else None
+        if len(pending.failures) == len(pending.done) and not self.sample.batches:
+            pending.forget_failures()
+            raise ModelError(
+                f"Each of the first {len(pending.done):,} calls failed. {cause}", pending.x[0].copy()
+            )
+        self._first_cause = self._first_cause or cause
+        extended = self.sample.extended(pending.finished())
+        history = [*self._history, (pending.allowance, pending.purpose)]
+        self.sample, self._history, self._waiting = extended, history, self._waiting[1:]
+
+    def finished_calls(self) -> tuple[np.ndarray, np.ndarray]:
+        """The inputs `(m, d)` and the model's outputs, `(m,)` or `(m, k)`, of all calls that gave any."""
+        model, sample = self.problem.model, self.sample
+        x, outputs = [np.empty((0, len(model.inputs)))], [np.empty((0, model.n_outputs))]
+        if sample.batches:
+            parts = sample.loss[:, None] if model.parts is None else sample.parts
+            x.append(sample.x[~sample.failed].numpy())
+            outputs.append(self.problem.sign * parts[~sample.failed].numpy())
+        for pending in self._waiting:
+            has_output = pending.done & ~np.isnan(pending.outputs).any(1)
+            x.append(pending.x[has_output])
+            outputs.append(pending.outputs[has_output])
+        return np.vstack(x), np.vstack(outputs)[:, 0] if model.parts is None else np.vstack(outputs)
+
+    def read(self) -> dict[str, Reading]:
+        if not self.has_answer:
+            return {}
+        measures, policy = self.problem.measures, self.problem.model.on_failure
+        if self._first_cause is None:
+            losses = WeightedLosses.of(self.sample)
+            return {name: self._reviewed(measure, measure.read(losses)) for name, measure in measures.items()}
+        failures, readings = Failures(self.sample, policy, self._first_cause), {}
+        for name, measure in measures.items():
+            readings[name] = self._reviewed(measure, failures.read(measure, counted_loss(policy)))
+            failures.report(measure, readings[name])
+        return readings
+
+    def diagnostics(self) -> dict[str, Any]:
+        found = {"rounds": self.n_rounds, "model_seconds": self._model_seconds}
+        if self._n_submitted > self._n_made:
+            found["repeated_calls"] = self._n_submitted - self._n_made
+        return found
+
+    def last_calls(self) -> tuple[Tensor, Tensor]:
+        last = Sample(self.sample.batches[-1:])
+        return last.x, last.loss
+
+    def cautions(self, name: str) -> list[str]:
+        return self.problem.measures[name].cautions()
+
+    def _take_up(self, journal: Journal) -> None:
+        """Read what the store holds beyond the sample, which another process may have added to."""
+        if self._store_identity not in (None, journal.identity):
+            raise ValueError(
+                f"The store {self.problem.model.store} was removed or replaced. Start a new run."
+            )
+        stored = journal.batches_from(self.n_rounds)
+        if self._waiting and (not stored or (self._waiting[0].is_saved and self._waiting[0].unsaved)):
+            journal.save(self.n_rounds, self._waiting[0])
+            stored = journal.batches_from(self.n_rounds)
+        self._journal, self._waiting, self._store_identity = journal, stored, journal.identity
+        last = stored[-1] if stored else None
+        if (
+            last
+            and last.purpose.estimator != self._purpose.estimator
+            and not self.is_paid_up_to(last.allowance.stop)
+        ):
+            raise ValueError(
+                f"The store {self.problem.model.store} holds an unfinished run of {last.purpose.estimator}. "
+                f"Finish it with that estimator before going on with {self.estimator}."
+            )
+
+    def _let_go(self) -> None:
+        self._journal = self._workers = None
+
+    def _proposed(self, number: int, allowance: Allowance) -> Batch:
+        # Failures are offered as the largest losses, so that any estimator looks for more of them.
+        sample = with_failures_as(Sample(self.sample.batches[:number]), math.inf)
+        # Surrogates train by gradients, even for a caller in inference mode.
+        with torch.inference_mode(False):
+            batch = self._proposer.propose(sample, allowance, self._random(number))
+        self._n_rehearsed = number + 1
+        return batch
+
+    def _catch_up(self) -> None:
+        """Propose the stored batches again, to bring the surrogates to where an unbroken run has them."""
+        if not self.estimator.learns:
+            return
+        for number in range(self._n_rehearsed, self.n_rounds):
+            allowance, purpose = self._history[number]
+            is_last = number == self.n_rounds - 1
+            if purpose == self._purpose or (is_last and number):
+                # The allowance of another estimator's batch may not fit this one's plan.
+                start = allowance.start if purpose.estimator == self._purpose.estimator else 1
+                self._proposed(number, Allowance(start, allowance.stop, allowance.learn_only))
+
+    def _call_model(self, pending: PendingBatch, bar: Progress) -> None:
+        model, block = self.problem.model, pending.batch.block
+        self._workers = self._workers or self._resources.enter_context(model.started())
+        dispatch, started = Dispatch(model, self._workers, pending.x), time.perf_counter()
+        ends = block.bincount().cumsum(0).tolist() if bar.shown and block is not None else []
+        n_blocks_shown = _FEWEST_BLOCKS_SHOWN - 1
+        try:
+            with closing(
+                dispatch.run(np.flatnonzero(~pending.done), bar.shown or bool(model.store))
+            ) as calls:
+                for finished in calls:
+                    pending.keep(finished.rows, finished.outputs, finished.cause)
+                    self._n_made += len(finished.rows)
+                    self.save()
+                    bar.spent(len(finished.rows))
+                    while n_blocks_shown < len(ends) and pending.done[: ends[n_blocks_shown]].all():
+                        n_blocks_shown += 1
+                        self._show_interval(pending, ends, n_blocks_shown, bar)
+        finally:
+            self._model_seconds += time.perf_counter() - started
+            self._n_submitted += dispatch.n_submitted
+
+    def _show_interval(self, pending: PendingBatch, ends: list[int], n_blocks: int, bar: Progress) -> None:
+        if not self.sample.n_blocks or n_blocks == len(ends):
+            so_far = self.sample.extended(pending.first_blocks(ends[n_blocks - 1], n_blocks / len(ends)))
+            bar.interval(next(iter(self.problem.measures.values())).read(WeightedLosses.of(so_far)).ci)
+
+    def _reviewed(self, measure: Measure, reading: Reading) -> Reading:
+        if reading.is_exact:
+            return reading
+        question = (__version__, self.n_rounds, self._purpose, repr(measure), reading.value, reading.ci)
+        if self._journal is not None and (known := self._journal.recall(question)):
+            return known
+        self._catch_up()
+        self._proposer.review(self.sample, measure, reading)
+        aimed_at = [purpose.measures for allowance, purpose in self._history if not allowance.learn_only]
+        if self.estimator.learns and not all(repr(measure) in measures for measures in aimed_at):
+            judge_reach(self.sample, measure, reading)
+        if self._journal is not None:
+            self._journal.remember(question, reading)
+        return reading
