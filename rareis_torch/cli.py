@@ -25,10 +25,12 @@ from rareis_torch.errors import LossesAwaited, ModelError, missing_extra
 _FULL_ERROR = "HYDRA_FULL_ERROR"
 _PATH_KEYS = (
     *("store", "hydra.run.dir", "hydra.sweep.dir", "surrogate.object"),
+    *("problem.input_file", "problem.output_file"),
     *(f"problem.{key}" for key in ("prices", "model", "inputs", "folder", "template", "claims")),
 )
 _NAME_KEYS = ("problem.column", "problem.date_column", "problem.sheet")
 _BY_NAME_KEYS = ("problem.weights", "problem.positions")
+_LIST_KEYS = ("problem.command", "problem.files")
 _FAILED, _WAITING, _INTERRUPTED = 1, 3, 130
 
 
@@ -102,6 +104,9 @@ def _quoted(argument: str, is_sweep: bool) -> str:
     key, _, value = argument.partition("=")
     if not value or value[0] in "'\"" or value == "null":
         return argument
+    if key in _LIST_KEYS and value[0] + value[-1] == "[]":
+        lists = re.split(r"\],\s*\[", value[1:-1]) if is_sweep else [value[1:-1]]
+        return f"{key}=" + ",".join(map(_quoted_list, lists))
     if key in _BY_NAME_KEYS and value[0] == "{":
         values = re.split(r"(?<=}),\s*(?={)", value)
     elif key in _PATH_KEYS or key in _NAME_KEYS:
@@ -110,7 +115,16 @@ def _quoted(argument: str, is_sweep: bool) -> str:
         values = value.split(",") if is_list else [value]
     else:
         return argument
-    return f"{key}=" + ",".join(QuotedString(text, Quote.single).with_quotes() for text in values)
+    return f"{key}=" + ",".join(map(_in_quotes, values))
+
+
+def _quoted_list(items: str) -> str:
+    found = (item.strip() for item in re.findall(r"""\s*(?:'[^']*'|"[^"]*")\s*(?=,|$)|[^,]+""", items))
+    return "[" + ",".join(item if item[0] in "'\"" else _in_quotes(item) for item in found if item) + "]"
+
+
+def _in_quotes(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
 
 
 def _run_job(config: DictConfig) -> None:

@@ -9,15 +9,15 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from typing import Any
 
-# The last is joblib's, and bounds the workers of a model.
+# The last is loky's, and bounds the workers of a model.
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "LOKY_MAX_CPU_COUNT")
 
 
 def cores() -> int:
     """The cores that this process may use, within its affinity and its container's quota."""
-    import joblib
+    import loky
 
-    return joblib.cpu_count()
+    return loky.cpu_count()
 
 
 @contextmanager

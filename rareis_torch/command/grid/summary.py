@@ -9,8 +9,11 @@ from pathlib import Path
 
 from rareis_torch.command.grid import wording
 from rareis_torch.command.grid.jobs import read_jobs
+from rareis_torch.command.grid.plots import MOST_PANELS, Panel, panels_of, write_picture
 from rareis_torch.command.grid.table import FIGURES, Grid, as_number, grouped, score
 from rareis_torch.command.grid.truths import truths_of
+from rareis_torch.report.figures import inline_svg
+from rareis_torch.report.shell import rendered, write_page
 from rareis_torch.spreadsheet import write_csv
 
 _MOST_PRINTED_ROWS = 60
@@ -25,7 +28,10 @@ def summarize(sweeps: Sequence[Path], out: Path, truths: Sequence[str] = (), x: 
     for row, truth in zip(grid.rows, truths_of(grid, truths), strict=True):
         score(row, truth)
     grid.notes.extend(wording.cautions(grid))
-    files = _write_tables(grid, out)
+    panels = panels_of(grid, x)
+    if len(panels) > MOST_PANELS:
+        grid.notes.append(f"The plots show the first {MOST_PANELS} of {len(panels):,} groups of rows.")
+    files = [*_write_tables(grid, out), *_write_page_and_picture(grid, panels[:MOST_PANELS], sweeps, out)]
     print(wording.as_text(grid, _MOST_PRINTED_ROWS))
     print(f"Saved {', '.join(files)} in {out}", flush=True)
     return grid
@@ -36,11 +42,12 @@ def _write_tables(grid: Grid, out: Path) -> list[str]:
     figures = list(dict.fromkeys([*FIGURES, *grid.columns]))
     write_csv(
         out / "summary.csv",
-        [*grid.varied, "estimate", *figures],
+        [*grid.varied, "estimate", "description", *figures],
         (
             [
                 *map(_key_cell, row.keys.values()),
                 row.estimate,
+                row.description,
                 *(_cell(row.figures[name]) for name in figures),
             ]
             for row in grid.rows
@@ -62,6 +69,34 @@ def _write_tables(grid: Grid, out: Path) -> list[str]:
         ),
     )
     return ["summary.csv", "failed.csv"]
+
+
+def _write_page_and_picture(grid: Grid, panels: list[Panel], sweeps: Sequence[Path], out: Path) -> list[str]:
+    columns = wording.shown_columns(grid)
+    page = rendered(
+        "grid.html",
+        title=f"Sweep {sweeps[0].resolve().name}",
+        folders=sweeps,
+        headline=wording.headline(grid),
+        fixed=grid.fixed,
+        stopped=wording.stopped_by_cause(grid),
+        most_causes=_MOST_PRINTED_ROWS,
+        notes=grid.notes,
+        keys=[*grid.varied, "estimate"],
+        meanings={name: wording.MEANINGS[name] for name in columns},
+        rows=[wording.cells(row, columns) for row in grid.rows],
+        panels=[
+            (panel.title, [(caption, inline_svg(draw, caption)) for caption, draw in panel.plots])
+            for panel in panels
+        ],
+        warnings=wording.usual_warnings(grid),
+    )
+    write_page(out / "summary.html", page)
+    if not panels:
+        (out / "summary.png").unlink(missing_ok=True)
+        return ["summary.html"]
+    write_picture(out / "summary.png", panels)
+    return ["summary.html", "summary.png"]
 
 
 def _key_cell(text: str) -> str | Decimal:

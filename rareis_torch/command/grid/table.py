@@ -32,6 +32,11 @@ class Row:
     def entries(self) -> list[dict[str, Any]]:
         return [job.estimates[self.estimate] for job in self.jobs]
 
+    @property
+    def description(self) -> str:
+        """Such as "ValueAtRisk(level=0.995)"."""
+        return self.jobs[0].estimates[self.estimate]["measure"] if self.jobs else ""
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -66,14 +71,16 @@ def grouped(jobs: list[Job]) -> Grid:
     for job in placed if varied else jobs:
         cells.setdefault(tuple(ranks[key][job.keys.get(key, DEFAULT)] for key in varied), []).append(job)
     rows: list[Row] = []
-    notes: list[str] = []
+    repeated: list[str] = []
     for place, members in sorted(cells.items()):
         keys = {key: varied[key][rank] for key, rank in zip(varied, place, strict=True)}
         done = [job for job in members if job.state == DONE]
-        counted = _independent(done, notes)
-        for name in dict.fromkeys(name for job in counted for name in job.estimates) or [""]:
-            own = [job for job in counted if name in job.estimates]
+        counted = _independent(done)
+        repeated += [job.name for job in done if job.name not in counted]
+        for name in dict.fromkeys(name for job in counted.values() for name in job.estimates) or [""]:
+            own = [job for job in counted.values() if name in job.estimates]
             rows.append(Row(keys, name, own, len(members) - len(done)))
+    notes = [_left_out(repeated)] if repeated else []
     # Like is compared with like, so an estimate's rows stand together.
     order = {name: rank for rank, name in enumerate(dict.fromkeys(row.estimate for row in rows))}
     rows.sort(key=lambda row: order[row.estimate] if row.estimate else len(order))
@@ -129,16 +136,19 @@ def _in_order(values: Iterable[str]) -> list[str]:
     return sorted(dict.fromkeys(values), key=lambda text: (as_number(text) is not None, as_number(text) or 0))
 
 
-def _independent(jobs: Sequence[Job], notes: list[str]) -> list[Job]:
-    """Without jobs that repeat another's seeds, which would count the same run twice."""
-    kept: list[Job] = []
-    seen: dict[object, str] = {}
-    for job in jobs:
-        count = Runs.of(next(iter(job.estimates.values()))).count
-        seeds = range(int(job.seed), int(job.seed) + count) if job.seed.isdecimal() else [job.name]
-        if twin := next((seen[seed] for seed in seeds if seed in seen), None):
-            notes.append(f"Job {job.name} is left out, since job {twin} has the same keys and shares a seed.")
-        else:
-            kept.append(job)
-            seen.update(dict.fromkeys(seeds, job.name))
+def _independent(jobs: Sequence[Job]) -> dict[str, Job]:
+    """By name, without jobs that repeat another's seeds and would count the same run twice."""
+    kept: dict[str, Job] = {}
+    next_free_seed = 0
+    for job in sorted(jobs, key=lambda job: int(job.seed) if job.seed.isdecimal() else -1):
+        if job.seed.isdecimal():
+            if int(job.seed) < next_free_seed:
+                continue
+            next_free_seed = int(job.seed) + Runs.of(next(iter(job.estimates.values()))).count
+        kept[job.name] = job
     return kept
+
+
+def _left_out(names: list[str]) -> str:
+    shown = ", ".join(names[:5]) + (f" and {len(names) - 5:,} more" if len(names) > 5 else "")
+    return f"Left out, since another job with the same keys used the same seeds: job {shown}."

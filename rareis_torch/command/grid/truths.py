@@ -10,10 +10,10 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from rareis_torch.command.grid.runs import NAN, Runs, number
+from rareis_torch.command.grid.runs import NAN, RATIOS, Runs, number
 from rareis_torch.command.grid.table import FIGURES, Grid, Row, as_number
 
-_NOT_KEYS = (*FIGURES, "measure", "ratio", "variance_ratio", "efficiency_ratio")
+_NOT_KEYS = (*FIGURES, *RATIOS, "description")
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from decimal import Decimal
 
@@ -28,6 +29,7 @@ MEANINGS = {
 }
 _PRINTED = ("runs", "failed", "mean", "spread", "truth", "rmse", "coverage", "warned", "calls", "seconds")
 _FEW_RUNS = 20
+_MOST_WARNINGS = 20
 _MOST_NAMED_JOBS = 12
 
 
@@ -62,6 +64,18 @@ def stopped_by_cause(grid: Grid) -> list[tuple[str, str, str]]:
     for job in grid.stopped:
         groups.setdefault((job.state, job.cause), []).append(job)
     return [(state, _described(jobs, grid), cause) for (state, cause), jobs in groups.items()]
+
+
+def usual_warnings(grid: Grid) -> list[tuple[str, int]]:
+    """The most frequent, with their numbers of jobs. Texts that differ only in figures count as one."""
+    examples: dict[str, str] = {}
+    counts: Counter[str] = Counter()
+    for job in grid.jobs:
+        texts = [str(text) for entry in job.estimates.values() for text in entry["warnings"]]
+        kinds = {re.sub(r"\d[\d.,e+-]*", "", text): text for text in texts}
+        examples = kinds | examples
+        counts.update(list(kinds))
+    return [(examples[kind], count) for kind, count in counts.most_common(_MOST_WARNINGS)]
 
 
 def cells(row: Row, columns: list[str]) -> list[str]:
