@@ -76,7 +76,7 @@ class TrainingSet:
 
     def folds(self, n_folds: int) -> Tensor:
         """Masks `(n_folds, n)` of held-out points. A point keeps its fold as the sample grows."""
-        fold = torch.arange(len(self), device=self.height.device) * 0.6180339887 % 1 * n_folds
+        fold = torch.arange(len(self), device=self.height.device).float() * 0.6180339887 % 1 * n_folds
         return fold.long() == torch.arange(n_folds, device=fold.device)[:, None]
 
     def most_useful(self, n: int, random: Random) -> Tensor:

@@ -185,6 +185,6 @@ def _has_skill(held_out: Tensor, height: Tensor) -> bool:
     if len(large) < 8 and len(others) > 3 * len(large) + 3:
         # A few peaks over a flat loss cannot be predicted from each other, but show where to look.
         return True
-    wins = (torch.searchsorted(others, large) + torch.searchsorted(others, large, right=True)) / 2
+    wins = (torch.searchsorted(others, large) + torch.searchsorted(others, large, right=True)).float() / 2
     chance = 2 * math.sqrt(len(height) / (12 * len(large) * len(others)))
     return float(wins.mean()) / len(others) > 0.5 + max(chance, 0.08)

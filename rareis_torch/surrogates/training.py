@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 import signal
 import warnings
 from collections.abc import Iterator, Mapping
@@ -16,6 +17,8 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 
 from rareis_torch.sampling.random import Random
+
+_VARIABLES = ("SLURM_NTASKS", "CUDA_DEVICE_ORDER", "CUBLAS_WORKSPACE_CONFIG")
 
 
 def train(
@@ -43,7 +46,7 @@ def train(
     }
     # Lightning makes tensors of its own on the default device, and expects that to be the CPU.
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-    with _kept_quiet(), torch.enable_grad(), seeded(random), on_cpu:
+    with _kept_quiet(), _process_restored(), torch.enable_grad(), seeded(random), on_cpu:
         trainer = lightning.Trainer(**{**defaults, **settings, "callbacks": given})
         trainer.fit(module.train(), train_dataloaders=_Batches(batches))
     # Lightning leaves the module on the CPU, and holding on to its trainer.
@@ -72,6 +75,26 @@ class _Batches:
 
     def __len__(self) -> int:
         return len(self.batches)
+
+
+@contextmanager
+def _process_restored() -> Iterator[None]:
+    """Undo what Lightning does to the process, and hide from it the Slurm job that the process may be in."""
+    handler = signal.getsignal(signal.SIGINT)
+    variables = {name: os.environ.get(name) for name in _VARIABLES}
+    # In such a job it resumes from any hpc_ckpt_*.ckpt in the working folder, whatever its plugins.
+    os.environ.pop("SLURM_NTASKS", None)
+    try:
+        yield
+    finally:
+        # After a Ctrl-C during its set-up, it leaves every later one ignored.
+        if handler is not None and signal.getsignal(signal.SIGINT) != handler:
+            signal.signal(signal.SIGINT, handler)
+        for name, value in variables.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
 
 
 @contextmanager
