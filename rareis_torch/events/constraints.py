@@ -7,7 +7,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from rareis_torch.events.chunks import in_chunks
 from rareis_torch.events.gaussian import USE_RISK, GaussianMap
+from rareis_torch.events.limits import MOST_COLUMNS, check_size
 from rareis_torch.sampling.random import Random
 
 _N_CHORDS = 512
@@ -26,6 +28,9 @@ def _not_differentiable(evidence: str) -> ValueError:
 class Constraints:
     def __init__(self, f: Callable[[Tensor], Tensor], gaussian: GaussianMap) -> None:
         self.f, self.gaussian = f, gaussian
+        self.count = self(gaussian.mean.new_zeros(2, gaussian.dim)).shape[1]
+        advice = "Give linear ones as an rt.Polyhedron, or return only the largest."
+        check_size(self.count, MOST_COLUMNS, "constraints in a Sublevel", advice)
 
     @torch.no_grad()
     def __call__(self, z: Tensor) -> Tensor:
@@ -64,7 +69,12 @@ class Constraints:
 
     def jacobian(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """The values `(k,)` and gradients `(k, dim)` at one point."""
-        return self.with_gradient(point.expand(self(point[None]).shape[1], -1), torch.diagonal)
+
+        def of(columns: Tensor) -> tuple[Tensor, Tensor]:
+            copies = point.expand(len(columns), -1)
+            return self.with_gradient(copies, lambda values: values.gather(1, columns[:, None])[:, 0])
+
+        return in_chunks(of, self.count, torch.arange(self.count, device=point.device))
 
     @torch.enable_grad()
     def hessian(self, point: Tensor, weights: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from rareis_torch.events.body import Body, EmptySetError, Tangent
+from rareis_torch.events.chunks import in_chunks
 from rareis_torch.events.gaussian import GaussianMap
 from rareis_torch.events.projection import project_by_cuts
 
@@ -64,24 +65,27 @@ class Faces(Body):
         return slabs(self.normals, self.offsets)
 
     def contains(self, z: Tensor) -> Tensor:
-        return (z @ self.normals.T <= self.offsets).all(1)
+        return in_chunks(lambda z: (z @ self.normals.T <= self.offsets).all(1), len(self.offsets), z)
 
     def chord(self, origins: Tensor, direction: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         if not len(self.offsets):
             return low, high
         rate = self.normals @ direction
-        # A face parallel to the lines puts their end at plus or minus infinity.
-        crossing = (self.offsets - origins @ self.normals.T) / torch.where(rate == 0, 1e-300, rate)
-        return (
-            low.maximum(crossing.masked_fill(rate >= 0, -math.inf).amax(1)),
-            high.minimum(crossing.masked_fill(rate < 0, math.inf).amin(1)),
-        )
+
+        def ends(origins: Tensor) -> tuple[Tensor, Tensor]:
+            # A face parallel to the lines puts their end at plus or minus infinity.
+            crossing = (self.offsets - origins @ self.normals.T) / torch.where(rate == 0, 1e-300, rate)
+            start = crossing.masked_fill(rate >= 0, -math.inf).amax(1)
+            return start, crossing.masked_fill_(rate < 0, math.inf).amin(1)
+
+        start, end = in_chunks(ends, len(self.offsets), origins)
+        return low.maximum(start), high.minimum(end)
 
     def project(self, z: Tensor) -> Tensor:
         return project_by_cuts(z, self._worst_face) if len(self.offsets) else z
 
     def _worst_face(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        excess, face = (z @ self.normals.T - self.offsets).max(1)
+        excess, face = in_chunks(lambda z: (z @ self.normals.T - self.offsets).max(1), len(self.offsets), z)
         return self.normals[face], excess
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rareis_torch.events.limits import MOST_INPUTS, check_size
 from rareis_torch.inputs import GaussianCopula, Inputs
 
 USE_RISK = "Use rt.Risk(model, rt.Exceedance(threshold)), which takes any function and any inputs."
@@ -13,6 +14,7 @@ USE_RISK = "Use rt.Risk(model, rt.Exceedance(threshold)), which takes any functi
 
 def mean_and_deviation(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
     """Each `(d,)`. Inputs that are not jointly Gaussian are refused."""
+    check_size(len(inputs), MOST_INPUTS, "inputs", USE_RISK)
     mean, deviation = np.zeros(len(inputs)), np.zeros(len(inputs))
     mean[list(inputs.fixed)] = list(inputs.fixed.values())
     for marginal, members in inputs.groups:
@@ -32,7 +34,9 @@ class GaussianMap:
     def __init__(self, inputs: Inputs, device: torch.device) -> None:
         mean, deviation = mean_and_deviation(inputs)
         factor = np.zeros((len(inputs), inputs.dim))
-        factor[inputs.random_columns] = np.eye(inputs.dim) if inputs.copula is None else inputs.copula.factor
+        factor[inputs.random_columns] = (
+            inputs.copula.factor if isinstance(inputs.copula, GaussianCopula) else np.eye(inputs.dim)
+        )
         self.dim, self.device = inputs.dim, device
         self.mean, self.factor = self.tensor(mean), self.tensor(deviation[:, None] * factor)
         self._is_diagonal = inputs.copula is None and not inputs.fixed

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from rareis_torch.events.body import Body, Quadratic, Tangent
+from rareis_torch.events.chunks import in_chunks
 from rareis_torch.events.constraints import Constraints, not_convex
 from rareis_torch.events.gaussian import GaussianMap
 from rareis_torch.events.nearest import cut_down
@@ -60,9 +62,12 @@ class LevelSet(Body):
         return Quadratic(float(weights @ values.nan_to_num()), weights @ gradients, hessian)
 
     def contains(self, z: Tensor) -> Tensor:
-        return (self.constraints(z) <= 0).all(1)
+        return in_chunks(lambda z: (self.constraints(z) <= 0).all(1), self.constraints.count, z)
 
     def chord(self, origins: Tensor, direction: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        return in_chunks(partial(self._chord, direction), self.constraints.count, origins, low, high)
+
+    def _chord(self, direction: Tensor, origins: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         # A search that starts next to a double root would take its first short step for arrival.
         entry = self._entry(origins, direction, low - _FIRST_STEP, high.minimum(low.clamp(min=0) + _SEARCHED))
         entry = entry.maximum(low)
@@ -128,6 +133,7 @@ class LevelSet(Body):
         return projected
 
     def _cut(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = self.constraints.with_gradient(z, lambda values: values.max(1).values)
+        worst = partial(self.constraints.with_gradient, combine=lambda values: values.max(1).values)
+        value, gradient = in_chunks(worst, self.constraints.count, z)
         length = gradient.norm(dim=1).clamp(min=1e-300)
         return gradient / length[:, None], value / length

@@ -22,14 +22,14 @@ def cut_down(constraints: Constraints, origin: Tensor) -> tuple[Tangent, Tensor]
     if they stop short of its nearest point, which then costs precision and not correctness.
     """
     cuts, point = Tangent(origin.new_zeros(0, len(origin)), origin.new_zeros(0), origin.new_zeros(0)), origin
-    # For each cut, its constraint's unit vector over the length of its gradient.
-    sources = origin.new_zeros(0, constraints(origin[None]).shape[1])
+    # For each cut, its constraint and the length of that one's gradient.
+    sources, lengths = origin.new_zeros(0, dtype=torch.long), origin.new_zeros(0)
+
+    def multipliers() -> Tensor:
+        return origin.new_zeros(constraints.count).index_add_(0, sources, cuts.multipliers / lengths)
+
     for number in range(_MOST_ROUNDS):
-        solved = (
-            _newton(constraints, point, cuts.multipliers @ sources)
-            if number == _ROUNDS_BEFORE_NEWTON
-            else None
-        )
+        solved = _newton(constraints, point, multipliers()) if number == _ROUNDS_BEFORE_NEWTON else None
         point = point if solved is None else solved
         values, gradients = constraints.jacobian(point)
         length = gradients.norm(dim=1)
@@ -52,8 +52,9 @@ def cut_down(constraints: Constraints, origin: Tensor) -> tuple[Tangent, Tensor]
         if tighter.distance <= cuts.distance:
             break
         cuts, point = tighter, tighter.point
-        sources = torch.cat([sources[kept], torch.diag(1 / length)[cutting]])
-    return cuts, cuts.multipliers @ sources
+        sources = torch.cat([sources[kept], cutting.nonzero()[:, 0]])
+        lengths = torch.cat([lengths[kept], length[cutting]])
+    return cuts, multipliers()
 
 
 def _newton(constraints: Constraints, point: Tensor, multipliers: Tensor) -> Tensor | None:

@@ -15,6 +15,7 @@ from rareis_torch.events.body import Body
 from rareis_torch.events.faces import Faces
 from rareis_torch.events.gaussian import GaussianMap
 from rareis_torch.events.level_set import LevelSet
+from rareis_torch.events.limits import MOST_ENTRIES, MOST_INPUTS, MOST_MEMBERS, MOST_ROWS, check_size
 from rareis_torch.events.quadric import Quadric
 from rareis_torch.inputs.copulas import symmetric_matrix
 
@@ -30,6 +31,7 @@ class Event:
 
 class Union(Event):
     def __init__(self, members: tuple[ConvexEvent, ...]) -> None:
+        check_size(len(members), MOST_MEMBERS, "members")
         self.members = members
 
     def __repr__(self) -> str:
@@ -52,6 +54,7 @@ class Polyhedron(ConvexEvent):
     """{x: A x ≤ b}, with `A` `(m, d)` and `b` `(m,)`. Rows may repeat, and bounds may be infinite."""
 
     def __init__(self, A: Any, b: Any) -> None:
+        _check_matrix(A)
         self.A, bounds = np.atleast_2d(_array("A", A)), _array("b", b, finite=False)
         if self.A.ndim != 2 or not self.A.shape[1] or bounds.shape not in ((), self.A.shape[:1]):
             raise ValueError(f"A must have shape (m, d) and b (m,), not {self.A.shape} and {bounds.shape}.")
@@ -126,7 +129,24 @@ def _array(name: str, values: Any, finite: bool = True) -> np.ndarray:
     return array
 
 
+def _extent(values: Any) -> tuple[int, int]:
+    """The rows and columns of a vector or a matrix, found without a copy. Zeros for anything else."""
+    try:
+        return (len(values), len(values[0])) if np.ndim(values[0]) else (1, len(values))
+    except (TypeError, ValueError, LookupError):
+        shape: Any = getattr(values, "shape", ())
+        return (shape[0], shape[1]) if len(shape) == 2 else (0, 0)
+
+
+def _check_matrix(values: Any) -> None:
+    rows, columns = _extent(values)
+    check_size(rows, MOST_ROWS, "rows")
+    check_size(columns, MOST_INPUTS, "inputs")
+    check_size(rows * columns, MOST_ENTRIES, "entries in A")
+
+
 def _center(values: Any) -> np.ndarray:
+    check_size(_extent(values)[1], MOST_INPUTS, "inputs")
     center = np.atleast_1d(_array("center", values))
     if center.ndim != 1 or not center.size:
         raise ValueError(f"center must have shape (d,), not {center.shape}.")
