@@ -51,6 +51,8 @@ hydra:
             a model that runs elsewhere: scenarios out, losses back, as CSV
         rareis problem=bridge problem.deadline=0.2
             a convex rare event; problem=robust_bridge gives its worst case
+        rareis problem=gap problem.target=1e-10
+            the threshold at which a sequential test errs with this probability
         rareis -m measure.level=0.99,0.995 estimator=drm,crude seed=0,1,2
             a sweep over every combination
         rareis summarize multirun/...

@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rareis_torch.blackbox import BlackBox, Program
+    from rareis_torch.calibration import calibrate
     from rareis_torch.driver import Pipeline, Round, estimate
     from rareis_torch.errors import EstimateWarning, ModelError
-    from rareis_torch.estimators import CIS, DRIS, DRM, Crude, PivotDRM, Twisting
+    from rareis_torch.estimators import CIS, DRIS, DRM, Crude, PivotDRM, SequentialExit, Twisting
     from rareis_torch.events import Ball, Ellipsoid, Polyhedron, Sublevel
-    from rareis_torch.inputs import GaussianCopula, Inputs, StudentCopula
+    from rareis_torch.inputs import GaussianCopula, GumbelCopula, Inputs, StudentCopula
     from rareis_torch.measures import Distortion, Exceedance, ExpectedShortfall, PowerTail, ValueAtRisk
-    from rareis_torch.problems import Expectation, Probability, Risk, WorstCase
+    from rareis_torch.problems import Expectation, Probability, Risk, WorstCase, WrongExit
     from rareis_torch.result import Estimate, load
     from rareis_torch.surrogates.choice import NeuralSurrogate
+    from rareis_torch.walks import Gap, GaussianWalk, IndependentWalk, Regions, Siegmund, SumIntersection
 
 __version__ = "0.1.0"
 
@@ -34,7 +36,11 @@ __all__ = [
     "Exceedance",
     "Expectation",
     "ExpectedShortfall",
+    "Gap",
     "GaussianCopula",
+    "GaussianWalk",
+    "GumbelCopula",
+    "IndependentWalk",
     "Inputs",
     "ModelError",
     "NeuralSurrogate",
@@ -44,13 +50,19 @@ __all__ = [
     "PowerTail",
     "Probability",
     "Program",
+    "Regions",
     "Risk",
     "Round",
+    "SequentialExit",
+    "Siegmund",
     "StudentCopula",
     "Sublevel",
+    "SumIntersection",
     "Twisting",
     "ValueAtRisk",
     "WorstCase",
+    "WrongExit",
+    "calibrate",
     "estimate",
     "load",
 ]

@@ -16,18 +16,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from rareis_torch import earlier_calls, exchange, stopping
 from rareis_torch.errors import EstimateWarning, whole_number
 from rareis_torch.estimators import Estimator, default_estimator
 from rareis_torch.estimators.base import Allowance, ModelEstimator, TallyEstimator
-from rareis_torch.journal import stored_seed
 from rareis_torch.measures import Reading
-from rareis_torch.model_run import ModelRun
-from rareis_torch.pending import PendingBatch
 from rareis_torch.problems import ModelFreeProblem, Problem, Risk
-from rareis_torch.progress import Progress
 from rareis_torch.result import Estimate
-from rareis_torch.runs import Run, TallyRun
+from rareis_torch.runs import earlier_calls, exchange, stopping
+from rareis_torch.runs.base import Run
+from rareis_torch.runs.journal import stored_seed
+from rareis_torch.runs.model import ModelRun
+from rareis_torch.runs.pending import PendingBatch
+from rareis_torch.runs.progress import Progress
+from rareis_torch.runs.schedule import Schedule
+from rareis_torch.runs.tally import TallyRun
 from rareis_torch.sample import Sample
 
 DEFAULT_BUDGET = 10_000
@@ -46,7 +48,8 @@ def estimate(
     """Solve `problem`, and return an `Estimate`, or a dict of them for a dict of measures.
 
     Args:
-        estimator: The method: by default `DRM()` for a `Risk`, `DRIS()` for a `WorstCase`, else `CIS()`.
+        estimator: The method: by default `DRM()` for a `Risk`, `DRIS()` for a `WorstCase`,
+            `SequentialExit()` for a `WrongExit`, else `CIS()`.
         budget: The most model calls to make, learning and those in a store included; without a model,
             the most points or paths.
         rtol: Stop earlier, once every 95% interval is within ± this share of its value.
@@ -112,11 +115,11 @@ class Pipeline:
         self.seed = secrets.randbits(32) if seed is None else whole_number("seed", seed, 0)
         self.device = _usable_device(device)
         self.callbacks = list(callbacks)
-        self._request: Allowance | None = None
         self._asked_total: int | None = None
         self._is_working = False
         self._started = time.perf_counter()
         self._run = _started_run(problem, self.estimator, self.seed, self.device)
+        self._schedule = Schedule(self._run, self.estimator)
         self._seconds = time.perf_counter() - self._started
         for name in self._run.labels:
             _warn(self._run.cautions(name))
@@ -150,11 +153,11 @@ class Pipeline:
         run = self._learning_run()
         if data is None and budget == 0:
             raise ValueError("fit needs budget=, or data=(x, outputs) of calls already made, or both.")
-        stop = run.spent if budget == 0 else self._stop_after(budget, learn_only=True)
+        stop = run.spent if budget == 0 else self._schedule.stop_after(budget, learn_only=True)
         if data is not None:
             run.borrow(earlier_calls.from_table(run.problem, data))
         with self._running(stop, progress) as bar:
-            while allowance := self._next_allowance(stop, stop, learn_only=True):
+            while allowance := self._schedule.next_allowance(stop, stop, learn_only=True):
                 self._spend(allowance, bar)
         return self
 
@@ -163,12 +166,12 @@ class Pipeline:
     ) -> Any:
         """Spend up to `budget` more calls, and return the result of all the calls so far."""
         rtol = stopping.checked_rtol(rtol)
-        stop = self._stop_after(budget, may_stop_early=rtol is not None)
+        stop = self._schedule.stop_after(budget, may_stop_early=rtol is not None)
         with self._running(stop, progress) as bar:
             readings = self._run.read() if rtol else {}
             while rtol is None or (too_wide := stopping.shortfall(readings.values(), rtol)) > 1:
-                allowance = self._next_allowance(
-                    stop, stop if rtol is None else self._next_check(stop, too_wide)
+                allowance = self._schedule.next_allowance(
+                    stop, stop if rtol is None else self._schedule.next_check(stop, too_wide)
                 )
                 if allowance is None:
                     break
@@ -188,7 +191,9 @@ class Pipeline:
         run = self._model_run()
         with self._working():
             if budget is not None:
-                self._asked_total = self._checked_budget(budget, 0 if run.spent else run.least_budget(), 0)
+                self._asked_total = self._schedule.checked_budget(
+                    budget, 0 if run.spent else run.least_budget(), 0
+                )
             pending = self._next_open_batch(self._asked_total)
             if pending is None and self._asked_total is None and not run.has_answer:
                 self._asked_total = max(DEFAULT_BUDGET, run.spent + run.least_budget())
@@ -210,18 +215,12 @@ class Pipeline:
         if (ids is not None) if is_file else reading:
             raise TypeError("ids goes with a list of losses, and decimal and encoding go with a table.")
         with self._working():
-            pending, model = run.open_batch(), run.problem.model
+            pending = run.open_batch()
             if is_file:
-                returned = exchange.from_file(losses, model, **reading)
-            elif ids is None and pending is None:
-                raise ValueError("No scenarios are waiting for their losses; call ask first.")
+                returned = exchange.from_file(losses, run.problem.model, **reading)
             else:
-                asked = exchange.open_ids(self.sample, pending) if ids is None and pending else ids
-                returned = exchange.from_values(losses, asked, model)
-            if (
-                not exchange.accept(returned, self.sample, pending, model, run.problem.sign)
-                or pending is None
-            ):
+                returned = exchange.from_values(losses, ids, self.sample, pending, run.problem.model)
+            if not exchange.accept(returned, self.sample, pending, run.problem) or pending is None:
                 return
             run.save()
             if pending.done.all():
@@ -252,60 +251,12 @@ class Pipeline:
             raise TypeError(f"{self.estimator} has nothing to learn; call estimate.")
         return self._model_run()
 
-    def _checked_budget(self, budget: int, least: int, spent: int) -> int:
-        budget = whole_number("budget", budget, -(2**63))
-        if budget < least:
-            raise ValueError(
-                f"A budget of {budget} is too small for {self.estimator}; give at least {least}."
-            )
-        if spent + budget > self._run.most_budget:
-            raise ValueError(
-                f"The budget can be at most {self._run.most_budget:,} for this problem, not {budget:,}."
-            )
-        return budget
-
-    def _stop_after(self, budget: int, learn_only: bool = False, may_stop_early: bool = False) -> int:
-        """What will have been spent once `budget` is. A request that was cut short is taken up again."""
-        run, cut_short = self._run, self._request
-        budget, least = whole_number("budget", budget, -(2**63)), run.least_budget()
-        if may_stop_early:
-            budget = min(budget, run.most_budget - run.spent)
-        if cut_short is None or cut_short.stop <= run.spent:
-            return run.spent + self._checked_budget(budget, least, run.spent)
-        if cut_short.learn_only and not learn_only:
-            raise ValueError(f"fit(budget={cut_short.calls}) was cut short; repeat it first.")
-        if budget < cut_short.calls:
-            raise ValueError(f"A request for {cut_short.calls} calls was cut short; repeat it, or give more.")
-        return cut_short.start + self._checked_budget(budget, 0, cut_short.start)
-
-    def _next_allowance(self, stop: int, next_stop: int, learn_only: bool = False) -> Allowance | None:
-        """What was begun comes first. None where nothing worth spending is left before `stop`."""
-        run = self._run
-        if run.spent >= stop:
-            return None
-        if begun := run.begun_allowance():
-            if begun.stop > stop and not run.is_paid_up_to(begun.stop):
-                raise ValueError(
-                    f"An unfinished run goes up to {begun.stop:,} calls, and this budget to {stop:,}. "
-                    "Give it the budget that it began with, or more."
-                )
-            return begun
-        return Allowance(run.spent, next_stop, learn_only) if stop - run.spent >= run.least_budget() else None
-
     def _next_open_batch(self, stop: int | None) -> PendingBatch | None:
         """The batch that waits for its calls, proposed if need be. Without `stop`, no new request begins."""
         run = self._model_run()
         run.open_batch()
-        allowance = run.begun_allowance() if stop is None else self._next_allowance(stop, stop)
+        allowance = run.begun_allowance() if stop is None else self._schedule.next_allowance(stop, stop)
         return None if allowance is None else run.next_batch(allowance)
-
-    def _next_check(self, stop: int, too_wide: float) -> int:
-        spent, least = self._run.spent, self._run.least_budget()
-        if self._run.has_answer:
-            step = max(stopping.calls_before_next_check(spent, too_wide), least)
-        else:
-            step = max(self._run.opening_budget(), least)
-        return stop if stop - spent - step < max(least, step // 2) else spent + step
 
     @contextmanager
     def _working(self) -> Iterator[None]:
@@ -327,7 +278,7 @@ class Pipeline:
             yield bar
 
     def _spend(self, allowance: Allowance, bar: Progress) -> None:
-        self._request = allowance
+        self._schedule.request = allowance
         while self._run.spent < allowance.stop:
             if phase := self._run.advance(allowance, bar):
                 self._report_round(phase)

@@ -40,8 +40,13 @@ class Fault:
     def of(cls, error: BaseException) -> Fault:
         if isinstance(error, ProgramError):
             return cls(str(error))
-        frames = traceback.extract_tb(error.__traceback__)
-        place = f"Raised in {frames[-1].filename}, line {frames[-1].lineno}." if frames else ""
+        place = ""
+        for frame, line in traceback.walk_tb(error.__traceback__):
+            # Code that came by cloudpickle has lost its file's name, but its globals have it.
+            name = frame.f_code.co_filename
+            place = (
+                f"Raised in {frame.f_globals.get('__file__', name) if name[0] == '<' else name}, line {line}."
+            )
         return cls(f"The model raised {type(error).__name__}: {error}", place, error)
 
     def __getstate__(self) -> dict[str, Any]:

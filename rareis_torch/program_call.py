@@ -50,6 +50,8 @@ class ProgramCall:
         try:
             self._execute(self._prepare(folder, x), folder)
             outputs = self._outputs(folder, len(x))
+            if np.isnan(outputs).any() and len(x) == 1:
+                raise ProgramError("The program wrote NaN.")
         except ProgramError as error:
             if self._is_closed:
                 shutil.rmtree(folder, ignore_errors=True)

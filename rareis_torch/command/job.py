@@ -19,6 +19,7 @@ from rareis_torch.command.choices import (
 )
 from rareis_torch.command.convex_job import run_convex
 from rareis_torch.command.data_job import DATA_PROBLEMS, run_on_data
+from rareis_torch.command.exit_job import chosen_exit, run_exit
 from rareis_torch.command.outside_models import elsewhere_model, program_model, run_elsewhere
 from rareis_torch.command.running import estimates_for, print_estimates, save_run
 from rareis_torch.estimators import Estimator
@@ -27,6 +28,7 @@ from rareis_torch.measures import Measure
 from rareis_torch.models.alm import alm
 from rareis_torch.models.case_studies import CASE_STUDIES
 from rareis_torch.models.convex_examples import CONVEX_EXAMPLES
+from rareis_torch.models.exit_examples import EXIT_EXAMPLES
 from rareis_torch.models.truths import known_law
 from rareis_torch.models.user_file import loaded_from_file
 from rareis_torch.problems import (
@@ -34,6 +36,7 @@ from rareis_torch.problems import (
     ModelFreeProblem,
     Problem,
     Risk,
+    WrongExit,
 )
 
 _OUTSIDE_MODELS: dict[str, Callable[..., BlackBox]] = {"program": program_model, "elsewhere": elsewhere_model}
@@ -55,15 +58,20 @@ def run_job(settings: dict[str, Any], typed_in: Path, folder: Path) -> None:
         with chosen_problem(settings, measures, typed_in) as problem:
             if isinstance(problem, ConvexProblem):
                 run_convex(settings, problem, estimator, folder)
-            elif not isinstance(problem, Risk):
-                raise TypeError(f"The command cannot run {problem}.")
-            elif settings["repeats"] is None:
-                solve = run_elsewhere if problem.model.fn is None else estimates_for
-                estimates = solve(problem, estimator, settings, folder)
-                print_estimates(estimates)
-                save_run(folder, settings, estimates, {}, _description(problem))
+            elif isinstance(problem, WrongExit):
+                run_exit(settings, problem, estimator, folder)
             else:
-                _run_experiment(settings, problem, estimator, folder)
+                assert isinstance(problem, Risk)
+                (_run_once if settings["repeats"] is None else _run_experiment)(
+                    settings, problem, estimator, folder
+                )
+
+
+def _run_once(settings: dict[str, Any], problem: Risk, estimator: Estimator, folder: Path) -> None:
+    solve = run_elsewhere if problem.model.fn is None else estimates_for
+    estimates = solve(problem, estimator, settings, folder)
+    print_estimates(estimates)
+    save_run(folder, settings, estimates, {}, _description(problem))
 
 
 def _run_experiment(settings: dict[str, Any], problem: Risk, estimator: Estimator, folder: Path) -> None:
@@ -101,6 +109,8 @@ def chosen_problem(
         yield Risk(CASE_STUDIES[name].model(**keys), measures)
     elif name in CONVEX_EXAMPLES:
         yield CONVEX_EXAMPLES[name](**keys)
+    elif name in EXIT_EXAMPLES:
+        yield chosen_exit(name, **keys)
     elif name in DATA_PROBLEMS:
         raise _without_known_law()
     elif name in _OUTSIDE_MODELS:
@@ -110,6 +120,8 @@ def chosen_problem(
         yield _risk(model, output, measures, measure_is_open)
     elif name == "file":
         with loaded_from_file(str(keys["model"]), typed_in) as found:
+            if keys["target"] is not None and not isinstance(found, WrongExit):
+                raise ValueError("problem.target is for an rt.WrongExit. Leave it out.")
             if isinstance(found, ModelFreeProblem):
                 if keys["output"] is not None:
                     raise ValueError(f"{found} has no model, so leave out problem.output.")

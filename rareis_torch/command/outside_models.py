@@ -12,10 +12,10 @@ from rareis_torch.command.running import shortest
 from rareis_torch.driver import Pipeline
 from rareis_torch.errors import EstimateWarning, LossesAwaited
 from rareis_torch.estimators import Estimator
-from rareis_torch.exchange import id_column
 from rareis_torch.inputs import Inputs
 from rareis_torch.problems import Risk
 from rareis_torch.result import Estimate
+from rareis_torch.runs.exchange import id_column
 
 _TABLE_SUFFIXES = (".csv", ".xlsx", ".txt", ".tsv")
 

@@ -43,7 +43,9 @@ def opening_scales(measures: list[Measure], dim: int) -> tuple[float, float, flo
 def opening_points(n: int, dim: int, scales: tuple[float, ...], random: Random) -> Tensor:
     z = SobolNormals(n, dim, random).draw(random)
     ends = z.new_tensor(_OPENING_SHARES).cumsum(0)[:-1]
-    z = _widened(z, z.new_tensor(scales)[torch.bucketize(torch.arange(n, device=z.device) / n, ends), None])
+    z = _widened(
+        z, z.new_tensor(scales)[torch.bucketize(torch.arange(n, device=z.device).float() / n, ends), None]
+    )
     return _with_extremes(z, random)
 
 

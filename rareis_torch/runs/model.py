@@ -18,15 +18,16 @@ from rareis_torch.blackbox.dispatch import Dispatch
 from rareis_torch.blackbox.workers import Workers
 from rareis_torch.errors import ModelError
 from rareis_torch.estimators.base import Allowance, ModelEstimator
-from rareis_torch.failures import Failures, counted_loss, with_failures_as
-from rareis_torch.journal import Journal
 from rareis_torch.likelihood_ratio import WeightedLosses
 from rareis_torch.measures import Measure, Reading
-from rareis_torch.pending import PendingBatch, Purpose
 from rareis_torch.problems import Risk
-from rareis_torch.progress import Progress
-from rareis_torch.runs import Run
+from rareis_torch.runs.base import Run
+from rareis_torch.runs.failures import Failures, counted_loss, with_failures_as
+from rareis_torch.runs.journal import Journal
+from rareis_torch.runs.pending import PendingBatch, Purpose
+from rareis_torch.runs.progress import Progress
 from rareis_torch.sample import Batch, Sample
+from rareis_torch.sampling.settings import usual_torch_settings
 
 _FEWEST_BLOCKS_SHOWN = 4
 _MOST_CALLS = 10**8
@@ -45,7 +46,8 @@ class ModelRun(Run):
         self.problem, self.estimator, self.part_names = problem, estimator, problem.model.parts or ()
         self.most_budget = min(_MOST_CALLS, _MOST_VALUES // len(problem.model.inputs))
         self.earlier = Sample()
-        self._proposer = estimator.start(problem, device)
+        with usual_torch_settings(device):
+            self._proposer = estimator.start(problem, device)
         self._purpose = Purpose(repr(estimator), tuple(labels.values()))
         self._waiting: list[PendingBatch] = []
         self._history: list[tuple[Allowance, Purpose]] = []
@@ -72,7 +74,7 @@ class ModelRun(Run):
 
     @property
     def n_calls(self) -> int:
-        return len(self.sample) + sum(int(pending.done.sum()) for pending in self._waiting[:1])
+        return len(self.sample)
 
     def least_budget(self) -> int:
         return self.estimator.least_budget(self.sample)
@@ -83,7 +85,8 @@ class ModelRun(Run):
     def borrow(self, calls: Sample) -> None:
         self._catch_up()
         self.earlier = Sample(calls.batches + self.earlier.batches)
-        self._proposer.borrow(with_failures_as(self.earlier, math.inf))
+        with usual_torch_settings(self.device):
+            self._proposer.borrow(with_failures_as(self.earlier, math.inf))
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -145,11 +148,11 @@ class ModelRun(Run):
         bar.phase("planning")
         pending = self.next_batch(allowance)
         bar.phase(pending.phase)
+        bar.reached(self.spent + int(pending.done.sum()))
         is_new = not pending.done.all()
         if is_new:
             self._call_model(pending, bar)
         self.finish_batch()
-        bar.reached(self.spent)
         return pending.phase if is_new else None
 
     def finish_batch(self) -> None:
@@ -233,8 +236,7 @@ class ModelRun(Run):
     def _proposed(self, number: int, allowance: Allowance) -> Batch:
         # Failures are offered as the largest losses, so that any estimator looks for more of them.
         sample = with_failures_as(Sample(self.sample.batches[:number]), math.inf)
-        # Surrogates train by gradients, even for a caller in inference mode.
-        with torch.inference_mode(False):
+        with usual_torch_settings(self.device):
             batch = self._proposer.propose(sample, allowance, self._random(number))
         self._n_rehearsed = number + 1
         return batch
@@ -285,7 +287,8 @@ class ModelRun(Run):
         if self._journal is not None and (known := self._journal.recall(question)):
             return known
         self._catch_up()
-        self._proposer.review(self.sample, measure, reading)
+        with usual_torch_settings(self.device):
+            self._proposer.review(self.sample, measure, reading)
         aimed_at = [purpose.measures for allowance, purpose in self._history if not allowance.learn_only]
         if self.estimator.learns and not all(repr(measure) in measures for measures in aimed_at):
             judge_reach(self.sample, measure, reading)

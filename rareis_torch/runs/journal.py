@@ -18,8 +18,8 @@ from rareis_torch.blackbox.fingerprint import changed_pieces, fingerprint_of
 from rareis_torch.blackbox.store import Store
 from rareis_torch.estimators.base import Allowance, Estimator
 from rareis_torch.measures import Reading
-from rareis_torch.pending import PendingBatch, Purpose
 from rareis_torch.problems import Risk
+from rareis_torch.runs.pending import PendingBatch, Purpose
 from rareis_torch.sample import Batch
 
 _MOST_VALUES_COMPARED = 2**16

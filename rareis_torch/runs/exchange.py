@@ -11,7 +11,8 @@ import torch
 
 from rareis_torch.blackbox import BlackBox
 from rareis_torch.errors import ModelError
-from rareis_torch.pending import PendingBatch
+from rareis_torch.problems import Risk
+from rareis_torch.runs.pending import PendingBatch
 from rareis_torch.sample import Sample
 from rareis_torch.spreadsheet import as_text, write_csv
 
@@ -43,7 +44,14 @@ def write_scenarios(path: str | os.PathLike[str], sample: Sample, pending: Pendi
     write_csv(path, [id_column(names), *names], ([number, *x.tolist()] for number, x in rows))
 
 
-def from_values(outputs: Any, ids: Any, model: BlackBox) -> Returned:
+def from_values(
+    outputs: Any, ids: Any, sample: Sample, pending: PendingBatch | None, model: BlackBox
+) -> Returned:
+    """Without `ids`, the outputs are those of all open scenarios, in order."""
+    if ids is None:
+        if pending is None:
+            raise ValueError("No scenarios are waiting for their losses; call ask first.")
+        ids = open_ids(sample, pending)
     try:
         outputs = np.array(outputs.detach().cpu() if isinstance(outputs, torch.Tensor) else outputs, float)
     except (TypeError, ValueError):
@@ -77,11 +85,9 @@ def from_file(path: str | os.PathLike[str], model: BlackBox, **reading: Any) -> 
     return Returned(ids.astype(np.int64), outputs, str(path), inputs)
 
 
-def accept(
-    returned: Returned, sample: Sample, pending: PendingBatch | None, model: BlackBox, sign: float
-) -> bool:
+def accept(returned: Returned, sample: Sample, pending: PendingBatch | None, problem: Risk) -> bool:
     """Keep the new outputs, and say whether there were any. If an id is wrong, none is kept."""
-    places, n_told = returned.ids - 1, len(sample)
+    model, places, n_told = problem.model, returned.ids - 1, len(sample)
     n_asked = n_told + (0 if pending is None else len(pending.done))
     values, counts = np.unique(returned.ids, return_counts=True)
     wanted = np.zeros(0, int) if pending is None else open_ids(sample, pending)
@@ -91,7 +97,7 @@ def accept(
         listed = "; ".join(f"{kind} {named(ids)}" for kind, ids in faults.items() if len(ids))
         raise ValueError(f"{returned.source} has wrong ids: {listed}. None of it was taken.")
 
-    x, outputs = _known(sample, pending, model, sign)
+    x, outputs = _known(sample, pending, model, problem.sign)
     _check_scenarios(returned, x[places], model)
     is_new = np.isin(returned.ids, wanted)
     _check_unchanged(returned, outputs[places], ~is_new)
