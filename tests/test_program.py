@@ -1,0 +1,152 @@
+"""An external program gets its own folder and exact inputs, and its failures are shown."""
+
+import sys
+import time
+
+import numpy as np
+import psutil
+import pytest
+from scipy import stats
+
+import rareis_torch as rt
+
+ONE = rt.Inputs({"x": stats.norm()})
+PYTHON = [sys.executable, "-I", "-S"]
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    folder = tmp_path / "modèle d'essai $HOME"
+    folder.mkdir()
+    monkeypatch.chdir(folder)
+    return folder
+
+
+def script(here, source, *arguments, **options):
+    (here / "solver.py").write_text(source, encoding="utf-8")
+    return rt.Program([*PYTHON, "solver.py", *arguments], folder="calls", **options)
+
+
+@pytest.mark.parametrize("vectorized", [True, False])
+def test_calls_in_parallel_do_not_see_each_others_files(here, vectorized):
+    source = "import random, shutil, time\ntime.sleep(random.random() / 100)\n"
+    source += "shutil.copy('inputs.csv', 'outputs.csv')"
+    model, x = (
+        rt.BlackBox(script(here, source), ONE, vectorized=vectorized, workers=2),
+        ONE.sample(24, seed=0),
+    )
+    assert np.array_equal(model(x), x[:, 0])
+    assert not list((here / "calls").iterdir())
+
+
+def test_names_stay_text_in_a_csv_file_a_template_and_the_command(here):
+    names = ["a; rm -rf x", "=1+1", 'b,"c"', "größe:1"]
+    inputs = rt.Inputs(dict.fromkeys(names, stats.norm()))
+    (here / "x").mkdir()
+    (here / "deck.inp").write_bytes("\\1 é {a}\r\n{{=1+1}} {{ größe:1 }}\r\n".encode("cp1252"))
+    by_name = (
+        "import csv\n"
+        "for row in csv.DictReader(open('inputs.csv', encoding='utf-8')):\n"
+        f"    print(*(row[name] for name in {names!r}))"
+    )
+    x = inputs.sample(3, seed=0)
+    model = rt.BlackBox(script(here, by_name, output_file=None), inputs, parts=names)
+    np.testing.assert_allclose(model(x), x.sum(1), rtol=1e-15)
+    filled = (
+        "import sys\n"
+        "head, values = open('deck.inp', 'rb').read().split(b'\\r\\n')[:2]\n"
+        "assert head == b'\\\\1 \\xe9 {a}' and sys.argv[1:3] == ['deck.inp', '$(ls); `ls`']\n"
+        "print('Solver 1.0\\n', sum(map(float, values.split())) + float(sys.argv[3][2:]))"
+    )
+    program = script(
+        here, filled, "deck.inp", "$(ls); `ls`", "a={{a; rm -rf x}}", template="deck.inp", output_file=None
+    )
+    np.testing.assert_allclose(rt.BlackBox(program, inputs)(x), x[:, [0, 1, 3]].sum(1), rtol=1e-12)
+    assert (here / "x").is_dir()
+
+
+@pytest.mark.parametrize(
+    "written",
+    [b"1.5\n-2", b"loss\r\n1.5\r\n-2\r\n\r\n", b"\xef\xbb\xbfid;Loss\n1;1,5\n2;-2", b" 0.15D+01\n -2.",
+     b'"","loss"\n"1",1.5\n"2",-2', "out\n1.5\n-2".encode("utf-16")],
+)  # fmt: skip
+def test_outputs_are_read_as_programs_write_them(here, written):
+    model = rt.BlackBox(script(here, f"open('outputs.csv', 'wb').write({written!r})"), ONE)
+    assert model([[0], [0]]).tolist() == [1.5, -2]
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("raise SystemExit('singular matrix')", "status 1. It said: singular matrix"),
+        ("pass", "wrote no outputs.csv"),
+        ("open('outputs.csv', 'w').write('1\\n2')", "2 lines"),
+        ("open('outputs.csv', 'w').write('1,5')", "2 numbers in a row"),
+        ("open('outputs.csv', 'w').write('*****')", "not a number"),
+        ("open('outputs.csv', 'w').write('NaN')", "NaN"),
+    ],
+)
+def test_a_failed_call_says_why_and_keeps_its_folder(here, source, message):
+    with pytest.raises(rt.ModelError, match=message) as caught:
+        rt.BlackBox(script(here, source), ONE)([[0.25]])
+    (kept,) = (here / "calls").iterdir()
+    assert (kept / "inputs.csv").read_text() == "x\n0.25\n" and "x=0.25" in str(caught.value)
+    assert str(kept) in str(caught.value)
+
+
+def test_the_time_limit_ends_the_programs_children_too(here):
+    source = (
+        "import subprocess, time\n"
+        "children = [subprocess.Popen(['sleep', '600'], start_new_session=new) for new in (False, True)]\n"
+        "print(*(child.pid for child in children), flush=True)\n"
+        "time.sleep(600)"
+    )
+    with pytest.raises(rt.ModelError, match="timeout of 2 s"):
+        rt.BlackBox(script(here, source, timeout=2), ONE)([[0]])
+    first, second = map(int, next(here.glob("calls/*/stdout.txt")).read_text().split())
+
+    def is_alive(pid):
+        try:
+            return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    for _ in range(500):
+        if not (is_alive(first) or is_alive(second)):
+            return
+        time.sleep(0.01)
+    pytest.fail("A child outlived its program.")
+
+
+def test_a_store_sees_a_changed_script_and_copied_files_arrive(here):
+    def run(source):
+        program = script(here, source, files=["factor.txt"], output_file=None)
+        model = rt.BlackBox(program, ONE, store="calls.sqlite", batch_size=64)
+        return rt.estimate(rt.Risk(model, rt.Exceedance(0)), rt.Crude(), budget=64, seed=0)
+
+    (here / "factor.txt").write_text("2")
+    source = "for x in list(open('inputs.csv'))[1:]: print(float(x) * float(open('factor.txt').read()))"
+    first = run(source)
+    assert np.array_equal(first.sample.loss, 2 * first.sample.x[:, 0]) and run(source).ci == first.ci
+    with pytest.raises(ValueError, match=r"file solver\.py"):
+        run(source + " # mended")
+
+
+@pytest.mark.parametrize(
+    ("command", "options", "message"),
+    [
+        ("solver --fast", {}, "must be a list"),
+        (["no such solver"], {}, "not found"),
+        (["deck.inp"], {}, "not executable"),
+        ([*PYTHON, "{{y}}"], {}, "names no input"),
+        ([*PYTHON, "{{x:q}}"], {}, "cannot format"),
+        (PYTHON, {"template": "deck.inp"}, "no placeholder"),
+        (PYTHON, {"template": "missing.inp"}, "does not exist"),
+        (PYTHON, {"output_file": "../out.csv"}, "inside the call's own folder"),
+        (PYTHON, {"timeout": 0}, "above 0"),
+    ],
+)
+def test_a_bad_program_is_refused_before_any_call(here, command, options, message):
+    (here / "deck.inp").write_text("x")
+    with pytest.raises((TypeError, ValueError, FileNotFoundError), match=message):
+        rt.BlackBox(rt.Program(command, **options), ONE)
