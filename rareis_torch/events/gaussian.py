@@ -33,12 +33,13 @@ class GaussianMap:
 
     def __init__(self, inputs: Inputs, device: torch.device) -> None:
         mean, deviation = mean_and_deviation(inputs)
-        factor = np.zeros((len(inputs), inputs.dim))
-        factor[inputs.random_columns] = (
-            inputs.copula.factor if isinstance(inputs.copula, GaussianCopula) else np.eye(inputs.dim)
-        )
         self.dim, self.device = inputs.dim, device
-        self.mean, self.factor = self.tensor(mean), self.tensor(deviation[:, None] * factor)
+        self.mean, rows = self.tensor(mean), inputs.random_columns
+        self.factor = self.mean.new_zeros(len(inputs), inputs.dim)
+        if isinstance(inputs.copula, GaussianCopula):
+            self.factor[rows] = self.tensor(deviation[rows, None] * inputs.copula.factor)
+        else:
+            self.factor[rows, list(range(inputs.dim))] = self.tensor(deviation[rows])
         self._is_diagonal = inputs.copula is None and not inputs.fixed
         self._is_standard = self._is_diagonal and not mean.any() and bool((deviation == 1).all())
 
