@@ -189,9 +189,7 @@ class Estimate:
 
     @property
     def _measure(self) -> Measure:
-        if self.setup.measure is None:
-            raise ValueError(f"A file cannot hold {self.measure}. Give it again: result.read(measure).")
-        return self.setup.measure
+        return self.setup.known_measure(self.measure)
 
     def _tail(self) -> Tail:
         tail = Tail(self._calls, self._measure)

@@ -14,8 +14,8 @@ from rareis_torch.measures.base import QuantileMeasure
 _MOST_POINTS = 100_000
 
 
-def convergence(calls: Calls, measure: Measure, n_calls: int) -> dict[str, list[float]]:
-    """Lists of `calls`, learning included, and of the `value`, `low` and `high` from the first few blocks."""
+def convergence(calls: Calls, measure: Measure, n_calls: int) -> np.ndarray:
+    """Rows `(4, k)` from the first few blocks: the calls, learning included, the value and its two ends."""
     losses, n_blocks = calls.losses, calls.losses.n_blocks
     sizes = np.cumsum(np.bincount(losses.block)) + n_calls - len(losses)
     # The body of a large sample would take most of the time, and does not change a tail measure.
@@ -31,4 +31,4 @@ def convergence(calls: Calls, measure: Measure, n_calls: int) -> dict[str, list[
         log_weight = losses.log_weight[kept] + math.log(n_blocks / count)
         reading = measure.read(WeightedLosses(losses.loss[kept], log_weight, losses.block[kept], count))
         rows.append((int(sizes[count - 1]), reading.value, *reading.ci))
-    return {name: [row[k] for row in rows] for k, name in enumerate(("calls", "value", "low", "high"))}
+    return np.reshape(rows, (-1, 4)).T

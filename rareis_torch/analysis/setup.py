@@ -57,6 +57,11 @@ class Setup:
         measure = None if key is None else problem.measures.get(key)
         return cls(measure, inputs, facts, inputs.random_columns, medians.tolist())
 
+    def known_measure(self, label: str) -> Measure:
+        if self.measure is None:
+            raise ValueError(f"A file cannot hold {label}. Give it again: result.read(measure).")
+        return self.measure
+
     def normal_scores(self, calls: Calls, n: int) -> np.ndarray:
         """Φ⁻¹(F(x)) of each random input, for the `n` largest losses."""
         if self.scores is not None:

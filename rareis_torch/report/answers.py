@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -17,10 +18,6 @@ if TYPE_CHECKING:
 _WITHOUT_MODEL = {
     "Probability": ("Probability of the event", "The chance that the inputs fall in the event."),
     "Expectation": ("Expected payoff", "The mean payoff, counted as 0 outside the event."),
-    "WorstCase": (
-        "Worst-case probability",
-        "The largest chance of the event under any law of the inputs within the given distance of their own.",
-    ),
     "WrongExit": ("Probability of a wrong exit", "The chance that the walk stops in a wrong region."),
 }
 
@@ -90,6 +87,11 @@ def described(result: Estimate) -> tuple[str, str]:
             f"Range value at risk, {level} to {percent(measure.upper_level)}",
             "The mean loss between these two levels.",
         )
+    if worst_case := re.fullmatch(r"WorstCase\(.*radius=(\S+), order=\d\)", result.measure):
+        meaning = (
+            f"under any law of the inputs within a Wasserstein distance of {worst_case[1]} from their own."
+        )
+        return "Worst-case probability", f"The largest chance of the event {meaning}"
     weighted = clipped(result.measure), "A mean of the loss, with each outcome weighted by its rank."
     return _WITHOUT_MODEL.get(result.measure.partition("(")[0], weighted)
 

@@ -21,7 +21,7 @@ from rareis_torch.report.content import power_of_ten
 BLUE, ORANGE, GREY, INK, RULE = "#1f5a96", "#c2571a", "#7b8794", "#1c2733", "#e3e8ee"
 # Narrow enough to be read unscaled on a phone. A wide page shows two side by side.
 SIZE = (4.3, 3.0)
-_MARGINS = (0.17, 0.16, 0.8, 0.81)
+_MARGINS = (0.17, 0.16, 0.79, 0.81)
 _SETTINGS = {
     "svg.fonttype": "none",
     "svg.hashsalt": "rareis",
@@ -57,7 +57,7 @@ def styled(axes: Axes) -> Axes:
     axes.set_axisbelow(True)
     for axis in (axes.xaxis, axes.yaxis):
         axis.label.set(size=9.5, color=INK)
-        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3))
         axis.set_major_formatter(FuncFormatter(lambda value, _: short(value)))
     return axes
 

@@ -12,10 +12,12 @@ import numpy as np
 
 from rareis_torch import digits
 from rareis_torch.analysis.calls import Calls
-from rareis_torch.report import event_sections, run_sections, tail_sections
+from rareis_torch.report import cause_sections, event_sections, run_sections
 from rareis_torch.report.answers import Answer, described
 from rareis_torch.report.content import Job, Section, clipped
+from rareis_torch.report.curve_section import tail_curve
 from rareis_torch.report.figures import inline_svg
+from rareis_torch.report.precision_section import precision
 from rareis_torch.report.shell import rendered, write_page
 
 if TYPE_CHECKING:
@@ -69,26 +71,15 @@ def sections(results: dict[str, Estimate], job: Job) -> Iterator[Section]:
         yield event_sections.geometry(first.diagnostics, len(first.input_names))
         yield event_sections.exits(first.diagnostics)
     else:
-        yield tail_sections.tail_curve(calls, every)
-    precision = run_sections.precision(calls, detailed)
-    if calls is not None:
-        yield from _causes(calls, first)
+        yield tail_curve(calls.curve, every[:_MOST_CARDS])
+        yield from cause_sections.drivers_and_scenarios(calls, first)
         if first.part_names:
-            yield tail_sections.parts_of(calls, detailed)
-        precision.panels += tail_sections.surrogate_panel(calls, first)
+            yield cause_sections.parts_of(calls, detailed)
     yield run_sections.fit_to_data(job)
-    yield precision
+    yield precision(calls, detailed)
     yield run_sections.repeated(dict(list(results.items())[:_MOST_CARDS]), job)
     yield run_sections.to_repeat(every, job)
-    yield run_sections.diagnostics(every[:_MOST_IN_DETAIL])
-
-
-def _causes(calls: Calls, result: Estimate) -> list[Section]:
-    try:
-        tail = tail_sections.tail_of(calls, result)
-        return [tail_sections.what_drives_it(tail, result), tail_sections.typical_scenarios(tail, result)]
-    except ValueError as reason:
-        return [Section("What drives the tail", warnings=[str(reason)])]
+    yield run_sections.diagnostics(detailed)
 
 
 def _warnings(results: dict[str, Estimate]) -> list[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,28 +16,53 @@ from rareis_torch.report.figures import BLUE, GREY, INK, ORANGE, log_axis, short
 _BAND: dict[str, Any] = {"color": BLUE, "alpha": 0.2, "linewidth": 0}
 _LEGEND: dict[str, Any] = {"fontsize": 8.5, "frameon": False, "labelcolor": INK}
 _MARK: dict[str, Any] = {"color": ORANGE, "marker": "o", "linestyle": "none", "markersize": 5.5, "zorder": 4}
-# Pairs of a loss and its probability of being passed.
-Marks = Sequence[tuple[float, float]]
 
 
-def exceedance(axes: Axes, curve: Curve, marks: Marks, least: float, has_atoms: bool) -> None:
+class Mark(NamedTuple):
+    loss: float
+    probability: float
+    label: str
+
+
+def exceedance(
+    axes: Axes, curve: Curve, marks: Sequence[Mark], shown: tuple[float, float], has_atoms: bool
+) -> None:
     _curve(axes, curve.at, curve, "post" if has_atoms else None)
-    axes.plot([loss for loss, _ in marks], [tail for _, tail in marks], **_MARK)
-    log_axis(axes.yaxis, least, 1)
+    log_axis(axes.yaxis, *shown)
     _loss_axis(axes.xaxis, curve.at)
+    _marks(axes, [(loss, tail, label) for loss, tail, label in sorted(marks, reverse=True)], -1)
     axes.set_ylabel("Probability of a larger loss")
 
 
-def value_at_risk(axes: Axes, tails: np.ndarray, curve: Curve, marks: Marks) -> None:
+def value_at_risk(axes: Axes, tails: np.ndarray, curve: Curve, marks: Sequence[Mark]) -> None:
     _curve(axes, tails, curve)
-    axes.plot([tail for _, tail in marks], [loss for loss, _ in marks], **_MARK)
-    log_axis(axes.xaxis, tails.min() / 1.5, tails.max() * 1.2, most_ticks=5)
+    log_axis(axes.xaxis, tails.min() / 1.5, tails.max() * 1.2, most_ticks=4)
     axes.invert_xaxis()
     axes.xaxis.set_major_formatter(
         FuncFormatter(lambda tail, _: f"{100 - 100 * tail:.8g}%" if tail > 5e-7 else f"1−{short(tail)}")
     )
     _loss_axis(axes.yaxis, curve.value[np.isfinite(curve.value)])
+    _marks(axes, [(tail, loss, label) for loss, tail, label in sorted(marks, reverse=True)], 1)
     axes.set(xlabel="Level", ylabel="Value at risk")
+
+
+def _marks(axes: Axes, points: list[tuple[float, float, str]], rise: int) -> None:
+    """Labels go to either side of the line in turn. `rise` is 1 if it rises, and -1 if it falls."""
+    axes.plot([x for x, _, _ in points], [y for _, y, _ in points], **_MARK)
+    axes.autoscale_view()
+    for place, (x, y, label) in enumerate(points):
+        across = axes.transAxes.inverted().transform(axes.transData.transform((x, y)))[0]
+        side = -1 if across > 0.78 or (place % 2 and across > 0.25) else 1
+        axes.annotate(
+            label,
+            (x, y),
+            (7 * side, -3 * side * rise),
+            textcoords="offset points",
+            ha="left" if side > 0 else "right",
+            va="top" if side == rise else "bottom",
+            color=ORANGE,
+            fontsize=8.5,
+        )
 
 
 def _curve(axes: Axes, x: np.ndarray, curve: Curve, step: Any = None) -> None:
@@ -50,15 +75,17 @@ def _curve(axes: Axes, x: np.ndarray, curve: Curve, step: Any = None) -> None:
 
 def _loss_axis(axis: Any, losses: np.ndarray) -> None:
     axis.set_label_text("Loss")
-    if len(losses) and 0 < 100 * losses.min() < losses.max():
+    if len(losses) and losses.min() > 0 and losses.max() > 10 * np.median(losses):
         log_axis(axis, losses.min() / 1.2, losses.max() * 1.2)
 
 
-def errors(axes: Axes, calls: np.ndarray, margins: np.ndarray, crude: float, unit: str, label: str) -> None:
+def errors(
+    axes: Axes, calls: np.ndarray, margins: np.ndarray, crude: float | None, unit: str, label: str
+) -> None:
     """Half-widths `(k,)` of the interval, and crude Monte Carlo's `crude` at the last of the `calls`."""
     span = np.array([min(calls[0] / 1.1, calls[-1] / 3), calls[-1] * 1.15])
     shown = margins[np.isfinite(margins) & (margins > 0)]
-    if 0 < crude < np.inf:
+    if crude is not None:
         line = crude * np.sqrt(calls[-1] / span)
         axes.plot(span, line, color=ORANGE, linewidth=1.4, linestyle=(0, (5, 2)), label="Crude Monte Carlo")
         shown = np.append(shown, line)

@@ -1,4 +1,4 @@
-"""The sections on the run itself: its precision, its failed calls, its fit to data, and how to repeat it."""
+"""The sections on the run itself: its failed calls, its fit to data, and how to repeat it."""
 
 from __future__ import annotations
 
@@ -11,8 +11,6 @@ import numpy as np
 import yaml
 
 from rareis_torch import digits, storage
-from rareis_torch.analysis.calls import Calls
-from rareis_torch.analysis.convergence import convergence
 from rareis_torch.report import plots
 from rareis_torch.report.answers import described
 from rareis_torch.report.content import (
@@ -24,14 +22,12 @@ from rareis_torch.report.content import (
     clipped,
     number,
     quantity,
-    typeset,
     with_interval,
 )
 
 if TYPE_CHECKING:
     from rareis_torch.result import Estimate
 
-_NORMAL_QUANTILE = 1.96
 _MOST_TAIL_PLOTS, _LONGEST_LISTING, _MOST_DIAGNOSTICS = 6, 20_000, 30
 _SCORES = {
     "repeats": "Runs",
@@ -45,76 +41,6 @@ _SCORES = {
     "variance_ratio": "Variance of crude Monte Carlo over this",
     "efficiency_ratio": "The same, allowing for time",
 }
-
-
-def precision(calls: Calls | None, results: Sequence[Estimate]) -> Section:
-    """The first of `results` also shows how its value settled."""
-    section, sentences = Section("How precise the answer is"), []
-    unit, n_calls = digits.unit(results[0].diagnostics), results[0].n_calls
-    for result in results:
-        title = described(result)[0]
-        worth = result.diagnostics.get("equivalent_crude_calls", math.nan)
-        if 2 * n_calls < worth < math.inf:
-            subject = f" for {title[0].lower()}{title[1:]}" * (len(results) > 1)
-            sentences.append(f"about {typeset(digits.count(worth))}{subject}")
-        if (path := _path(calls, result)) is None:
-            continue
-        counts, offsets, stderr, scale = path
-        if result is results[0] and len(counts) > 1 and np.isfinite(offsets[0]).all():
-            draw = partial(
-                plots.settling,
-                calls=counts,
-                offsets=offsets,
-                unit=unit,
-                label=f"Less the final answer{scale}",
-            )
-            section.panels.append(
-                Panel(
-                    f"{title}: how it settled.",
-                    "The answer and its 95% interval as independent blocks of the final sample are added.",
-                    draw,
-                )
-            )
-        margins, crude = (offsets[2] - offsets[1]) / 2, _NORMAL_QUANTILE * stderr * math.sqrt(worth / n_calls)
-        if 0 < margins[-1] < math.inf and (len(counts) > 1 or 0 < crude < math.inf):
-            caption = "Lower is better." + " The line for crude Monte Carlo is worked out from this run." * (
-                0 < crude < math.inf
-            )
-            draw = partial(
-                plots.errors,
-                calls=counts,
-                margins=margins,
-                crude=crude,
-                unit=unit,
-                label=f"Half-width of the interval{scale}",
-            )
-            section.panels.append(Panel(f"{title}: its error.", caption, draw))
-    section.text = f"The run took {n_calls:,} {unit}."
-    if sentences:
-        section.text += f" To be as precise, crude Monte Carlo would need {' and '.join(sentences)}."
-    return section
-
-
-def _path(calls: Calls | None, result: Estimate) -> tuple[np.ndarray, np.ndarray, float, str] | None:
-    """Counts `(k,)` of calls, and the value and interval `(3, k)` at each, less the final value.
-
-    They and the standard error are in percent of that value, unless it is near 0. The text says which.
-    """
-    value, ci, stderr = result.value, result.ci, result.stderr
-    if digits.is_below_floats(result.log_value) and result.log_ci is not None:
-        low, high = np.exp(np.subtract(result.log_ci, result.log_value or 0).clip(max=700))
-        value, ci, stderr = 1.0, (low, high), result.relative_error
-    if not (math.isfinite(value) and 0 < stderr < math.inf):
-        return None
-    steps = np.zeros((4, 0))
-    if calls is not None and result.setup.measure is not None:
-        steps = np.array(list(convergence(calls, result.setup.measure, result.n_calls).values()))
-    elif found := result.diagnostics.get("convergence"):
-        steps = np.array([found["points"], *np.multiply([found[k] for k in ("ratio", "low", "high")], value)])
-        steps[2:] = np.sort(steps[2:], axis=0)
-    steps = np.column_stack([steps, [result.n_calls, value, *ci]])
-    unit, scale = (abs(value) / 100, ", %") if abs(value) > 3 * stderr else (1.0, "")
-    return steps[0], (steps[1:] - value) / unit, stderr / unit, scale
 
 
 def repeated(results: dict[str, Estimate], job: Job) -> Section:
@@ -131,28 +57,23 @@ def repeated(results: dict[str, Estimate], job: Job) -> Section:
 
 
 def failures(results: Sequence[Estimate]) -> Section:
-    section = Section("Calls that failed")
     failed = [(result, found) for result in results if (found := result.diagnostics.get("failures"))]
-    if failed and failed[0][1]["calls"]:
-        first = failed[0][1]
-        chance = with_interval(quantity(first["probability"]))
-        policy = {"worst": "the worst possible loss", "best": "the best possible outcome"}.get(
-            first["policy"], f"on_failure={first['policy']!r}"
-        )
-        section.text = (
-            f"The model failed on {first['calls']:,} calls. The inputs on which it fails have a "
-            "probability of "
-            f"{chance.text} ({chance.below}). The answer counts a failure as {policy}; the table "
-            "shows how much that matters."
-        )
-        rows: Rows = [
-            [described(result)[0], *(with_interval(quantity(found[side])) for side in ("best", "worst"))]
-            for result, found in failed
-        ]
-        section.tables.append(
-            Table("", ("Measure", "If failures are harmless", "If they are the worst losses"), rows)
-        )
-    return section
+    if not failed or not failed[0][1]["calls"]:
+        return Section("")
+    first = failed[0][1]
+    chance = with_interval(quantity(first["probability"]))
+    text = (
+        f"The model failed on {first['calls']:,} calls. The inputs on which it fails have a probability of "
+        f"{chance.text} ({chance.below}). The answer counts them by the rule on_failure={first['policy']!r}, "
+        "and the table shows how much that choice matters."
+    )
+    rows: Rows = [
+        [described(result)[0], *(with_interval(quantity(found[side])) for side in ("best", "worst"))]
+        for result, found in failed
+    ]
+    header = ("Measure", "If failures are harmless", "If they are the worst losses")
+    note = f"The first cause: {clipped(first['first_cause'], 500)}" if first.get("first_cause") else ""
+    return Section("Calls that failed", text, tables=[Table("", header, rows, note=note)])
 
 
 def fit_to_data(job: Job) -> Section:
@@ -186,7 +107,7 @@ def to_repeat(results: Sequence[Estimate], job: Job) -> Section:
             [result.measure for result in results], 12
         ),
         "Calls were drawn for": found.get("drawn_for"),
-        "Model": facts.get("model"),
+        "Model": None if facts.get("model", "_")[0] in "_<" else facts["model"],
         "The loss is": {"loss": "the model's output", None: None}.get(
             facts.get("output"), "minus the model's output"
         ),

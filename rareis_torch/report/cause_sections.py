@@ -1,0 +1,156 @@
+"""The sections on what lies behind the tail: its drivers, its typical scenarios and the parts of the loss."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rareis_torch.analysis.calls import Calls, Tail
+from rareis_torch.analysis.contributions import Contribution, contributions
+from rareis_torch.analysis.drivers import Driver, drivers
+from rareis_torch.analysis.scenarios import Scenario, scenarios
+from rareis_torch.measures import Exceedance, ExpectedShortfall, ValueAtRisk
+from rareis_torch.report.answers import described
+from rareis_torch.report.content import (
+    Cell,
+    Rows,
+    Section,
+    Table,
+    clipped,
+    number,
+    share_with_interval,
+    typeset,
+    with_interval,
+)
+
+if TYPE_CHECKING:
+    from rareis_torch.result import Estimate
+
+_MOST_DRIVERS, _MOST_REGIONS, _MOST_SCENARIO_INPUTS, _MOST_PARTS = 8, 6, 5, 20
+# The drivers and scenarios of a larger tail come from an even part of its calls.
+_MOST_TAIL_CALLS, _MOST_TAIL_VALUES, _FEWEST_THINNED = 20_000, 10**6, 1000
+_NOTABLE_SHARE, _NOTABLE_SHIFT = 0.002, 0.3
+_DRIVERS = "What drives the tail"
+
+
+def drivers_and_scenarios(calls: Calls, result: Estimate) -> list[Section]:
+    try:
+        measure = result.setup.known_measure(result.measure)
+        tail = Tail(calls, measure)
+        most = max(min(_MOST_TAIL_CALLS, _MOST_TAIL_VALUES // len(result.input_names)), _FEWEST_THINNED)
+        if len(tail) > most:
+            tail = Tail(calls.thinned(math.ceil(len(tail) / most)), measure)
+        return [_drivers(tail, result), _scenarios(tail, result)]
+    except ValueError as reason:
+        return [Section(_DRIVERS, warnings=[str(reason)])]
+
+
+def _tail_in_words(result: Estimate) -> str:
+    measure = result.setup.measure
+    if isinstance(measure, Exceedance):
+        return f"the outcomes with a loss above {number(measure.threshold, 6)}"
+    if isinstance(measure, ValueAtRisk | ExpectedShortfall):
+        return f"the worst {number(100 * measure.alpha, 6)}% of outcomes"
+    return f"the outcomes as {clipped(result.measure)} weighs them"
+
+
+def _drivers(tail: Tail, result: Estimate) -> Section:
+    found = drivers(tail, result.setup, result.input_names, _MOST_DRIVERS)
+    found = {name: d for name, d in found.items() if d.share.value >= _NOTABLE_SHARE and d.share.ci[0] > 0}
+    if not found:
+        return Section(_DRIVERS, warnings=["No input can be told to matter from these calls."])
+    rows: Rows = [
+        [
+            Cell(clipped(name), _side(d)),
+            share_with_interval(d.share),
+            number(d.median),
+            with_interval(d.tail_mean),
+        ]
+        for name, d in found.items()
+    ]
+    others = len(result.setup.medians or ()) - len(found)
+    note = f"Not listed: {others:,} more, with smaller shares or shares that may be 0." if others else ""
+    header = ("Input", "Share", "Usual (median)", "Mean in the tail")
+    text = (
+        f"How far each input is from its usual values in {_tail_in_words(result)}, as a share of the total. "
+        "An input also counts if it only moves together with one that causes the loss."
+    )
+    table = Table("", header, rows, [driver.share for driver in found.values()], note)
+    return Section(_DRIVERS, text, tables=[table], warnings=tail.doubts())
+
+
+def _side(driver: Driver) -> str:
+    if driver.two_sided:
+        return "at both extremes"
+    return "when high" if driver.shift.value > 0 else "when low"
+
+
+def _scenarios(tail: Tail, result: Estimate) -> Section:
+    found = scenarios(tail, result.setup, result.input_names, _MOST_SCENARIO_INPUTS)
+    names = [result.input_names[column] for column in result.setup.random_columns or ()]
+    medians = dict(zip(names, result.setup.medians or (), strict=True))
+    tables = []
+    for place, scenario in enumerate(found[:_MOST_REGIONS], 1):
+        title, share = f"A loss of {number(scenario.loss)}", share_with_interval(scenario.share)
+        if len(found) > 1:
+            title = f"{place}. {title}, typical of {share.text} of the tail ({share.below})"
+        header = ("Input", "In this scenario", "Usual (median)", "Mean in the region")
+        tables.append(Table(title, header, _scenario_rows(scenario, medians)))
+    choice = (
+        "a call that the model really made, near the middle of the region, with the inputs that stand out."
+    )
+    if len(found) == 1:
+        return Section(
+            "A typical scenario",
+            f"The calls show one region of large losses. This is {choice}",
+            tables=tables,
+        )
+    text = f"The calls show {len(found)} separate regions of large losses. Each scenario is {choice}"
+    if len(found) > _MOST_REGIONS:
+        text += f" These are the likeliest {_MOST_REGIONS}."
+    return Section("Typical scenarios", text, tables=tables)
+
+
+def _scenario_rows(scenario: Scenario, medians: dict[str, float]) -> Rows:
+    notable = [name for name, shift in scenario.shifts.items() if abs(shift) > _NOTABLE_SHIFT]
+    return [
+        [
+            clipped(name),
+            number(scenario.inputs[name]),
+            number(medians[name]),
+            with_interval(scenario.means[name]),
+        ]
+        for name in notable or scenario.shifts
+    ]
+
+
+def parts_of(calls: Calls, results: Sequence[Estimate]) -> Section:
+    section = Section(
+        "What each part contributes", "Each part's mean in the outcomes that make up the measure."
+    )
+    for result in results:
+        title = described(result)[0]
+        try:
+            measure = result.setup.known_measure(result.measure)
+            found = contributions(Tail(calls, measure), measure, result.part_names)
+        except ValueError as reason:
+            section.warnings.append(f"{title}: {reason}")
+            continue
+        if isinstance(measure, Exceedance):
+            title = f"The mean loss in {_tail_in_words(result)}"
+        section.tables.append(_parts_table(title, found))
+    return section
+
+
+def _parts_table(title: str, found: dict[str, Contribution]) -> Table:
+    ranked = sorted(found.items(), key=lambda pair: -abs(pair[1].amount.value))
+    shown, rest = ranked[:_MOST_PARTS], ranked[_MOST_PARTS:]
+    rows: Rows = [[clipped(name), with_interval(c.amount), share_with_interval(c.share)] for name, c in shown]
+    for name, parts in ((f"The other {len(rest):,}", rest), ("Total", ranked)):
+        if parts:
+            amount, share = np.sum([(c.amount.value, c.share.value) for _, c in parts], axis=0)
+            rows.append([name, number(amount), "" if math.isnan(share) else typeset(f"{share:z,.1%}")])
+    return Table(title, ("Part", "Amount", "Share"), rows, [part.amount for _, part in shown])
