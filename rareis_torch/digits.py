@@ -64,4 +64,4 @@ def unit(diagnostics: dict[str, Any]) -> str:
 
 
 def efficiency(verdict: str) -> str:
-    return "neither proven nor disproven" if verdict == "neither" else verdict
+    return "not proven efficient" if verdict == "neither" else verdict

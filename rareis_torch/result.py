@@ -11,31 +11,26 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rareis_torch import digits, storage
+from rareis_torch import digits, result_file, storage
 from rareis_torch.analysis.calls import Calls, Tail
 from rareis_torch.analysis.contributions import Contribution, contributions
 from rareis_torch.analysis.curves import Curve, checked_levels, checked_losses
 from rareis_torch.analysis.drivers import Driver, drivers
-from rareis_torch.analysis.reach import judge_reach
 from rareis_torch.analysis.reweighting import Change
 from rareis_torch.analysis.scenarios import Scenario, scenarios
 from rareis_torch.analysis.setup import GIVE_PROBLEM, Setup, check_inputs_made
 from rareis_torch.analysis.what_if import what_if
 from rareis_torch.errors import EstimateWarning
-from rareis_torch.estimators.drm.review import Outcome, allow_for_luck
 from rareis_torch.inputs import Inputs
 from rareis_torch.inputs.copulas import Copula
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.problems import Risk
-from rareis_torch.sample import Batch, Sample
+from rareis_torch.report.text import printed
+from rareis_torch.rereading import inherit, reread
+from rareis_torch.sample import Sample
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-FORMAT_VERSION = 1
-_FILE = storage.FileKind("rareis_torch.estimate", FORMAT_VERSION, writer="Estimate.save")
-# The diagnostics that describe the run, and so hold for any measure.
-_OF_THE_RUN = ("rounds", "model_seconds", "surrogate_model_calls", "surrogate_model_seconds")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,7 +96,7 @@ class Estimate:
         """Another measure from the same calls. It warns where they do not reach."""
         if not isinstance(measure, Measure):
             raise TypeError(f"measure must be one such as rt.ExpectedShortfall(level=0.99), not {measure!r}.")
-        reading = measure.read(self._calls.losses)
+        reading = reread(self, self._calls, measure)
         asked: dict[str, Any] = {"_saved_setup": replace(self.setup, measure=measure)}
         if isinstance(self.problem, Risk):
             asked.update(
@@ -110,10 +105,6 @@ class Estimate:
         # Two distortions of the user's own may print alike, so the value must agree too.
         if repr(measure) == self.measure and math.isclose(reading.value, self.value):
             return replace(self, **asked)
-        allow_for_luck(Outcome.of(self.sample, measure), measure, reading)
-        judge_reach(self.sample, measure, reading)
-        reading.warnings[:0] = measure.cautions()
-        reading.diagnostics["drawn_for"] = self.diagnostics.get("drawn_for", self.measure)
         return self._derived(reading, measure=repr(measure), **asked)
 
     def exceedance_curve(self, losses: Iterable[float] | None = None) -> Curve:
@@ -156,6 +147,8 @@ class Estimate:
             )
         if self.setup.inputs is None:
             raise ValueError(f"A file does not hold the laws of the inputs. {GIVE_PROBLEM}")
+        if "failures" in self.diagnostics and math.isinf(self.value):
+            raise ValueError("Failed calls make this measure unbounded, and new weights cannot change that.")
         change = Change.of(self.setup.inputs, {} if inputs is None else inputs, copula)
         reading = what_if(calls, self._measure, change)
         reading.diagnostics.update(changed=change.names(), baseline=self.value)
@@ -197,24 +190,11 @@ class Estimate:
         return tail
 
     def _derived(self, reading: Reading, **changes: Any) -> Estimate:
-        """The same run with a new answer. Doubts about its calls stay doubts."""
+        """The same run with a new answer."""
         _warn(reading.warnings)
-        source = f"From the run for {self.measure}: "
-        is_derived = "drawn_for" in self.diagnostics
-        inherited = (
-            [t for t in self.warnings if t.startswith("From the run for ")]
-            if is_derived
-            else [source + t for t in self.warnings]
-        )
-        kept = {name: self.diagnostics[name] for name in _OF_THE_RUN if name in self.diagnostics}
-        answer = {name: getattr(reading, name) for name in ("value", "stderr", "ci", "log_value", "log_ci")}
-        return replace(
-            self,
-            **answer,
-            warnings=reading.warnings + inherited,
-            diagnostics=reading.diagnostics | kept,
-            **changes,
-        )
+        inherit(reading, self)
+        taken = ("value", "stderr", "ci", "log_value", "log_ci", "warnings", "diagnostics")
+        return replace(self, **{name: getattr(reading, name) for name in taken}, **changes)
 
     def _repr_html_(self) -> str:
         from rareis_torch.report.answers import notebook_view
@@ -222,62 +202,17 @@ class Estimate:
         return notebook_view(self)
 
     def __repr__(self) -> str:
-        value, low, high = digits.of_answer(self.value, self.ci, self.log_value, self.log_ci)
-        lines = [f"{self.measure} = {value}", f"  95% interval  [{low}, {high}]"]
-        if self.reliability_index is not None and math.isfinite(self.reliability_index):
-            lines.append(f"  reliability   index {self.reliability_index:.4f}")
-        if "inflation" in self.diagnostics:
-            lines.append(f"  inflation     {self.diagnostics['inflation']:.5g}")
-        if "decay_rate" in self.diagnostics:
-            lines.append(f"  decay rate    {self.diagnostics['decay_rate']:.5g}")
-        if "efficiency" in self.diagnostics:
-            lines.append(f"  efficiency    {digits.efficiency(self.diagnostics['efficiency'])}")
-        if "changed" in self.diagnostics:
-            changed = digits.listed(self.diagnostics["changed"]) or "nothing"
-            lines.append(f"  what if       {changed} changed; it was {self.diagnostics['baseline']:.6g}")
-        crude_calls = self.diagnostics.get("equivalent_crude_calls", math.nan)
-        worth = (
-            f", worth {digits.count(crude_calls)} crude ones"
-            if 2 * self.n_calls < crude_calls < math.inf
-            else ""
-        )
-        lines.append(f"  {digits.unit(self.diagnostics):<14}{self.n_calls:,}{worth}")
-        if extra_calls := self.diagnostics.get("surrogate_model_calls"):
-            lines.append(f"                and {extra_calls:,} beyond the budget, as its own surrogate")
-        lines.append(f"  run           {self.estimator}, seed {self.seed}, {self.seconds:.1f} s")
-        return "\n".join([*lines, *(f"  warning: {text}" for text in self.warnings)])
+        return printed(self)
 
     def to_dict(self) -> dict[str, Any]:
         """All but the sample, fit for strict JSON: a number that is not finite becomes None."""
-        return storage.plain({**self._summary(), "relative_error": self.relative_error}, tagged=False)
+        return storage.plain(
+            {**result_file.summary(self), "relative_error": self.relative_error}, tagged=False
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the estimate and its sample as one JSON file, which `load` reads without the model."""
-        names = {"input_names": self.input_names, "part_names": self.part_names}
-        _FILE.write(
-            path, self._summary() | names | {"setup": self.setup.stored(self.sample)}, self.sample.batches
-        )
-
-    def _summary(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _SUMMARY_FIELDS}
-
-
-_NUMBER = (int, float)
-# Each with its type in JSON.
-_SUMMARY_FIELDS: dict[str, Any] = {
-    "measure": str,
-    "value": _NUMBER,
-    "stderr": _NUMBER,
-    "ci": list,
-    "log_value": (*_NUMBER, type(None)),
-    "log_ci": (list, type(None)),
-    "n_calls": int,
-    "seconds": _NUMBER,
-    "seed": int,
-    "estimator": str,
-    "warnings": list,
-    "diagnostics": dict,
-}
+        result_file.write(path, self)
 
 
 def load(path: str | os.PathLike[str], problem: Risk | None = None) -> Estimate:
@@ -288,7 +223,7 @@ def load(path: str | os.PathLike[str], problem: Risk | None = None) -> Estimate:
     """
     if problem is not None and not isinstance(problem, Risk):
         raise TypeError(f"problem must be the rt.Risk that was solved, not {type(problem).__name__}.")
-    result = _FILE.read(path, _restored)
+    result = Estimate(**result_file.read(path))
     if problem is None:
         return result
     check_inputs_made(problem.model.inputs, result.input_names, result._calls.sample)
@@ -296,21 +231,6 @@ def load(path: str | os.PathLike[str], problem: Risk | None = None) -> Estimate:
     setup = Setup.of(problem, key)
     setup = replace(setup, measure=setup.measure or result.setup.measure, facts=result.setup.facts)
     return replace(result, problem=problem, key=key, _saved_setup=setup)
-
-
-def _restored(document: dict[str, Any], batches: list[Batch]) -> Estimate:
-    values: dict[str, Any] = {}
-    for name, kind in {**_SUMMARY_FIELDS, "input_names": list, "part_names": list}.items():
-        value = document[name]
-        is_interval = name in ("ci", "log_ci") and isinstance(value, list)
-        if not isinstance(value, kind) or (
-            is_interval and [isinstance(v, _NUMBER) for v in value] != [True] * 2
-        ):
-            raise ValueError(f"{name} cannot be {value!r:.50}")
-        values[name] = tuple(value) if is_interval or name.endswith("_names") else value
-    sample = Sample(tuple(batches))
-    setup = Setup.restored(document.get("setup"), values["measure"], sample)
-    return Estimate(**values, sample=sample, _saved_setup=setup)
 
 
 def _warn(texts: list[str]) -> None:

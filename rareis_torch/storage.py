@@ -33,7 +33,7 @@ class FileKind:
             "format_version": self.version,
             **plain(fields, tagged=True),
             "batches": [
-                {"share": batch.share, **{name: _packed(value) for name, value in batch.tensors().items()}}
+                {"share": batch.share, **{name: packed(value) for name, value in batch.tensors().items()}}
                 for batch in batches
             ],
         }
@@ -66,7 +66,7 @@ class FileKind:
 
 
 def _batch(stored: dict[str, Any]) -> Batch:
-    batch = Batch(share=stored.pop("share"), **{name: _unpacked(value) for name, value in stored.items()})
+    batch = Batch(share=stored.pop("share"), **{name: unpacked(value) for name, value in stored.items()})
     if any(len(column) != len(batch) for column in batch.tensors().values()):
         raise ValueError("the columns of a batch differ in length")
     if batch.x is None or batch.loss is None:
@@ -91,7 +91,7 @@ def untagged(stored: dict[str, Any]) -> Any:
     return float(stored["float"]) if stored.keys() == {"float"} else stored
 
 
-def _packed(tensor: torch.Tensor) -> dict[str, Any]:
+def packed(tensor: torch.Tensor) -> dict[str, Any]:
     array = tensor.detach().cpu().numpy()
     return {
         "dtype": array.dtype.str,
@@ -101,7 +101,7 @@ def _packed(tensor: torch.Tensor) -> dict[str, Any]:
     }
 
 
-def _unpacked(stored: dict[str, Any]) -> torch.Tensor:
+def unpacked(stored: dict[str, Any]) -> torch.Tensor:
     data = base64.b64decode(stored["base64"])
     if zlib.crc32(data) != stored["crc32"]:
         raise ValueError("an array fails its checksum")

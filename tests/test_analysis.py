@@ -24,7 +24,9 @@ STORED = Path(__file__).parent / "data" / "estimate_v1.json"
 
 
 def crude(fn, inputs, measure=ES, budget=20_000, seed=0, **keys):
-    return rt.estimate(rt.Risk(rt.BlackBox(fn, inputs, **keys), measure), rt.Crude(), budget=budget, seed=seed)
+    return rt.estimate(
+        rt.Risk(rt.BlackBox(fn, inputs, **keys), measure), rt.Crude(), budget=budget, seed=seed
+    )
 
 
 def holds(quantity, truth, slack=1.7):
@@ -109,7 +111,9 @@ def test_no_question_calls_the_model(counted, tmp_path):
 
 
 def test_drivers_see_both_ends_and_skip_fixed_and_idle_inputs():
-    inputs = rt.Inputs({"fixed": 1, "swing": stats.norm(5), **{f"idle{j}": stats.expon() for j in range(100)}})
+    inputs = rt.Inputs(
+        {"fixed": 1, "swing": stats.norm(5), **{f"idle{j}": stats.expon() for j in range(100)}}
+    )
     found = crude(lambda x: np.abs(x[:, 1] - 5), inputs, budget=40_000).drivers()
     assert next(iter(found)) == "swing" and "fixed" not in found
     assert found["swing"].two_sided and found["swing"].share.value > 0.97 and found["swing"].median == 5
@@ -173,7 +177,9 @@ def test_contributions_add_up(measure, seed, budget, is_discrete, is_profit):
 
 @pytest.mark.parametrize("measure", [ES, VAR, rt.Exceedance(7)], ids=repr)
 def test_gamma_parts_share_by_their_shapes(measure):
-    found = crude(lambda x: x, rt.Inputs([stats.gamma(2), stats.gamma(1)]), measure, 100_000, parts=["a", "b"])
+    found = crude(
+        lambda x: x, rt.Inputs([stats.gamma(2), stats.gamma(1)]), measure, 100_000, parts=["a", "b"]
+    )
     share = found.contributions()["a"].share
     assert holds(share, 2 / 3) and share.ci[1] - share.ci[0] < 0.05
 

@@ -49,12 +49,12 @@ def test_reweighting_is_unbiased_beside_sampling_the_new_inputs(name):
     before, laws, after = CHANGES[name]
     losses = rt.Inputs(MARGINALS | laws, after or before).sample(100_000, seed=99).sum(1)
     truth = np.mean(losses > 10)
-    runs = [total(rt.Inputs(MARGINALS, before), rt.Exceedance(10), 5000, seed) for seed in range(12)]
+    runs = [total(rt.Inputs(MARGINALS, before), rt.Exceedance(10), 3000, seed) for seed in range(24)]
     found = [run.what_if(laws, copula=after) for run in runs]
     values = np.array([answer.value for answer in found])
     error = np.hypot(values.std(ddof=1) / len(runs) ** 0.5, np.sqrt(truth / len(losses)))
     assert abs(values.mean() - truth) < 3.5 * error
-    assert sum(answer.ci[0] <= truth <= answer.ci[1] for answer in found) >= 10
+    assert sum(answer.ci[0] <= truth <= answer.ci[1] for answer in found) >= 20
     assert not any(answer.warnings for answer in found)
 
 

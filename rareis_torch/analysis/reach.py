@@ -14,7 +14,7 @@ from rareis_torch.measures.distortion import DistortionMeasure
 from rareis_torch.sample import Sample
 
 # The deepest few points are never reached, and every distortion gives them some of its weight.
-_MOST_UNREACHED_WEIGHT = 0.25
+_MOST_UNREACHED_WEIGHT = 1 / 3
 
 
 def judge_reach(sample: Sample, measure: Measure, reading: Reading) -> None:

@@ -22,7 +22,7 @@ _STEPS = 25
 # Two unit normals that are nearer than this have one peak.
 _NEAREST_PEAKS = 2.0
 # A valley is under this share of the lower peak, by so many standard errors, in windows of this half-width.
-_DEEP_VALLEY, _CLEAR, _WINDOW = 0.5, 2.2, 0.17
+_DEEP_VALLEY, _CLEAR, _WINDOW = 0.5, 2.0, 0.17
 
 
 def region_labels(z: np.ndarray, mass: np.ndarray) -> np.ndarray:

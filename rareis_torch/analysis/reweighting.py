@@ -65,6 +65,16 @@ class Change:
                 ratio[possible] += sign * copula.log_density(scores)
         return ratio
 
+    def is_much_heavier(self) -> bool:
+        """Whether the integrand of the weights' variance still rises at the far end of a new law."""
+        ends = np.array([[-6.0, -7.0], [6.0, 7.0]])
+        for old, new in self.pairs().values():
+            x = new.quantile(ends)
+            with np.errstate(invalid="ignore"):
+                if (np.diff(new.log_density(x) - old.log_density(x) - ends**2 / 2) > 0).any():
+                    return True
+        return False
+
     def names(self) -> list[str]:
         return [self.old.names[column] for column in self.pairs()] + ["copula"] * (
             self.copula is not self.old.copula

@@ -75,7 +75,7 @@ class Setup:
         scores = self.scores
         if self.inputs is not None and self.inputs.copula is not None and sample.n_blocks:
             scores = torch.from_numpy(self.inputs.copula.scores(sample.weighted().z.double().numpy())).float()
-        packed = None if scores is None else storage._packed(scores)
+        packed = None if scores is None else storage.packed(scores)
         return {
             "facts": self.facts,
             "random_columns": self.random_columns,
@@ -92,7 +92,7 @@ class Setup:
         if stored is None or stored["random_columns"] is None:
             return cls(measure, None, {}, *_independent_inputs(sample))
         columns, medians = list(map(int, stored["random_columns"])), list(map(float, stored["medians"]))
-        scores = None if stored["scores"] is None else storage._unpacked(stored["scores"])
+        scores = None if stored["scores"] is None else storage.unpacked(stored["scores"])
         weighted = sample.weighted()
         shape = (len(weighted), weighted.batches[0].z.shape[1]) if scores is None else scores.shape
         width = weighted.batches[0].tensors()["x"].shape[1]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import json
 import re
 import shlex
@@ -10,24 +9,22 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import yaml
 
 from rareis_torch import __version__
-from rareis_torch.blackbox import BlackBox
 from rareis_torch.result import Estimate
 
 FORMAT_VERSION = 1
 _RESULT = "result.json"
 _REPORT = "report.html"
-_FINISHED_CALLS = "finished_calls.csv"
+FINISHED_CALLS = "finished_calls.csv"
 _ESTIMATE_SUFFIX = ".estimate.json"
 _MOST_SAVED_BYTES = 50 * 10**6
 
 
 def clear(folder: Path) -> None:
     """Remove an earlier run's outcome, which could be taken for that of a run that fails."""
-    for name in (_RESULT, _REPORT, _FINISHED_CALLS):
+    for name in (_RESULT, _REPORT, FINISHED_CALLS):
         (folder / name).unlink(missing_ok=True)
 
 
@@ -89,21 +86,6 @@ def _command(folder: Path, seed: int) -> str | None:
     return shlex.join(
         ["rareis", *(text for text in overrides if not text.startswith("seed=")), f"seed={seed}"]
     )
-
-
-def write_finished_calls(folder: Path, model: BlackBox, x: np.ndarray, outputs: np.ndarray) -> Path:
-    """Write inputs `(m, d)` and outputs `(m,)` or `(m, k)` as CSV, with every digit."""
-    # The byte-order mark tells Excel that the names are UTF-8.
-    with (folder / _FINISHED_CALLS).open("w", encoding="utf-8-sig", newline="") as file:
-        writer = csv.writer(file)
-        writer.writerow(_as_text(str(name)) for name in (*model.inputs.names, *(model.parts or ["output"])))
-        writer.writerows(row.tolist() for row in np.column_stack([x, outputs]))
-    return folder / _FINISHED_CALLS
-
-
-def _as_text(name: str) -> str:
-    """A spreadsheet takes =A1 for a formula and 1-2 for a date, unless an apostrophe comes first."""
-    return name if name[:1].isalpha() or name.startswith("_") else f"'{name}"
 
 
 def _file_names(estimates: dict[str, Estimate]) -> dict[str, str]:

@@ -47,7 +47,7 @@ def _save_finished_calls(
 ) -> None:
     if not len(x):
         return
-    path, header = folder / run_folder._FINISHED_CALLS, [*model.inputs.names, *(model.parts or ["output"])]
+    path, header = folder / run_folder.FINISHED_CALLS, [*model.inputs.names, *(model.parts or ["output"])]
     write_csv(path, header, (row.tolist() for row in np.column_stack([x, outputs])))
     error.add_note(f"The {len(x):,} calls that finished are in {shortest(path)}")
     if model.store is not None:

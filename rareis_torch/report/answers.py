@@ -92,6 +92,9 @@ def described(result: Estimate) -> tuple[str, str]:
             f"under any law of the inputs within a Wasserstein distance of {worst_case[1]} from their own."
         )
         return "Worst-case probability", f"The largest chance of the event {meaning}"
+    if "target" in result.diagnostics:
+        target = number(result.diagnostics["target"])
+        return "Calibrated threshold", f"At this threshold, the probability of a wrong exit is {target}."
     weighted = clipped(result.measure), "A mean of the loss, with each outcome weighted by its rank."
     return _WITHOUT_MODEL.get(result.measure.partition("(")[0], weighted)
 
@@ -121,6 +124,8 @@ def _beside(result: Estimate, extra: dict[str, Any]) -> list[tuple[str, Cell]]:
         "Reliability index": result.reliability_index,
         "Decay rate": found.get("decay_rate"),
     }
+    if "efficiency" in found:
+        rows.append(("The sampler is", Cell(digits.efficiency(found["efficiency"]))))
     return rows + [
         (name, Cell(number(value)))
         for name, value in figures.items()

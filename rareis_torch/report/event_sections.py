@@ -5,7 +5,6 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
-from rareis_torch import digits
 from rareis_torch.analysis.calls import Quantity
 from rareis_torch.report import plots
 from rareis_torch.report.content import (
@@ -19,8 +18,6 @@ from rareis_torch.report.content import (
     share_with_interval,
     with_interval,
 )
-
-_MOST_ROWS = 12
 
 
 def worst_case(found: dict[str, Any], value: float) -> Section:
@@ -51,79 +48,69 @@ def worst_case(found: dict[str, Any], value: float) -> Section:
 
 def geometry(found: dict[str, Any], n_inputs: int) -> Section:
     section, points = Section("How the event is most likely to happen"), found.get("nearest_points")
-    if not points:
+    if not points or not points[0]["distance"]:
         return section
-    nearest, profile = points[0], found["nearest_profile"]
-    if not nearest["distance"]:
-        section.text = "The mean of the inputs lies in the event itself."
-        return section
+    nearest, (step, scores) = points[0], (found["nearest_profile"][key] for key in ("step", "score"))
     section.text = (
-        f"The likeliest point of the event lies {number(nearest['distance'])} standard deviations "
-        "from the mean of the inputs."
+        f"The likeliest point of the event lies {number(nearest['distance'])} standard deviations from the "
+        "mean of the inputs."
     )
     if n_inputs > len(nearest["inputs"]):
         section.text += " The table lists the inputs that are farthest from their own means there."
-        caption = "Each input's distance from its mean." + f" One in {profile['step']} is drawn." * (
-            profile["step"] > 1
-        )
-        section.panels.append(
-            Panel(
-                "The likeliest point.",
-                caption,
-                partial(plots.profile, step=profile["step"], scores=profile["score"]),
-            )
-        )
-    rows = [
-        [
-            clipped(row["name"]),
-            number(round(row["score"], 9), 3),
-            number(row["value"] if abs(row["value"]) > 1e-12 or abs(row["score"]) > 1e-9 else 0),
-        ]
-        for row in nearest["inputs"]
-    ]
-    bars = [Quantity(row["score"], (row["score"],) * 2) for row in nearest["inputs"]]
+        caption = "Each input's distance from its mean." + (f" One in {step} is drawn." if step > 1 else "")
+        draw = partial(plots.profile, step=step, scores=scores)
+        section.panels.append(Panel("The likeliest point.", caption, draw))
+    # The solver leaves rounding errors in the inputs that it does not move.
+    moved = [row for row in nearest["inputs"] if abs(row["score"]) > 1e-6]
+    rows = [[clipped(row["name"]), number(row["score"], 3), number(row["value"])] for row in moved]
+    bars = [Quantity(row["score"], (row["score"],) * 2) for row in moved]
     section.tables.append(Table("", ("Input", "Deviations from its mean", "Value"), rows, bars))
-    if shares := found.get("member_shares"):
-        distances = {point["member"]: number(point["distance"]) for point in points}
-        members: Rows = [
-            [clipped(row["label"]), share_with_interval(quantity(row)), distances.get(row["label"], "")]
-            for row in shares
-        ]
-        note = "What two members have in common counts for the larger."
-        section.tables.append(
-            Table(
-                "The largest members of the union",
-                ("Member", "Share", "Distance"),
-                members,
-                list(map(quantity, shares)),
-                note,
-            )
-        )
-    elif len(points) > 1:
-        rows = [[clipped(point["member"]), number(point["distance"])] for point in points]
-        section.tables.append(Table("The nearest members of the union", ("Member", "Distance"), rows))
+    if len(points) > 1:
+        section.tables.append(_members(points, found.get("member_shares")))
     return section
+
+
+def _members(points: list[dict[str, Any]], shares: list[dict[str, Any]] | None) -> Table:
+    distances = {point["member"]: number(point["distance"]) for point in points}
+    if not shares:
+        return Table("The nearest members of the union", ("Member", "Distance"), list(distances.items()))
+    rows: Rows = [
+        [row["label"], share_with_interval(quantity(row)), distances.get(row["label"], "")] for row in shares
+    ]
+    header, note = ("Member", "Share", "Distance"), "What two members have in common counts for the larger."
+    return Table("The largest members of the union", header, rows, list(map(quantity, shares)), note)
 
 
 def exits(found: dict[str, Any]) -> Section:
-    section = Section("How the walk goes wrong")
-    if split := found.get("split"):
-        shown = (
-            sorted(split, key=lambda row: -row["value"])[:_MOST_ROWS] if len(split) > _MOST_ROWS else split
-        )
-        by = clipped(found.get("split_by", "region"), 200)
-        section.text = f"The probability of a wrong exit, split by {by}."
-        note = f"These are the largest {_MOST_ROWS} of {len(split):,}." * (len(split) > _MOST_ROWS)
-        rows: Rows = [[clipped(row["label"]), with_interval(quantity(row))] for row in shown]
-        section.tables.append(
-            Table("", (by[:1].upper() + by[1:], "Probability"), rows, list(map(quantity, shown)), note)
-        )
-    facts = {
-        "Efficiency of the sampler": digits.efficiency(found.get("efficiency", "")),
-        "Mean steps of a path": "mean_steps" in found and number(found["mean_steps"]),
-        "Share of paths left unfinished": "unfinished_share" in found
-        and number(found["unfinished_share"], 2),
-    }
-    if pairs := [[name, text] for name, text in facts.items() if text]:
-        section.tables.append(Table("", (), pairs))
+    split, by = found.get("split") or [], found.get("split_by", "region")
+    section = Section("How the walk goes wrong", f"The probability of a wrong exit, split by {by}.")
+    if split:
+        # Below the smallest float, only the shares are left.
+        has_values = all(row["value"] > 1e-290 for row in split)
+        rows: Rows = [
+            [
+                row["label"],
+                f"{number(100 * row['share'], 3)}%",
+                with_interval(quantity(row)) if has_values else "",
+            ]
+            for row in split
+        ]
+        header = (by.capitalize(), "Share", "Probability" if has_values else "")
+        bars = [Quantity(row["share"], (row["share"],) * 2) for row in split]
+        section.tables.append(Table("", header, rows, bars))
+        if has_values and len(split) > 1:
+            draw = partial(plots.split, rows=split, label=by.capitalize())
+            section.panels.append(
+                Panel("Each kind of wrong exit.", "On a log scale, with 95% intervals.", draw)
+            )
     return section
+
+
+def calibration(found: dict[str, Any], threshold: float) -> Section:
+    probes = [probe for probe in found.get("probes", []) if probe["value"] > 1e-290]
+    if not probes:
+        return Section("")
+    draw = partial(plots.probes, rows=probes, threshold=threshold, target=found["target"])
+    caption = "Each dot is a run, with its 95% interval. The lines cross at the answer."
+    text = f"The calibrated rule is {clipped(found['rule'], 300)}."
+    return Section("How the threshold was found", text, [Panel("The thresholds tried.", caption, draw)])

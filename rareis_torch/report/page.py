@@ -33,6 +33,7 @@ def write_report(path: str | os.PathLike[str], results: dict[str, Estimate], job
     shown = dict(list(results.items())[:_MOST_ANSWERS])
     answers = [Answer.of(result, str(name), job.extras.get(name)) for name, result in shown.items()]
     subject = job.config.get("problem", {}).get("name")
+    has_model = digits.unit(first.diagnostics) == "model calls"
     byline = [
         f"Problem: {clipped(subject)}" if subject else "",
         f"{first.n_calls:,} {digits.unit(first.diagnostics)}",
@@ -42,15 +43,13 @@ def write_report(path: str | os.PathLike[str], results: dict[str, Estimate], job
     with np.errstate(all="ignore"):
         html = rendered(
             "report.html",
-            title="Tail risk report"
-            if "rounds" in first.diagnostics or len(first.sample)
-            else "Rare-event report",
+            title="Tail risk report" if has_model else "Rare-event report",
             byline=" · ".join(filter(None, byline)),
             answers=answers,
             as_cards=len(answers) <= _MOST_CARDS,
             left_out=len(results) - len(shown),
             warnings=_warnings(results),
-            has_model="batches" not in first.diagnostics,
+            has_model=has_model,
             resamples=next(
                 (e["fit_error"].get("resamples") for e in job.extras.values() if e.get("fit_error")), None
             ),
@@ -70,6 +69,7 @@ def sections(results: dict[str, Estimate], job: Job) -> Iterator[Section]:
         yield event_sections.worst_case(first.diagnostics, first.value)
         yield event_sections.geometry(first.diagnostics, len(first.input_names))
         yield event_sections.exits(first.diagnostics)
+        yield event_sections.calibration(first.diagnostics, first.value)
     else:
         yield tail_curve(calls.curve, every[:_MOST_CARDS])
         yield from cause_sections.drivers_and_scenarios(calls, first)

@@ -136,6 +136,27 @@ def profile(axes: Axes, step: int, scores: Sequence[float]) -> None:
     axes.set(xlabel="Input number", ylabel="Deviations from the mean")
 
 
+def split(axes: Axes, rows: Sequence[dict[str, Any]], label: str) -> None:
+    _probabilities(axes, range(len(rows)), rows)
+    step = -(-sum(len(row["label"]) + 1 for row in rows) // 40)
+    axes.set_xticks(range(0, len(rows), step), [row["label"] for row in rows[::step]])
+    axes.set(xlim=(-0.5, len(rows) - 0.5), xlabel=label, ylabel="Probability")
+
+
+def probes(axes: Axes, rows: Sequence[dict[str, Any]], threshold: float, target: float) -> None:
+    axes.axhline(target, color=ORANGE, linewidth=0.9)
+    axes.axvline(threshold, color=ORANGE, linewidth=0.9)
+    _probabilities(axes, [row["threshold"] for row in rows], rows)
+    axes.set(xlabel="Threshold", ylabel="Probability of a wrong exit")
+
+
+def _probabilities(axes: Axes, x: Sequence[float], rows: Sequence[dict[str, Any]]) -> None:
+    value, low, high = np.array([[row[key] for row in rows] for key in ("value", "low", "high")])
+    axes.vlines(x, low, high, color=BLUE, linewidth=1.2)
+    axes.plot(x, value, "o", color=BLUE, markersize=5)
+    log_axis(axes.yaxis, value.min() / 3, min(value.max() * 3, 1.5))
+
+
 def tail_fit(axes: Axes, observed: dict[str, Any], fitted: dict[str, Any]) -> None:
     (x, survival), (fit_x, fit_survival) = (_far_end_kept(points) for points in (observed, fitted))
     axes.plot(x, survival, ".", color=BLUE, markersize=5, mew=0, label="Observed")

@@ -1,0 +1,52 @@
+"""A finished run, read for a measure that its calls were not drawn for."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from rareis_torch.analysis.calls import Calls
+from rareis_torch.analysis.reach import judge_reach
+from rareis_torch.estimators.drm.review import Outcome, allow_for_luck
+from rareis_torch.failures import Failures, counted_loss
+from rareis_torch.measures import Measure, Reading
+
+if TYPE_CHECKING:
+    from rareis_torch.result import Estimate
+
+_INHERITED = "From the run for "
+# The diagnostics that describe the run, and so hold for any measure.
+_OF_THE_RUN = (
+    "rounds",
+    "model_seconds",
+    "repeated_calls",
+    "surrogate_model_calls",
+    "surrogate_model_seconds",
+)
+
+
+def reread(result: Estimate, calls: Calls, measure: Measure) -> Reading:
+    sample, failed = result.sample, result.diagnostics.get("failures")
+    if failed:
+        failures = Failures(sample, failed["policy"], failed["first_cause"])
+        reading = failures.read(measure, counted_loss(failed["policy"]))
+    else:
+        reading = measure.read(calls.losses)
+    if not reading.is_exact:
+        allow_for_luck(Outcome.of(sample, measure), measure, reading)
+        judge_reach(sample, measure, reading)
+    if failed:
+        failures.report(measure, reading)
+    reading.warnings[:0] = measure.cautions()
+    reading.diagnostics["drawn_for"] = result.diagnostics.get("drawn_for", result.measure)
+    return reading
+
+
+def inherit(reading: Reading, result: Estimate) -> None:
+    """Add what holds of the run itself. A doubt about its calls stays a doubt, whatever they are asked."""
+    reading.diagnostics |= {
+        name: result.diagnostics[name] for name in _OF_THE_RUN if name in result.diagnostics
+    }
+    if "drawn_for" in result.diagnostics:
+        reading.warnings += [text for text in result.warnings if text.startswith(_INHERITED)]
+    else:
+        reading.warnings += [f"{_INHERITED}{result.measure}: {text}" for text in result.warnings]
