@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 from rareis_torch.analysis.calls import Calls
 from rareis_torch.analysis.reach import judge_reach
 from rareis_torch.estimators.drm.review import Outcome, allow_for_luck
-from rareis_torch.failures import Failures, counted_loss
 from rareis_torch.measures import Measure, Reading
+from rareis_torch.runs.failures import Failures, counted_loss
 
 if TYPE_CHECKING:
     from rareis_torch.result import Estimate

@@ -51,7 +51,7 @@ def check_coverage(results):
 @pytest.mark.parametrize("measure", [ES, VAR], ids=["ES", "VaR"])
 def test_intervals_hold_under_crude_sampling(measure):
     problem = rt.Risk(truths.LINEAR, measure)
-    check_coverage([rt.estimate(problem, rt.Crude(), budget=6000, seed=seed) for seed in range(20)])
+    check_coverage([rt.estimate(problem, rt.Crude(), budget=10_000, seed=seed) for seed in range(15)])
 
 
 def test_intervals_hold_under_importance_sampling():

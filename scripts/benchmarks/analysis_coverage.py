@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 from scipy import optimize, stats
@@ -37,6 +38,7 @@ def normal_measure(measure: object, mean: float, deviation: float) -> float:
     return mean + deviation * (score if is_var else stats.norm.pdf(score) / measure.alpha)
 
 
+@cache
 def with_student_input(measure: object, df: float) -> float:
     """The linear loss with a Student law for its third input, by quadrature over that input."""
     t = np.sinh(np.linspace(-9, 9, 4001))

@@ -21,6 +21,7 @@ from rareis_torch.sampling.random import Random
 
 _MOST_ROUNDS = 5
 _N_PROBES = 64
+_MANY_INPUTS = 500
 # Effective points over points: above this, a refit would add as much noise as it removes.
 _EFFICIENT = 0.8
 _FEWEST_HITS = 6
@@ -40,7 +41,8 @@ class Member:
 def candidates(target: Target, body: Body) -> list[Member]:
     """Lines suit curved sets and payoffs, and tilting suits corners. Where both might, a pilot decides."""
     parts: list[Lines | Tilting] = []
-    if isinstance(body, Faces) and len(body.slabs[0]) > 1:
+    # Lines take d³ to set up, which a single slab in many dimensions does not need.
+    if isinstance(body, Faces) and len(body.slabs[0]) > (1 if target.dim <= _MANY_INPUTS else 0):
         tilting = Tilting.of(target, body)
         if target.payoff_fn is None and len(tilting.means) == len(tilting.stairs.rows):
             return [Member(tilting, tilting.log_size)]
