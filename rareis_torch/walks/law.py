@@ -13,9 +13,11 @@ from rareis_torch.walks.families import FAMILIES
 from rareis_torch.walks.noise import Noise
 from rareis_torch.walks.steps import Step
 
+_FEW_GROUPS = 32
+
 
 class StepLaw:
-    """Coordinates come in G exchangeable groups, and `group` `(d,)` gives that of each.
+    """Coordinates come in G exchangeable groups, and `group` `(d,)` numbers them as they first appear.
 
     The cumulant function is Σ λ_g(θ_k) + t' `coupling` t / 2, where λ_g is that of `steps[g]` and t `(G,)`
     sums θ within each group. Independent coordinates have no coupling, and coupled ones are all normal.
@@ -43,7 +45,7 @@ class StepLaw:
         # A gamma step has no exponential moment beyond the inverse of its scale.
         scale = self.tensor([step.scale if step.family == "gamma" else 0.0 for step in steps])
         edge = (1 - 1e-9) / scale
-        self._domain = edge.where(scale < 0, -torch.inf), edge.where(scale > 0, torch.inf)
+        self.domain = edge.where(scale < 0, -torch.inf), edge.where(scale > 0, torch.inf)
 
     def tensor(self, values: object) -> Tensor:
         return torch.as_tensor(np.asarray(values), dtype=torch.float64, device=self.device)
@@ -55,11 +57,19 @@ class StepLaw:
 
     def totals(self, x: Tensor) -> Tensor:
         """From `(n, d)` to the sums `(n, G)` within groups."""
+        if self.n_groups == self.dim:
+            return x
+        if self.n_groups <= _FEW_GROUPS:
+            return x @ self._membership
         return x.new_zeros(len(x), self.n_groups).index_add_(1, self.group, x)
+
+    @cached_property
+    def _membership(self) -> Tensor:
+        return (self.group[:, None] == self.groups).double()
 
     def inside(self, theta: Tensor) -> Tensor:
         """The nearest tilts `(n, G)` whose cumulant is finite."""
-        return theta.clamp(*self._domain)
+        return theta.clamp(*self.domain)
 
     def own(self, theta: Tensor, group: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """λ_g and its first two derivatives, entry by entry."""
@@ -93,7 +103,7 @@ class StepLaw:
     def _coupled(self, theta: Tensor) -> Tensor:
         if self.coupling is None:
             return torch.zeros_like(theta)
-        return (self.totals(theta) @ self.coupling)[:, self.group]
+        return self.totals(theta) @ self._pull
 
     def tilted(self, theta: Tensor, dtype: torch.dtype) -> list[Tensor]:
         """What `draw` needs for tilts `(n, d)`. Each tensor has a row for each path."""
@@ -103,6 +113,26 @@ class StepLaw:
             family.tilted(theta[:, columns], self.group[columns], dtype)
             for (family, _), columns in zip(self._families, self._columns, strict=True)
         ]
+
+    def retilted(
+        self, tilted: list[Tensor], theta: Tensor, rows: Tensor, columns: Tensor, change: Tensor
+    ) -> list[Tensor]:
+        """`tilted`, which is that of `theta[rows]`, with `change` `(n, F)` added in `columns` `(n, F)`."""
+        group, first = self.group[columns], tilted[0]
+        if self.coupling is not None:
+            totals = first.new_zeros(len(first), self.n_groups).scatter_add_(1, group, change.to(first.dtype))
+            drift = torch.addmm(first, totals, self._pull.to(first.dtype))
+            return [drift.scatter_add_(1, columns, (change * self._own_variance[group]).to(first.dtype))]
+        if len(tilted) > 1 or self.is_discrete:
+            dtype = torch.float64 if self.is_discrete else first.dtype
+            return self.tilted(theta[rows].scatter_add_(1, columns, change), dtype)
+        changed = self._families[0][0].tilted(theta[rows[:, None], columns] + change, group, first.dtype)
+        return [first.scatter(1, columns, changed)]
+
+    @cached_property
+    def _pull(self) -> Tensor:
+        assert self.coupling is not None
+        return self.coupling[:, self.group]
 
     def draw(self, tilted: list[Tensor], steps: int, noise: Noise, dtype: torch.dtype) -> Tensor:
         """`(steps, n, d)`."""
@@ -137,7 +167,7 @@ class StepLaw:
         if not self._own_variance.any():
             return (root[kept][:, self.group],)
         own = self._own_variance.sqrt()
-        pool = (self.group[:, None] == self.groups) / self.sizes.sqrt()
+        pool = self._membership / self.sizes.sqrt()
         factor = (root - (own / self.sizes.sqrt()).diag())[:, self.group]
         if 3 * self.n_groups > self.dim:
             return (own[self.group].diag() + pool @ factor,)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -14,10 +15,26 @@ from rareis_torch.walks.regions import Regions
 from rareis_torch.walks.rules import Rule
 
 # Steps are drawn in blocks that about fit the processor's cache.
-_BLOCK_VALUES = 2**19
+_BLOCK_VALUES = 2**20
 _SHORTEST_BLOCK = 8
 _FIRST_FADE_CHECK = 128
 STOPPED, FADED, UNFINISHED = range(3)
+
+# From positions `(n, d)` and lengths `(n,)` to whether `(n,)` the paths can no longer matter.
+Fading = Callable[[Tensor, Tensor], Tensor]
+
+
+class Feedback(Protocol):
+    """Changes of tilt, at the start and then every `interval` steps, `n_checks` times in all."""
+
+    interval: int
+    n_checks: int
+
+    def __call__(self, check: int, position: Tensor, rows: Tensor) -> tuple[Tensor, Tensor] | None:
+        """For the paths `rows`, now at `position`: which tilts `(n, F)` to change, and by what `(n, F)`.
+
+        It is called once more where the last change ends, and returns None.
+        """
 
 
 @dataclass(frozen=True)
@@ -38,8 +55,8 @@ class Paths:
         self.dtype = torch.float32 if _single_precision_will_do(law, rule) else torch.float64
         spread = law.deviation.where(law.deviation > 0, law.mean.abs())
         finest = float(spread.where(spread > 0, rule.reach).min())
-        self._tie = 0.0 if self.dtype == torch.float32 else 1e-9 * finest + 1e-13 * rule.reach
-        self._stops = rule.stopping_test(law, self._tie, self.dtype)
+        self.tie = 0.0 if self.dtype == torch.float32 else 1e-9 * finest + 1e-13 * rule.reach
+        self._stops = rule.stopping_test(law, self.tie, self.dtype)
         self._width = max(law.dim, rule.n_faces if isinstance(rule, Regions) else 0)
         scale = 16 if law.device.type == "cuda" else 1
         self._block_values = scale * _BLOCK_VALUES * 4 // self.dtype.itemsize
@@ -47,31 +64,31 @@ class Paths:
         self.at_once = max(min(at_once, scale * 2**22 // (law.dim * law.width)), 1)
 
     def run(
-        self, theta: Tensor, noise: Noise, has_faded: Callable[[Tensor, Tensor], Tensor] | None = None
+        self, theta: Tensor, noise: Noise, has_faded: Fading | None = None, feedback: Feedback | None = None
     ) -> Ends:
-        """One path under each tilt `(n, d)`.
-
-        `has_faded` says from positions and lengths which paths can no longer matter. A walk that has missed
-        every region would otherwise go on for ever.
-        """
-        n, device = len(theta), theta.device
-        tilted, alive = self.law.tilted(theta, self.dtype), torch.arange(n, device=device)
+        """One path under each tilt `(n, d)`. Without `has_faded`, one that missed every region goes on."""
+        tilted, alive = self.law.tilted(theta, self.dtype), torch.arange(len(theta), device=theta.device)
         position, ends = (torch.zeros_like(theta, dtype=self.dtype) for _ in range(2))
         steps, state = torch.zeros_like(alive), torch.full_like(alive, STOPPED)
-        taken, next_check = 0, _FIRST_FADE_CHECK
+        taken, next_fade_check, current = 0, _FIRST_FADE_CHECK, tilted
         while len(alive):
             fitting = self._block_values // (len(alive) * self._width)
             block = min(max(min(fitting, taken // 6), _SHORTEST_BLOCK), self.max_steps - taken)
-            walked = _summed(self.law.draw(tilted, block, noise, self.dtype), position)
+            if feedback is not None and taken <= feedback.n_checks * feedback.interval:
+                check, since = divmod(taken, feedback.interval)
+                if not since:
+                    turn = feedback(check, position, alive)
+                    current = tilted if turn is None else self.law.retilted(tilted, theta, alive, *turn)
+                block = min(max(fitting, block), feedback.interval - since, self.max_steps - taken)
+            walked = _summed(self.law.draw(current, block, noise, self.dtype), position)
             done, first = self._stops(walked.flatten(0, 1)).view(block, -1).max(0)
             position, rows = walked[-1], done.nonzero()[:, 0]
             if len(rows):
                 ends[alive[rows]], steps[alive[rows]] = walked[first[rows], rows], taken + 1 + first[rows]
             taken += block
             is_last = taken == self.max_steps
-            if is_last or (has_faded and taken >= next_check):
-                next_check = taken * 3 // 2
-                faded = torch.zeros_like(done)
+            if is_last or (has_faded and taken >= next_fade_check):
+                next_fade_check, faded = taken * 3 // 2, torch.zeros_like(done)
                 if has_faded:
                     faded = has_faded(position.double(), torch.full_like(alive, taken))
                 cut = ~done & (faded | is_last)
@@ -81,8 +98,10 @@ class Paths:
             if done.any():
                 rows = (~done).nonzero()[:, 0]
                 alive, position = alive[rows], position.index_select(0, rows)
+                is_turned = current is not tilted
                 tilted = [part.index_select(0, rows) for part in tilted]
-        outcome = self.rule.outcome(self.law, ends, self._tie) * (state == STOPPED)
+                current = [part.index_select(0, rows) for part in current] if is_turned else tilted
+        outcome = self.rule.outcome(self.law, ends, self.tie) * (state == STOPPED)
         return Ends(ends.double(), steps, state, outcome)
 
 

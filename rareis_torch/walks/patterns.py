@@ -102,6 +102,11 @@ class Patterns:
         return Cells(self.law, place % self.law.n_groups, size.gather(1, place), sign[place]), place
 
 
+def group_codes(law: StepLaw) -> Tensor:
+    """Fixed, irregular whole numbers `(G,)`. Their sum over an orbit's picks names it, in any order."""
+    return torch.as_tensor(np.random.default_rng(0).integers(2**62, size=law.n_groups), device=law.device)
+
+
 def in_words(log_count: float) -> str:
     if log_count < math.log(1e9):
         return f"{round(math.exp(log_count)):,}"

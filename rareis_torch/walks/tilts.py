@@ -72,22 +72,24 @@ class Tilts:
         rank = torch.empty_like(law.group)
         rank[torch.cat(law.members)] = torch.arange(law.dim, device=law.device)
         rank = rank - (law.sizes.cumsum(0) - law.sizes)[law.group]
-        chosen = rank < self.counts[:, law.group]
-        return torch.where(chosen, self.flipped[:, law.group], self.other[:, law.group])
+        return self.member(torch.arange(len(self), device=law.device), rank < self.counts[:, law.group])
 
-    def draw(self, n: int, noise: Noise) -> Tensor:
-        """Tilts `(n, d)`, in proportion to their weights."""
-        running = self.log_weight.softmax(0).cumsum(0)
+    def member(self, orbit: Tensor, flips: Tensor) -> Tensor:
+        """The tilts `(n, d)` of these orbits `(n,)` with these coordinates `(n, d)` flipped."""
+        group = self.law.group.expand_as(flips)
+        return torch.where(flips, self.flipped[orbit].gather(1, group), self.other[orbit].gather(1, group))
+
+    def draw(self, n: int, noise: Noise) -> tuple[Tensor, Tensor]:
+        """Members in proportion to their weights, as `member` takes them."""
+        law, running = self.law, self.log_weight.softmax(0).cumsum(0)
         orbit = torch.searchsorted(running, noise.exact_uniform(n), right=True).clamp_(max=len(self) - 1)
-        theta = self._whole[orbit].index_select(1, self.law.group)
+        flips = (self.counts[orbit] == law.sizes).gather(1, law.group.expand(n, -1))
         for group in self._split_groups:
-            members, counts = self.law.members[group], self.counts[orbit, group]
+            members, counts = law.members[group], self.counts[orbit, group]
             most = int(counts.where(counts < len(members), 0).max())
             picked = members[noise.whole(n, len(members)).topk(most).indices]
-            is_flipped = torch.arange(most, device=theta.device) < counts[:, None]
-            flipped, other = self.flipped[orbit, group, None], self.other[orbit, group, None]
-            theta.scatter_(1, picked, torch.where(is_flipped, flipped, other))
-        return theta
+            flips.scatter_(1, picked, torch.arange(most, device=law.device) < counts[:, None])
+        return orbit, flips
 
     def log_density(self, position: Tensor, steps: Tensor) -> Tensor:
         """log Σ weight × exp(θ · position − steps × Λ(θ)), `(n,)`: the paths' density against their own."""

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from rareis_torch.estimators.exit.survey import Rated
 from rareis_torch.walks.cells import best_tilts
-from rareis_torch.walks.patterns import Patterns
+from rareis_torch.walks.patterns import Patterns, group_codes
 
 _MOST_PICKS_SCREENED = 2**23
 _MOST_SOLVED = 2**16
@@ -41,8 +41,7 @@ def next_level(
 
 def _values_within(patterns: Patterns, picks: Tensor, smallest: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
     """The least and the greatest z `(K,)` of the smallest picks that lie within each of `picks`."""
-    generator = torch.Generator("cpu").manual_seed(0)
-    code = torch.randint(2**62, (patterns.law.n_groups,), generator=generator, device="cpu").to(z.device)
+    code = group_codes(patterns.law)
     known, order = code[smallest].sum(1).sort()
     codes = code[picks]
     total, sides = codes.sum(1), codes.chunk(patterns.n_sides, 1)

@@ -12,8 +12,9 @@ from rareis_torch.errors import one_of, whole_number
 from rareis_torch.estimators.base import Tally, TallyEstimator
 from rareis_torch.estimators.exit.sums import PathSums
 from rareis_torch.estimators.exit.survey import EFFICIENT, MIXTURES, Survey
-from rareis_torch.estimators.exit.tally import PathTally, survey_of
-from rareis_torch.estimators.exit.tuning import TunedTilts
+from rareis_torch.estimators.exit.tally import PathTally, is_hopeless, survey_of
+from rareis_torch.estimators.exit.tuning import Tuner
+from rareis_torch.estimators.exit.proposal import Exits, Proposal
 from rareis_torch.problems import WrongExit
 from rareis_torch.walks.noise import Noise
 from rareis_torch.walks.tilts import Tilts
@@ -23,8 +24,8 @@ _SAFE_SHARE = 0.04
 _SAFE_SHARE_UNPROVEN = 0.15
 _PILOT_PATHS = 400
 _FEWEST_PILOT_PATHS = 48
-_MOST_PILOTS = 8
-_LAST_TUNING = 30_000
+_MOST_PILOTS = 40
+_LAST_TUNING = 16_000
 
 
 class SequentialExit(TallyEstimator):
@@ -63,7 +64,7 @@ class SequentialExit(TallyEstimator):
         if not len(mixture):
             raise ValueError(f"The walk can reach no region of the {name} mixture. Leave out mixture=.")
         log_size = float(mixture.log_size.logsumexp(0))
-        tally.proposal = mixture.normalised()
+        tally.proposal, tally.is_crude = Proposal(mixture.normalised()), False
         tally.facts = {
             "efficiency": efficiency,
             "conditions": dict(survey.conditions),
@@ -98,27 +99,21 @@ class _TunedTally(PathTally):
         if tilts.log_weight.logsumexp(0) > math.log(0.1):
             # The exit may not be rare at all.
             tilts = Tilts.joined([tilts, Tilts.nominal(survey.law)])
-        self._safe, self._tuned = mixture.normalised(math.log(share)), TunedTilts(tilts, self.rule)
-        self._mix()
-
-    def _mix(self) -> None:
-        rest = math.log1p(-float(self._safe.log_weight.logsumexp(0).exp()))
-        self.proposal = Tilts.joined([self._tuned.tilts.normalised(rest), self._safe])
+        self._tuner = Tuner(tilts, mixture.normalised(math.log(share)), self.rule)
+        self.proposal = self._tuner.proposal
+        # The last stage's exits and paths, while they wait to be learnt from.
+        self._lesson: tuple[Exits, int] | None = None
+        self._largest_lesson = 0
 
     def _spend(self, points: int, noise: Noise, spent: Callable[[int], None]) -> None:
-        stop, self._tuned = self.n_points + points, copy.copy(self._tuned)
+        stop, self._tuner = self.n_points + points, copy.copy(self._tuner)
         if not self.n_points:
             self._run_pilots(points, noise, spent)
-        while self.n_points < stop:
-            left, before = stop - self.n_points, self.n_points
-            stage = min(left, max(3 * self.n_points, 4 * _PILOT_PATHS))
-            tunes = self.n_points + stage <= _LAST_TUNING and stage >= self.n_points
-            exits = self._walk(stage if tunes else left, self.sums, noise, spent, keep=tunes)
-            if self.n_points == before:
-                return
-            if tunes:
-                self._tuned.fit(exits, self._safe)
-                self._mix()
+        while self.n_points < stop and not is_hopeless(self.sums):
+            left = stop - self.n_points
+            stage = min(left, max(2 * self.n_points, 2 * _PILOT_PATHS))
+            teaches = self.n_points + stage <= _LAST_TUNING and stage > self._largest_lesson
+            self._run_stage(stage if teaches else left, self.sums, noise, spent, teaches)
 
     def _run_pilots(self, points: int, noise: Noise, spent: Callable[[int], None]) -> None:
         size, last = min(points // 12, _PILOT_PATHS), 0.0
@@ -126,13 +121,23 @@ class _TunedTally(PathTally):
             if size < _FEWEST_PILOT_PATHS or self.n_points + size > points / 3:
                 return
             pilot = PathSums()
-            exits = self._walk(size, pilot, noise, spent, keep=True)
-            if pilot.n_paths < size:
+            evenness = self._run_stage(size, pilot, noise, spent, teaches=True) / size
+            if is_hopeless(pilot):
                 self.sums = pilot
                 return
-            self._tuned.fit(exits, self._safe)
-            self._mix()
-            evenness = exits.effective_size / size
-            if evenness > 0.1 or (exits.effective_size > 12 and evenness < 1.5 * last):
+            if evenness > 0.1 or 0.03 < evenness < 1.2 * last:
                 return
             last = evenness
+
+    def _run_stage(
+        self, n: int, sums: PathSums, noise: Noise, spent: Callable[[int], None], teaches: bool
+    ) -> float:
+        """Learn from the stage before, and walk. Returns the effective number of exits, if it `teaches`."""
+        if self._lesson is not None:
+            self._tuner.fit(*self._lesson)
+            self.proposal, self._lesson = self._tuner.proposal, None
+        kept = self._walk(n, sums, noise, spent, keep=teaches)
+        if not kept:
+            return 0.0
+        self._lesson, self._largest_lesson = (Exits.joined(kept), n), n
+        return self._lesson[0].effective_size

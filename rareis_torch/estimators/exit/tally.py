@@ -16,7 +16,7 @@ from rareis_torch.estimators.exit.flip_survey import FlipSurvey
 from rareis_torch.estimators.exit.region_survey import RegionSurvey
 from rareis_torch.estimators.exit.sums import PathSums
 from rareis_torch.estimators.exit.survey import INEFFICIENT, MixtureTooLargeError, Survey
-from rareis_torch.estimators.exit.tuning import Exits
+from rareis_torch.estimators.exit.proposal import Exits, Proposal
 from rareis_torch.measures import Reading
 from rareis_torch.problems import WrongExit
 from rareis_torch.sampling.random import Random
@@ -32,7 +32,6 @@ _PROBE_PATHS = 64
 _HOPELESS_SHARE = 0.25
 # A path is dropped once all that it could add is below exp(-this) of the answer.
 _FADED = 30.0
-_MOST_EXITS_KEPT = 8192
 _MOST_VALUES_KEPT = 2**23
 
 
@@ -51,7 +50,7 @@ def default_max_steps(dim: int) -> int:
 
 
 class PathTally(Tally):
-    """Draws all its paths from `proposal`. Without one, this is crude Monte Carlo.
+    """Draws all its paths from `proposal`. That is the walk's own law while `is_crude`.
 
     `survey` is None where the problem is too large for one. `facts` go into the diagnostics.
     """
@@ -64,7 +63,7 @@ class PathTally(Tally):
         super().__init__()
         self.rule, self.sums = problem.rule, PathSums()
         self.paths = Paths(law, problem.rule, max_steps or default_max_steps(law.dim))
-        self.proposal: Tilts | None = None
+        self.proposal, self.is_crude = Proposal(Tilts.nominal(law)), True
         self.rate = math.nan if survey is None else survey.rate
         self.cover = None if survey is None else survey.cover.at(self.rule.threshold)
         self.facts: dict[str, Any] = {"efficiency": INEFFICIENT}
@@ -97,43 +96,30 @@ class PathTally(Tally):
 
     def _walk(
         self, points: int, sums: PathSums, noise: Noise, spent: Callable[[int], None], keep: bool = False
-    ) -> Exits:
+    ) -> list[Exits]:
         """Add up to `points` paths to `sums`. With `keep`, the first wrong exits are returned."""
-        law, stop = self.paths.law, self.n_points + points
-        kept = [(law.sizes.new_zeros(0, law.dim), law.group[:0], law.sizes[:0])]
-        room = min(_MOST_EXITS_KEPT, _MOST_VALUES_KEPT // law.dim) if keep else 0
-        while self.n_points < stop and not _is_hopeless(sums):
-            n = min(stop - self.n_points, self.paths.at_once, math.inf if self.n_points else _PROBE_PATHS)
-            theta = law.sizes.new_zeros(int(n), law.dim)
-            if self.proposal is not None:
-                theta = self.proposal.draw(len(theta), noise)
-            ends = self.paths.run(theta, noise, None if self.cover is None else self._has_faded)
-            wrong, cut = ends.outcome > 0, ends.state != STOPPED
-            position, steps = ends.position[wrong], ends.steps[wrong]
-            log_weight = self._log_weight(position, steps)
-            sums.add_exits(ends.outcome[wrong].cpu().numpy(), log_weight.cpu().numpy())
-            if cut.any():
+        stop, kept, room = self.n_points + points, [], _MOST_VALUES_KEPT if keep else 0
+        while self.n_points < stop and not is_hopeless(sums):
+            n = min(stop - self.n_points, self.paths.at_once, stop if self.n_points else _PROBE_PATHS)
+            ends, exits = self.proposal.run(self.paths, n, noise, None if self.cover is None else self._has_faded)
+            sums.add_exits(exits.outcome.cpu().numpy(), exits.log_weight.cpu().numpy())
+            if (cut := ends.state != STOPPED).any():
                 left_out = self._log_prospect(ends.position[cut], ends.steps[cut]).logsumexp(0)
                 sums.log_left_out = float(np.logaddexp(sums.log_left_out, float(left_out)))
-            sums.n_paths += len(theta)
+            sums.n_paths += n
             sums.n_steps += int(ends.steps.sum())
             sums.n_unfinished += int((ends.state == UNFINISHED).sum())
             if room > 0:
-                kept.append((position[:room], steps[:room], log_weight[:room]))
-                room -= len(steps)
-            self.n_points += len(theta)
-            spent(len(theta))
-        return Exits(*map(torch.cat, zip(*kept, strict=True)))
-
-    def _log_weight(self, position: Tensor, steps: Tensor) -> Tensor:
-        if self.proposal is None or not len(steps):
-            return position.new_zeros(len(steps))
-        return -self.proposal.log_density(position, steps)
+                kept.append(exits)
+                room -= exits.position.numel() + (0 if exits.traces is None else exits.traces.signals.numel())
+            self.n_points += n
+            spent(n)
+        return kept
 
     def _log_prospect(self, position: Tensor, steps: Tensor) -> Tensor:
         """What a path can still add: its weight, times Lundberg's bound on a wrong exit from here."""
         log_chance = 0 if self.cover is None else self.cover.log_density(position, 0 * steps).clamp(max=0)
-        return self._log_weight(position, steps) + log_chance
+        return log_chance - self.proposal.constant.log_density(position, steps)
 
     def _has_faded(self, position: Tensor, steps: Tensor) -> Tensor:
         log_answer = min(-self.rate * self.rule.threshold, 0.0)
@@ -142,7 +128,7 @@ class PathTally(Tally):
         return self._log_prospect(position, steps) < log_answer - _FADED
 
     def read(self) -> Reading:
-        sums, is_crude, by_region = self.sums, self.proposal is None, isinstance(self.rule, Regions)
+        sums, is_crude, by_region = self.sums, self.is_crude, isinstance(self.rule, Regions)
         if self.is_impossible:
             reading = Reading(0.0, 0.0, (0.0, 0.0), -math.inf, (-math.inf, -math.inf))
             reading.warnings.append("The walk's steps cannot reach a wrong region.")
@@ -181,10 +167,10 @@ class PathTally(Tally):
             f"{sums.n_unfinished:,} of {sums.n_paths:,} paths ({sums.n_unfinished / sums.n_paths:.1%}) were "
             f"unfinished after {self.paths.max_steps:,} steps. The value leaves out what cut paths could "
             f"add, at most about {effect}, and the interval's upper end includes it. "
-            + ("The run ended early, since more paths would not help. " if _is_hopeless(sums) else "")
+            + ("The run ended early, since more paths would not help. " if is_hopeless(sums) else "")
             + "Raise max_steps in rt.SequentialExit."
         )
 
 
-def _is_hopeless(sums: PathSums) -> bool:
+def is_hopeless(sums: PathSums) -> bool:
     return sums.n_paths >= _PROBE_PATHS and sums.n_unfinished > _HOPELESS_SHARE * sums.n_paths

@@ -1,0 +1,81 @@
+"""The law that paths are drawn from, and its density at their exits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from rareis_torch.estimators.exit.steering import Helm, Steering, Traces
+from rareis_torch.walks.noise import Noise
+from rareis_torch.walks.paths import Ends, Fading, Paths
+from rareis_torch.walks.tilts import Tilts
+
+
+@dataclass(frozen=True)
+class Exits:
+    """Wrong exits: `position` `(n, d)`, and `steps`, `outcome` and `log_weight` `(n,)`."""
+
+    position: Tensor
+    steps: Tensor
+    outcome: Tensor
+    log_weight: Tensor
+    traces: Traces | None = None
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def __getitem__(self, rows: Tensor | slice) -> Exits:
+        traces = None if self.traces is None else self.traces[rows]
+        return Exits(self.position[rows], self.steps[rows], self.outcome[rows], self.log_weight[rows], traces)
+
+    @classmethod
+    def joined(cls, parts: list[Exits]) -> Exits:
+        columns = zip(*((p.position, p.steps, p.outcome, p.log_weight) for p in parts), strict=True)
+        position, steps, outcome, log_weight = map(torch.cat, columns)
+        traces = [part.traces for part in parts if part.traces is not None]
+        return cls(position, steps, outcome, log_weight, Traces.joined(traces) if traces else None)
+
+    @property
+    def effective_size(self) -> float:
+        return 1 / float(self.log_weight.softmax(0).square().sum()) if len(self) else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """A mixture of `constant` tilts and steered ones, whose weights together add up to 1.
+
+    A steered path counts only if it exits where it aimed. So at any exit, one steered member joins the
+    constant ones in the density, and each weight is still that of the mixture of all that could count there.
+    """
+
+    constant: Tilts
+    steering: Steering | None = None
+
+    @cached_property
+    def _all(self) -> Tilts:
+        return self.constant if self.steering is None else Tilts.joined([self.constant, self.steering.tilts])
+
+    def run(self, paths: Paths, n: int, noise: Noise, has_faded: Fading | None) -> tuple[Ends, Exits]:
+        orbit, flips = self._all.draw(n, noise)
+        aim = (orbit - len(self.constant)).clamp(min=-1)
+        helm = None if self.steering is None else Helm(self.steering, aim, flips, paths.dtype)
+        ends = paths.run(self._all.member(orbit, flips), noise, has_faded, helm)
+        rows, traces = ends.outcome.nonzero()[:, 0], None
+        if helm is not None:
+            reached = helm.steering.course.rule.flipped(paths.law, ends.position[rows], paths.tie)
+            counts = (aim[rows] < 0) | (reached == flips[rows]).all(1)
+            rows = rows[counts]
+            traces = helm.traces(ends, rows, reached[counts])
+        position = ends.position[rows]
+        exits = Exits(position, ends.steps[rows], ends.outcome[rows], position[:, 0], traces)
+        return ends, replace(exits, log_weight=-self.log_density(exits))
+
+    def log_density(self, exits: Exits) -> Tensor:
+        """`(n,)`, against the walk's own law."""
+        constant = self.constant.log_density(exits.position, exits.steps)
+        if self.steering is None or exits.traces is None:
+            return constant
+        return constant.logaddexp(self.steering.log_density(exits.traces, exits.position, exits.steps))

@@ -1,0 +1,239 @@
+"""Feedback on the wrong coordinates, so that they arrive when the others do, and only just.
+
+Under a constant tilt a wrong coordinate ends anywhere within σ√T of its boundary, and nearly all the
+probability is with the few paths that end close to it. So a steered path aims at one of the smallest
+regions, and at regular checks resets the tilts of that region's flipped coordinates from where they are.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from rareis_torch.walks.law import StepLaw
+from rareis_torch.walks.paths import Ends
+from rareis_torch.walks.patterns import group_codes
+from rareis_torch.walks.rules import FlipRule
+from rareis_torch.walks.tilts import Tilts
+
+N_CHECKS = 16
+_CHECKS_TO_A_TYPICAL_EXIT = 9
+# The gains are linear in time between these checks.
+_KNOTS = (0, 4, 7, 9, 13)
+_N_SIGNALS = 6
+
+
+@dataclass(frozen=True)
+class Traces:
+    """What the steered density needs of n paths. It is 0 where `orbit` `(n,)` is −1: in no steered region.
+
+    Attributes:
+        group: `(n, F)`, of the flipped coordinates.
+        signals: `(n, checks, F, signals)`.
+        moves, steps: How far `(n, checks, F)` and how long `(n, checks)` they went until the next check.
+        end: Their last positions `(n, F)`.
+    """
+
+    orbit: Tensor
+    group: Tensor
+    signals: Tensor
+    moves: Tensor
+    steps: Tensor
+    end: Tensor
+
+    def __getitem__(self, rows: Tensor | slice) -> Traces:
+        return Traces(*(getattr(self, column.name)[rows] for column in fields(self)))
+
+    @classmethod
+    def joined(cls, parts: list[Traces]) -> Traces:
+        return cls(*(torch.cat([getattr(part, column.name) for part in parts]) for column in fields(cls)))
+
+
+class Course:
+    """What stays fixed while gains are tuned. `optimal` holds the K orbits of the smallest regions."""
+
+    def __init__(self, optimal: Tilts, rule: FlipRule, typical_steps: float) -> None:
+        law = optimal.law
+        self.law, self.rule = law, rule
+        self.interval = max(round(typical_steps / _CHECKS_TO_A_TYPICAL_EXIT), 1)
+        self.n_flips, self.sides = int(optimal.counts[0].sum()), rule.sides(law)
+        strength = optimal.flipped.abs() * (optimal.counts > 0)
+        self.strength = strength.maximum(0.2 * strength.amax(1, keepdim=True))
+        self._codes = group_codes(law)
+        self._known, self._order = (optimal.counts.long() * self._codes).sum(1).sort()
+        self._above, self._below = (_span(self.sides[law.group] == side) for side in (1, -1))
+        self._unit = float(law.deviation.max()) * typical_steps**0.5
+        self._scale = -self.sides[law.group] / self._unit
+        precision = torch.where(law.deviation > 0, law.deviation**-2, 0.0)
+        self._precision = precision[law.group] * self._unit / typical_steps
+        knots = law.tensor(_KNOTS)
+        time = torch.arange(N_CHECKS, device=law.device)[:, None].clamp(max=_KNOTS[-1])
+        passed = torch.cat([torch.ones_like(time), ((time - knots[:-1]) / knots.diff()).clamp(0, 1)], 1)
+        self.hats = -passed.diff(append=torch.zeros_like(time))
+        self.shape = (len(_KNOTS), len(self.sides.unique()), _N_SIGNALS)
+
+    def signals(self, position: Tensor, flipped: Tensor, strength: Tensor) -> Tensor:
+        """From positions `(..., n, d)` and `flipped` coordinates `(..., n, F)` to `(..., n, F, signals)`.
+
+        They are the optimal tilt, 1, a coordinate's own progress, that of the other flipped ones, the lag of
+        the slowest of the rest, and the product of progress and lag.
+        """
+        own, unflipped = position.gather(-1, flipped).double(), position.scatter(-1, flipped, -torch.inf)
+        lag = _largest(unflipped, self._below)
+        if self.rule.balanced:
+            above = _largest(unflipped.neg_().scatter_(-1, flipped, -torch.inf), self._above)
+            lag, above = lag.where(lag > -torch.inf, -above), above.where(above > -torch.inf, -lag)
+            own, lag = own - ((lag - above) / 2).nan_to_num(0, 0, 0), (lag + above) / 2
+        own, lag = own * self._scale[flipped], lag.nan_to_num(0, 0, 0) / self._unit
+        others = (own.sum(-1, keepdim=True) - own) / max(self.n_flips - 1, 1)
+        precision = self._precision[flipped]
+        own = own * precision
+        return torch.stack([strength.expand_as(own), precision, own, others * precision, lag * precision, own * lag], -1)
+
+    def orbit_of(self, group: Tensor) -> Tensor:
+        """From the groups `(n, F)` of flipped coordinates to their orbit `(n,)`, or −1 for none."""
+        code = self._codes[group].sum(1)
+        place = torch.searchsorted(self._known, code).clamp_(max=len(self._known) - 1)
+        return self._order[place].where(self._known[place] == code, -1)
+
+    def first_flips(self, flips: Tensor) -> Tensor:
+        """`(n, F)`: the coordinates that `flips` `(n, d)` marks, where they are F."""
+        return flips.float().topk(self.n_flips, sorted=False).indices
+
+
+def _span(marked: Tensor) -> Tensor | slice:
+    """The marked coordinates, as a slice if they are one run, since that needs no copy."""
+    index = marked.nonzero()[:, 0]
+    is_run = len(index) and index[-1] - index[0] + 1 == len(index)
+    return slice(int(index[0]), int(index[-1]) + 1) if is_run else index
+
+
+def _largest(x: Tensor, span: Tensor | slice) -> Tensor:
+    return x[..., span].amax(-1, keepdim=True).double()
+
+
+@dataclass(frozen=True, eq=False)
+class Steering:
+    """Steered paths start from `tilts`, the orbits of `course`, whose weights add up to their share."""
+
+    course: Course
+    tilts: Tilts
+    gains: Tensor
+
+    @cached_property
+    def gains_by_check(self) -> Tensor:
+        """`(checks, signals, sides)`."""
+        return torch.tensordot(self.course.hats, self.gains, 1).mT
+
+    def change(self, push: Tensor, orbit: Tensor, group: Tensor) -> Tensor:
+        """What to add to the flipped coordinates' tilts, from signals times gains `(..., F, sides)`."""
+        course = self.course
+        sign, strength = -course.sides[group], course.strength[orbit, group]
+        push = torch.where(sign > 0, push[..., 0], push[..., -1]) if push.shape[-1] > 1 else push[..., 0]
+        theta = self.tilts.flipped[orbit, group]
+        # Never against the wrong exit, and never near the end of the exponential moments.
+        size = (softplus((sign * theta + push) / strength, beta=6).clamp(max=3)) * strength
+        low, high = (edge[group] for edge in course.law.domain)
+        return (sign * size - theta).clamp(0.6 * (low - theta.detach()), 0.6 * (high - theta.detach()))
+
+    def log_density(self, traces: Traces, position: Tensor, steps: Tensor) -> Tensor:
+        """`(n,)`, of the one member that aims at the region reached. Paths that miss their aim never count."""
+        tilts, law, orbit, group = self.tilts, self.tilts.law, traces.orbit.clamp(min=0), traces.group
+        theta, other = tilts.flipped[orbit[:, None], group], tilts.other[orbit]
+        constant = (other * law.totals(position)).sum(1) + ((theta - other.gather(1, group)) * traces.end).sum(1)
+        constant = constant + (tilts.log_weight - tilts.log_size)[orbit] - steps * tilts.cumulant[orbit]
+        push = torch.einsum("njfs,jsk->njfk", traces.signals, self.gains_by_check)
+        change = self.change(push, orbit[:, None, None], group[:, None])
+        own = law.own(theta[:, None] + change, group[:, None])[0] - law.own(theta, group)[0][:, None]
+        counts = tilts.counts[orbit]
+        totals = counts * tilts.flipped[orbit] + (law.sizes - counts) * other
+        growth = own.sum(2) + _shared_growth(law, totals, group, change)
+        steered = (change * traces.moves).sum((1, 2)) - (growth * traces.steps).sum(1)
+        return (constant + steered).where(traces.orbit >= 0, -torch.inf)
+
+    def whitener(self, traces: Traces, weight: Tensor) -> Tensor:
+        """After it, a unit of any of the gains changes a path's log density by about 1."""
+        course = self.course
+        scaled = traces.signals * (weight[:, None] * traces.steps).sqrt()[..., None, None]
+        scaled = scaled * (course.law.deviation[traces.group] * (traces.orbit[:, None] >= 0))[:, None, :, None]
+        information = self.gains.new_zeros(*course.shape, *course.shape)
+        for number, side in enumerate(course.sides.unique()):
+            mine = (scaled * (course.sides[traces.group] == side)[:, None, :, None]).transpose(0, 1).flatten(1, 2)
+            by_check = mine.mT @ mine
+            information[:, number, :, :, number] = torch.einsum("ja,jb,jst->asbt", *[course.hats] * 2, by_check)
+        # Gains that few paths ever feel, as at the last checks, must not be free to grow.
+        information = information.reshape(self.gains.numel(), -1)
+        largest = information.diagonal().view(course.shape).amax(0).expand(course.shape).flatten()
+        return whitening(information + 0.003 * largest.diag())
+
+
+class Helm:
+    """The steering of one batch of paths, and its record. Those whose `aim` `(n,)` is −1 keep their tilts.
+
+    Any of those may yet end in a steered region, so all their coordinates are recorded.
+    """
+
+    n_checks = N_CHECKS
+
+    def __init__(self, steering: Steering, aim: Tensor, flips: Tensor, dtype: torch.dtype) -> None:
+        course = steering.course
+        self.steering, self.interval, self._aim = steering, course.interval, aim
+        self._flipped = course.first_flips(flips)
+        self._own = course.strength.new_zeros(N_CHECKS + 1, *self._flipped.shape)
+        self._signals = self._own.new_zeros(N_CHECKS, *self._flipped.shape, _N_SIGNALS)
+        self._slot = (aim < 0).cumsum(0) - 1
+        self._whole = flips.new_zeros(N_CHECKS + 1, int((aim < 0).sum()), flips.shape[1], dtype=dtype)
+
+    def __call__(self, check: int, position: Tensor, rows: Tensor) -> tuple[Tensor, Tensor] | None:
+        course, aim, flipped = self.steering.course, self._aim[rows, None], self._flipped[rows]
+        free = (aim < 0).nonzero()[:, 0]
+        self._whole[check].index_copy_(0, self._slot[rows[free]], position.index_select(0, free))
+        self._own[check].index_copy_(0, rows, position.gather(1, flipped).double())
+        if check == N_CHECKS:
+            return None
+        group = course.law.group[flipped]
+        signals = course.signals(position, flipped, course.strength[aim, group])
+        self._signals[check].index_copy_(0, rows, signals)
+        change = self.steering.change(signals @ self.steering.gains_by_check[check], aim, group)
+        return flipped, change.where(aim >= 0, 0.0)
+
+    def traces(self, ends: Ends, rows: Tensor, flips: Tensor) -> Traces:
+        """Of the paths `rows`, which ended with `flips` `(n, d)`, as they aimed if they did."""
+        course, free = self.steering.course, (self._aim[rows] < 0).nonzero()[:, 0]
+        flipped = self._flipped[rows].index_copy_(0, free, course.first_flips(flips[free]))
+        group = course.law.group[flipped]
+        orbit = course.orbit_of(group).where(flips.sum(1) == course.n_flips, -1)
+        own, signals = self._own.index_select(1, rows), self._signals.index_select(1, rows)
+        whole, each = self._whole.index_select(1, self._slot[rows[free]]), flipped[free].expand(len(own), -1, -1)
+        own.index_copy_(1, free, whole.gather(2, each).double())
+        strength = course.strength[orbit[free, None], group[free]]
+        signals.index_copy_(1, free, course.signals(whole[:-1], each[:-1], strength))
+        end = ends.position[rows[:, None], flipped]
+        left = ends.steps[rows, None] - self.interval * torch.arange(len(own), device=rows.device)
+        moves = own.transpose(0, 1).where(left[..., None] > 0, end[:, None]).diff(dim=1)
+        return Traces(orbit, group, signals.transpose(0, 1), moves, left[:, :-1].clamp(0, self.interval).double(), end)
+
+
+def _shared_growth(law: StepLaw, totals: Tensor, group: Tensor, change: Tensor) -> Tensor | float:
+    """How much `(n, checks)` the coupling's part of the cumulant grows with `change` `(n, checks, F)`."""
+    if law.coupling is None:
+        return 0.0
+    pull = (totals @ law.coupling).gather(1, group)[:, None]
+    if group.shape[1] <= law.n_groups:
+        own_pull = change @ law.coupling[group[:, :, None], group[:, None]]
+    else:
+        own_pull = change @ (group[..., None] == law.groups).double() @ law.coupling[group].mT
+    return (change * (pull + own_pull / 2)).sum(2)
+
+
+def whitening(information: Tensor) -> Tensor:
+    """A W `(k, k)` with W' `information` W = 1, but for directions that change nothing, where it is 0."""
+    size = information.diagonal().clamp(min=0).sqrt()
+    # A direction that is only the solver's rounding must not be blown up.
+    unit = torch.where(size > 1e-4 * size.max(), 1 / size, 0.0)
+    values, vectors = torch.linalg.eigh(information * unit * unit[:, None])
+    return unit[:, None] * vectors * torch.where(values > 1e-5, values.rsqrt(), 0.0)
