@@ -68,13 +68,13 @@ class Gamma(Family):
         return -shape * torch.log1p(-t.clamp(max=1)), shape / room, shape / room**2
 
     def tilted(self, theta: Tensor, group: Tensor, dtype: torch.dtype) -> Tensor:
-        """The scales, negated for exponentials, which are drawn as logarithms."""
+        """The scales, times −log 2 for exponentials, which are drawn as binary logarithms."""
         scale = self.scale[group] / (1 - self.scale[group] * theta)
-        return (-scale if self._shapes == {1} else scale).to(dtype)
+        return (-math.log(2) * scale if self._shapes == {1} else scale).to(dtype)
 
     def draw(self, tilted: Tensor, group: Tensor, steps: int, noise: Noise, dtype: torch.dtype) -> Tensor:
         if self._shapes == {1}:
-            standard = noise.log_uniform(steps, *tilted.shape)
+            standard = noise.log2_uniform(steps, *tilted.shape)
         elif max(self._shapes) <= _LARGEST_GAMMA_SHAPE_IN_SINGLE:
             standard = noise.gamma(self.shape[group], steps, len(tilted))
         else:

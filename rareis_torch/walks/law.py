@@ -151,7 +151,7 @@ class StepLaw:
         if not pooling:
             return (z @ factor).add_(drift)
         own, pool = pooling
-        pooled = z.flatten(0, 1) @ pool
+        pooled = (pool @ z.flatten(0, 1).T).T
         torch.addcmul(drift, z, own, out=z).flatten(0, 1).addmm_(pooled, factor)
         return z
 
@@ -171,4 +171,4 @@ class StepLaw:
         factor = (root - (own / self.sizes.sqrt()).diag())[:, self.group]
         if 3 * self.n_groups > self.dim:
             return (own[self.group].diag() + pool @ factor,)
-        return own[self.group], pool, factor
+        return own[self.group], pool.T.contiguous(), factor

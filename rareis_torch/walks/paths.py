@@ -12,11 +12,12 @@ from torch import Tensor
 from rareis_torch.walks.law import StepLaw
 from rareis_torch.walks.noise import Noise
 from rareis_torch.walks.regions import Regions
-from rareis_torch.walks.rules import Rule
+from rareis_torch.walks.rules import FlipRule, Rule
 
 # Steps are drawn in blocks that about fit the processor's cache.
-_BLOCK_VALUES = 2**20
-_SHORTEST_BLOCK = 8
+_BLOCK_VALUES = 2**19
+_SHORTEST_BLOCK = 2
+_MOST_PATHS_AT_ONCE = 2**14
 _FIRST_FADE_CHECK = 128
 STOPPED, FADED, UNFINISHED = range(3)
 
@@ -61,7 +62,9 @@ class Paths:
         scale = 16 if law.device.type == "cuda" else 1
         self._block_values = scale * _BLOCK_VALUES * 4 // self.dtype.itemsize
         at_once = self._block_values // (_SHORTEST_BLOCK * self._width)
-        self.at_once = max(min(at_once, scale * 2**22 // (law.dim * law.width)), 1)
+        # Tables of discrete steps, and records of the flipped coordinates, grow with the paths too.
+        kept = max(law.dim * law.width, 64 * rule.fewest if isinstance(rule, FlipRule) else 0)
+        self.at_once = max(min(at_once, scale * _MOST_PATHS_AT_ONCE, scale * 2**22 // kept), 1)
 
     def run(
         self, theta: Tensor, noise: Noise, has_faded: Fading | None = None, feedback: Feedback | None = None
@@ -73,7 +76,7 @@ class Paths:
         taken, next_fade_check, current = 0, _FIRST_FADE_CHECK, tilted
         while len(alive):
             fitting = self._block_values // (len(alive) * self._width)
-            block = min(max(min(fitting, taken // 6), _SHORTEST_BLOCK), self.max_steps - taken)
+            block = min(max(min(fitting, max(taken // 6, 8)), _SHORTEST_BLOCK), self.max_steps - taken)
             if feedback is not None and taken <= feedback.n_checks * feedback.interval:
                 check, since = divmod(taken, feedback.interval)
                 if not since:

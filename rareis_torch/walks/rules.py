@@ -174,13 +174,15 @@ class Gap(FlipRule):
         return (law.mean >= lowest_signal).double() * 2 - 1
 
     def flipped(self, law: StepLaw, x: Tensor, tie: float = 0.0) -> Tensor:
-        leaders = x.topk(self.signals, sorted=False).indices
-        on_top = torch.zeros_like(x, dtype=torch.bool).scatter_(1, leaders, True)
-        return on_top != (self.sides(law)[law.group] > 0)
+        return (x > self._middle(x)) != (self.sides(law)[law.group] > 0)
+
+    def _middle(self, x: Tensor) -> Tensor:
+        """`(n, 1)`, between the leaders and the rest. NumPy sorts short rows ten times as fast as torch."""
+        ranked = torch.from_numpy(np.sort(x.numpy())) if x.device.type == "cpu" else x.sort().values
+        return (ranked[:, -self.signals, None] + ranked[:, -self.signals - 1, None]) / 2
 
     def clearance(self, law: StepLaw, x: Tensor) -> Tensor:
-        edges = x.topk(self.signals + 1).values[:, -2:]
-        return super().clearance(law, x - edges.mean(1, keepdim=True))
+        return super().clearance(law, x - self._middle(x))
 
     def stopping_test(self, law: StepLaw, tie: float, dtype: torch.dtype) -> Test:
         order = self.sides(law)[law.group].argsort(descending=True, stable=True)

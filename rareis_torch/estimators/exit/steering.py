@@ -101,8 +101,10 @@ class Course:
         return self._order[place].where(self._known[place] == code, -1)
 
     def first_flips(self, flips: Tensor) -> Tensor:
-        """`(n, F)`: the coordinates that `flips` `(n, d)` marks, where they are F."""
-        return flips.float().topk(self.n_flips, sorted=False).indices
+        """`(n, F)`: the coordinates that `flips` `(n, d)` marks, where they are F, and else the first F."""
+        others = (flips.sum(1, keepdim=True) != self.n_flips).nonzero()[:, 0]
+        first = torch.arange(flips.shape[1], device=flips.device) < self.n_flips
+        return flips.index_put((others,), first).nonzero()[:, 1].view(-1, self.n_flips)
 
 
 def _span(marked: Tensor) -> Tensor | slice:
