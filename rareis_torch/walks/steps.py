@@ -12,6 +12,7 @@ from scipy import special
 
 from rareis_torch.errors import finite_number
 from rareis_torch.inputs.laws import Law, law_of, quiet
+from rareis_torch.inputs.marginal import Marginal
 
 MOST_ATOMS = 10_000
 _OFFERED = "normal, exponential, gamma, Poisson or finite discrete"
@@ -65,6 +66,10 @@ def step_of(distribution: Any) -> Step:
     raise ValueError(f"its tilts are not known. Steps can be {_OFFERED}")
 
 
+def _quantiles(law: Law, levels: list[float]) -> np.ndarray:
+    return Marginal(law).quantile(special.ndtri(levels))
+
+
 def _finite(atoms: np.ndarray, log_masses: np.ndarray) -> Step:
     met = log_masses > -np.inf
     log_masses = log_masses[met] - special.logsumexp(log_masses[met])
@@ -83,7 +88,7 @@ def _discrete(law: Law, distribution: Any) -> Step | None:
         return _finite(atoms, law.log_density(atoms))
     if not math.isfinite(low):
         return None
-    counts = np.round(law.ppf(np.array([0.5])) - low) + np.arange(8)
+    counts = np.round(_quantiles(law, [0.5]) - low) + np.arange(8)
     means = np.exp(law.log_density(low + counts + 1) - law.log_density(low + counts)) * (counts + 1)
     if not np.ptp(means) < 1e-7 * means[0]:
         return None
@@ -92,7 +97,7 @@ def _discrete(law: Law, distribution: Any) -> Step | None:
 
 def _fitted(law: Law, *columns: Any) -> np.ndarray | None:
     """The coefficients that make the log density a sum of these functions, if there are any."""
-    x = law.ppf(np.array([0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.9999, 1 - 1e-9]))
+    x = _quantiles(law, [0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.9999, 1 - 1e-9])
     x = x[(x > law.support[0]) & (x < law.support[1])]
     design = np.column_stack([*(column(x) for column in columns), np.ones_like(x)])
     log_density = law.log_density(x)
@@ -104,7 +109,7 @@ def _fitted(law: Law, *columns: Any) -> np.ndarray | None:
 
 
 def _normal(law: Law) -> Step | None:
-    middle = law.ppf(np.array([0.5])).item()
+    middle = _quantiles(law, [0.5]).item()
     found = _fitted(law, lambda x: (x - middle) ** 2) if law.support == (-math.inf, math.inf) else None
     return None if found is None else Step("normal", middle, math.sqrt(-0.5 / found[0]))
 
@@ -123,7 +128,7 @@ def _gamma(law: Law) -> Step | None:
 
 def _has_heavy_tail(law: Law) -> bool:
     """Whether the log density falls ever more slowly, on either side."""
-    low, middle, high = law.ppf(np.array([0.01, 0.5, 0.99]))
+    low, middle, high = _quantiles(law, [0.01, 0.5, 0.99])
     reach = np.ceil(high - low) if law.discrete else high - low
     for side in (-reach, reach):
         near, far = law.log_density(middle + side * np.array([1e2, 1e6])) - law.log_density(

@@ -10,11 +10,11 @@ import torch
 
 from rareis_torch.errors import one_of, whole_number
 from rareis_torch.estimators.base import Tally, TallyEstimator
+from rareis_torch.estimators.exit.proposal import Exits, Proposal
 from rareis_torch.estimators.exit.sums import PathSums
 from rareis_torch.estimators.exit.survey import EFFICIENT, MIXTURES, Survey
 from rareis_torch.estimators.exit.tally import PathTally, is_hopeless, survey_of
 from rareis_torch.estimators.exit.tuning import Tuner
-from rareis_torch.estimators.exit.proposal import Exits, Proposal
 from rareis_torch.problems import WrongExit
 from rareis_torch.walks.noise import Noise
 from rareis_torch.walks.tilts import Tilts

@@ -52,7 +52,9 @@ class MovedTilts:
         moves, directions = bounds.new_zeros(len(bounds), _N_MOVES), bounds.new_zeros(4, law.n_groups)
         # The bounds are rough, so at first every family gets a good share.
         logits = (bounds + 1 / len(bounds)).log()
-        return cls(base, rule, sides, family, moves, directions, logits, bounds.new_ones(()), moves.diag_embed())
+        return cls(
+            base, rule, sides, family, moves, directions, logits, bounds.new_ones(()), moves.diag_embed()
+        )
 
     @property
     def n_parameters(self) -> int:
@@ -61,14 +63,18 @@ class MovedTilts:
     def stepped(self, x: Tensor) -> MovedTilts:
         moves, logits, power = x.split([self.moves.numel(), len(self.logits), 1])
         moves = self.moves + (self.whitener @ moves.view(-1, _N_MOVES, 1))[..., 0]
-        return replace(self, moves=moves, logits=self.logits + 2 * logits, power=(self.power + power[0] / 4).clamp(0, 2))
+        return replace(
+            self, moves=moves, logits=self.logits + 2 * logits, power=(self.power + power[0] / 4).clamp(0, 2)
+        )
 
     def ready_for(self, exits: Exits, steps: float, is_rich: bool) -> MovedTilts:
         """With directions and a whitener that suit these exits, of about this many `steps`."""
         ready = self
         if isinstance(self.rule, FlipRule) and not (is_rich and self.directions.any()):
             ready = replace(self, directions=self._directions(self.rule, exits))
-        return replace(ready, whitener=torch.stack([ready._whitener(member, steps) for member in self._members]))
+        return replace(
+            ready, whitener=torch.stack([ready._whitener(member, steps) for member in self._members])
+        )
 
     @cached_property
     def _members(self) -> Tensor:

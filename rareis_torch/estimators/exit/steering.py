@@ -92,7 +92,9 @@ class Course:
         others = (own.sum(-1, keepdim=True) - own) / max(self.n_flips - 1, 1)
         precision = self._precision[flipped]
         own = own * precision
-        return torch.stack([strength.expand_as(own), precision, own, others * precision, lag * precision, own * lag], -1)
+        return torch.stack(
+            [strength.expand_as(own), precision, own, others * precision, lag * precision, own * lag], -1
+        )
 
     def orbit_of(self, group: Tensor) -> Tensor:
         """From the groups `(n, F)` of flipped coordinates to their orbit `(n,)`, or −1 for none."""
@@ -146,7 +148,9 @@ class Steering:
         """`(n,)`, of the one member that aims at the region reached. Paths that miss their aim never count."""
         tilts, law, orbit, group = self.tilts, self.tilts.law, traces.orbit.clamp(min=0), traces.group
         theta, other = tilts.flipped[orbit[:, None], group], tilts.other[orbit]
-        constant = (other * law.totals(position)).sum(1) + ((theta - other.gather(1, group)) * traces.end).sum(1)
+        constant = (other * law.totals(position)).sum(1) + (
+            (theta - other.gather(1, group)) * traces.end
+        ).sum(1)
         constant = constant + (tilts.log_weight - tilts.log_size)[orbit] - steps * tilts.cumulant[orbit]
         push = torch.einsum("njfs,jsk->njfk", traces.signals, self.gains_by_check)
         change = self.change(push, orbit[:, None, None], group[:, None])
@@ -161,12 +165,20 @@ class Steering:
         """After it, a unit of any of the gains changes a path's log density by about 1."""
         course = self.course
         scaled = traces.signals * (weight[:, None] * traces.steps).sqrt()[..., None, None]
-        scaled = scaled * (course.law.deviation[traces.group] * (traces.orbit[:, None] >= 0))[:, None, :, None]
+        scaled = (
+            scaled * (course.law.deviation[traces.group] * (traces.orbit[:, None] >= 0))[:, None, :, None]
+        )
         information = self.gains.new_zeros(*course.shape, *course.shape)
         for number, side in enumerate(course.sides.unique()):
-            mine = (scaled * (course.sides[traces.group] == side)[:, None, :, None]).transpose(0, 1).flatten(1, 2)
+            mine = (
+                (scaled * (course.sides[traces.group] == side)[:, None, :, None])
+                .transpose(0, 1)
+                .flatten(1, 2)
+            )
             by_check = mine.mT @ mine
-            information[:, number, :, :, number] = torch.einsum("ja,jb,jst->asbt", *[course.hats] * 2, by_check)
+            information[:, number, :, :, number] = torch.einsum(
+                "ja,jb,jst->asbt", *[course.hats] * 2, by_check
+            )
         # Gains that few paths ever feel, as at the last checks, must not be free to grow.
         information = information.reshape(self.gains.numel(), -1)
         largest = information.diagonal().view(course.shape).amax(0).expand(course.shape).flatten()
@@ -210,14 +222,19 @@ class Helm:
         group = course.law.group[flipped]
         orbit = course.orbit_of(group).where(flips.sum(1) == course.n_flips, -1)
         own, signals = self._own.index_select(1, rows), self._signals.index_select(1, rows)
-        whole, each = self._whole.index_select(1, self._slot[rows[free]]), flipped[free].expand(len(own), -1, -1)
+        whole, each = (
+            self._whole.index_select(1, self._slot[rows[free]]),
+            flipped[free].expand(len(own), -1, -1),
+        )
         own.index_copy_(1, free, whole.gather(2, each).double())
         strength = course.strength[orbit[free, None], group[free]]
         signals.index_copy_(1, free, course.signals(whole[:-1], each[:-1], strength))
         end = ends.position[rows[:, None], flipped]
         left = ends.steps[rows, None] - self.interval * torch.arange(len(own), device=rows.device)
         moves = own.transpose(0, 1).where(left[..., None] > 0, end[:, None]).diff(dim=1)
-        return Traces(orbit, group, signals.transpose(0, 1), moves, left[:, :-1].clamp(0, self.interval).double(), end)
+        return Traces(
+            orbit, group, signals.transpose(0, 1), moves, left[:, :-1].clamp(0, self.interval).double(), end
+        )
 
 
 def _shared_growth(law: StepLaw, totals: Tensor, group: Tensor, change: Tensor) -> Tensor | float:

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from rareis_torch.estimators.base import Tally
 from rareis_torch.estimators.exit.flip_survey import FlipSurvey
+from rareis_torch.estimators.exit.proposal import Exits, Proposal
 from rareis_torch.estimators.exit.region_survey import RegionSurvey
 from rareis_torch.estimators.exit.sums import PathSums
 from rareis_torch.estimators.exit.survey import INEFFICIENT, MixtureTooLargeError, Survey
-from rareis_torch.estimators.exit.proposal import Exits, Proposal
 from rareis_torch.measures import Reading
 from rareis_torch.problems import WrongExit
 from rareis_torch.sampling.random import Random
@@ -101,7 +101,9 @@ class PathTally(Tally):
         stop, kept, room = self.n_points + points, [], _MOST_VALUES_KEPT if keep else 0
         while self.n_points < stop and not is_hopeless(sums):
             n = min(stop - self.n_points, self.paths.at_once, stop if self.n_points else _PROBE_PATHS)
-            ends, exits = self.proposal.run(self.paths, n, noise, None if self.cover is None else self._has_faded)
+            ends, exits = self.proposal.run(
+                self.paths, n, noise, None if self.cover is None else self._has_faded
+            )
             sums.add_exits(exits.outcome.cpu().numpy(), exits.log_weight.cpu().numpy())
             if (cut := ends.state != STOPPED).any():
                 left_out = self._log_prospect(ends.position[cut], ends.steps[cut]).logsumexp(0)

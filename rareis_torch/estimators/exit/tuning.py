@@ -41,8 +41,15 @@ class Tuner:
         """Lower the second moment of the weights, as estimated from the `exits` of `n_paths` paths."""
         if len(exits) < 8:
             return
-        is_rich, is_even = exits.effective_size >= _ENOUGH_FOR_VARIANCE, exits.effective_size > _EVEN * n_paths
-        work = self.moved.base.work + self.safe.work + (10 * N_CHECKS * self._course.n_flips if self._course else 0)
+        is_rich, is_even = (
+            exits.effective_size >= _ENOUGH_FOR_VARIANCE,
+            exits.effective_size > _EVEN * n_paths,
+        )
+        work = (
+            self.moved.base.work
+            + self.safe.work
+            + (10 * N_CHECKS * self._course.n_flips if self._course else 0)
+        )
         exits = _thinned(_flattened(exits), max(int(_WORK_PER_EVALUATION / work), 400))
         weight = exits.log_weight.softmax(0)
         steps = float(weight @ exits.steps.double())
