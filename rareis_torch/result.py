@@ -178,7 +178,7 @@ class Estimate:
             raise ValueError(
                 "This result holds no model calls to ask: it is a what-if, or of a problem without a model."
             )
-        return Calls(self.sample)
+        return Calls.of(self.sample)
 
     @property
     def _measure(self) -> Measure:

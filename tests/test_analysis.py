@@ -15,6 +15,7 @@ from scipy import stats
 
 import rareis_torch as rt
 from rareis_torch import measures
+from rareis_torch.analysis.calls import Calls
 from rareis_torch.analysis.regions import region_labels
 from rareis_torch.analysis.setup import rebuilt_measure
 from rareis_torch.sample import Batch, Sample
@@ -82,6 +83,16 @@ def test_the_curve_of_a_discrete_loss_keeps_to_its_atoms():
     assert curve.value.tolist() == curve.low.tolist() == curve.high.tolist() == [2, 4, 5]
     passed = result.exceedance_curve([3, 3.5])
     assert passed.value[0] == passed.value[1] == pytest.approx(stats.poisson(2).sf(3), abs=0.008)
+
+
+def test_a_condensed_sample_keeps_its_tail_whole_and_its_body_fair():
+    sample = crude(lambda x: x[:, 0], rt.Inputs.normal(1), budget=600_000).sample
+    whole, few = Calls.of(sample), Calls.condensed(sample, 0.02)
+    assert len(few.losses) < 100_000 and 0.02 < few.whole_down_to < 0.05
+    assert ES.read(few.losses).ci == pytest.approx(ES.read(whole.losses).ci, rel=1e-12)
+    assert np.array_equal(few.column("x")[:, 0], few.losses.loss)
+    body = few.curve.exceedance(np.array([0.0, 1.0]))
+    assert (np.abs(body.value - stats.norm.sf(body.at)) < body.high - body.low).all()
 
 
 def test_another_measure_warns_only_out_of_reach(aimed):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,13 +11,14 @@ import numpy as np
 
 from rareis_torch.analysis.curves import TailCurve
 from rareis_torch.digits import rounded
-from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses, effective_sample_size
+from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses, effective_sample_size, pooled_log_weight
 from rareis_torch.measures import Exceedance, ExpectedShortfall, Measure, ValueAtRisk
 from rareis_torch.measures.base import survival
 from rareis_torch.measures.distortion import DistortionMeasure
-from rareis_torch.sample import Sample
+from rareis_torch.sample import Sample, joined
 
 _FEWEST_EFFECTIVE = 20
+_MOST_WHOLE, _MOST_THINNED = 250_000, 80_000
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,46 @@ class Quantity:
         return "{} [{}, {}]".format(*rounded(self.value, self.ci))
 
 
+@dataclass(frozen=True, eq=False)
 class Calls:
-    """The calls that enter the answer, largest loss first. `rows` `(n,)` are theirs in `sample`."""
+    """The calls that enter the answer, largest loss first.
 
-    def __init__(self, sample: Sample) -> None:
-        self.sample = sample.weighted()
-        self.losses, self.rows = WeightedLosses.with_rows(sample)
+    Attributes:
+        rows: Theirs `(n,)` in `sample`, which has the weighted batches only.
+        whole_down_to: The tail probability within which no call has been left out.
+    """
+
+    sample: Sample
+    losses: WeightedLosses
+    rows: np.ndarray
+    whole_down_to: float = math.inf
+
+    @classmethod
+    def of(cls, sample: Sample) -> Calls:
+        return cls(sample.weighted(), *WeightedLosses.with_rows(sample))
+
+    @classmethod
+    def condensed(cls, sample: Sample, probability: float) -> Calls:
+        """Few calls: all of the worst `probability` of outcomes if they fit, and a part of the rest."""
+        if len(sample) <= _MOST_WHOLE:
+            return cls.of(sample)
+        sample = sample.weighted()
+        loss, log_weight = sample.loss.numpy(), pooled_log_weight(sample)
+        step = math.ceil(len(loss) / _MOST_THINNED)
+        falling = np.argsort(-loss[::step])
+        running = step * np.cumsum(np.exp(log_weight[::step][falling]))
+        last = max(int(np.searchsorted(running, probability)), _MOST_THINNED // 4 // step)
+        last = min(last, len(running) - 1) if last * step <= _MOST_WHOLE else _MOST_THINNED // 4 // step
+        # Strictly above, since an atom may hold most of the calls.
+        is_whole = loss > loss[::step][falling[last]]
+        rows = np.union1d(np.flatnonzero(is_whole), np.arange(0, len(loss), step))
+        rows = rows[np.argsort(-loss[rows], kind="stable")]
+        block = joined(batch.block for batch in sample.batches).numpy()[rows]
+        log_weight = log_weight[rows] + math.log(step) * ~is_whole[rows]
+        whole_down_to = float(np.exp(log_weight[is_whole[rows]]).sum())
+        return cls(
+            sample, WeightedLosses(loss[rows], log_weight, block, sample.n_blocks), rows, whole_down_to
+        )
 
     @cached_property
     def curve(self) -> TailCurve:
@@ -65,12 +99,10 @@ class Calls:
 
     def thinned(self, step: int) -> Calls:
         """One in every `step` of the calls, each standing for as many."""
-        fewer, losses, kept = copy.copy(self), self.losses, slice(step // 2, None, step)
-        fewer.losses = WeightedLosses(
-            losses.loss[kept], losses.log_weight[kept] + math.log(step), losses.block[kept], losses.n_blocks
-        )
-        fewer.rows, fewer.curve = self.rows[kept], TailCurve(fewer.losses)
-        return fewer
+        losses, kept = self.losses, slice(step // 2, None, step)
+        log_weight = losses.log_weight[kept] + math.log(step)
+        fewer = WeightedLosses(losses.loss[kept], log_weight, losses.block[kept], losses.n_blocks)
+        return Calls(self.sample, fewer, self.rows[kept], 0.0)
 
     def down_to(self, probability: float) -> WeightedLosses:
         """The largest losses that hold `probability` in every replicate, without cutting through a tie."""

@@ -17,7 +17,6 @@ _MOST_POINTS = 100_000
 def convergence(calls: Calls, measure: Measure, n_calls: int) -> np.ndarray:
     """Rows `(4, k)` from the first few blocks: the calls, learning included, the value and its two ends."""
     losses, n_blocks = calls.losses, calls.losses.n_blocks
-    sizes = np.cumsum(np.bincount(losses.block)) + n_calls - len(losses)
     # The body of a large sample would take most of the time, and does not change a tail measure.
     if isinstance(measure, QuantileMeasure):
         losses = losses.head(max(len(calls.down_to(3 * measure.alpha)), 20_000))
@@ -30,5 +29,5 @@ def convergence(calls: Calls, measure: Measure, n_calls: int) -> np.ndarray:
             break
         log_weight = losses.log_weight[kept] + math.log(n_blocks / count)
         reading = measure.read(WeightedLosses(losses.loss[kept], log_weight, losses.block[kept], count))
-        rows.append((int(sizes[count - 1]), reading.value, *reading.ci))
+        rows.append((n_calls - len(calls.sample) * (1 - count / n_blocks), reading.value, *reading.ci))
     return np.reshape(rows, (-1, 4)).T

@@ -51,6 +51,7 @@ class Answer:
         value, low, high = map(
             typeset, digits.of_answer(result.value, result.ci, result.log_value, result.log_ci)
         )
+        value = "Unbounded" if math.isinf(result.value) else value
         reach, fit = max(result.value - result.ci[0], result.ci[1] - result.value), ""
         margin = (
             f"±{number(100 * reach / abs(result.value), 2)}%"

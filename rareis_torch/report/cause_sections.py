@@ -22,6 +22,7 @@ from rareis_torch.report.content import (
     clipped,
     number,
     share_with_interval,
+    tail_probability,
     typeset,
     with_interval,
 )
@@ -141,11 +142,17 @@ def parts_of(calls: Calls, results: Sequence[Estimate]) -> Section:
             continue
         if isinstance(measure, Exceedance):
             title = f"The mean loss in {_tail_in_words(result)}"
-        section.tables.append(_parts_table(title, found))
+        is_whole = tail_probability(result) <= calls.whole_down_to
+        note = (
+            ""
+            if is_whole
+            else "From an even part of the calls, so the total may differ a little from the answer."
+        )
+        section.tables.append(_parts_table(title, found, note))
     return section
 
 
-def _parts_table(title: str, found: dict[str, Contribution]) -> Table:
+def _parts_table(title: str, found: dict[str, Contribution], note: str) -> Table:
     ranked = sorted(found.items(), key=lambda pair: -abs(pair[1].amount.value))
     shown, rest = ranked[:_MOST_PARTS], ranked[_MOST_PARTS:]
     rows: Rows = [[clipped(name), with_interval(c.amount), share_with_interval(c.share)] for name, c in shown]
@@ -153,4 +160,4 @@ def _parts_table(title: str, found: dict[str, Contribution]) -> Table:
         if parts:
             amount, share = np.sum([(c.amount.value, c.share.value) for _, c in parts], axis=0)
             rows.append([name, number(amount), "" if math.isnan(share) else typeset(f"{share:z,.1%}")])
-    return Table(title, ("Part", "Amount", "Share"), rows, [part.amount for _, part in shown])
+    return Table(title, ("Part", "Amount", "Share"), rows, [part.amount for _, part in shown], note)

@@ -9,9 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 from rareis_torch import digits
 from rareis_torch.analysis.calls import Quantity
+from rareis_torch.measures import Exceedance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from rareis_torch.result import Estimate
 
 LONGEST_NAME = 80
 
@@ -81,6 +84,12 @@ class Section:
     tables: list[Table] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     listings: list[str] = field(default_factory=list)
+
+
+def tail_probability(result: Estimate) -> float:
+    """Of the outcomes that the result's measure looks at."""
+    measure = result.setup.measure
+    return result.value if isinstance(measure, Exceedance) else getattr(measure, "alpha", 0.0)
 
 
 def clipped(text: Any, most: int = LONGEST_NAME) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import Any
 
@@ -81,7 +82,7 @@ def _members(points: list[dict[str, Any]], shares: list[dict[str, Any]] | None) 
     return Table("The largest members of the union", header, rows, list(map(quantity, shares)), note)
 
 
-def exits(found: dict[str, Any]) -> Section:
+def exits(found: dict[str, Any], value: float) -> Section:
     split, by = found.get("split") or [], found.get("split_by", "region")
     section = Section("How the walk goes wrong", f"The probability of a wrong exit, split by {by}.")
     if split:
@@ -103,6 +104,12 @@ def exits(found: dict[str, Any]) -> Section:
             section.panels.append(
                 Panel("Each kind of wrong exit.", "On a log scale, with 95% intervals.", draw)
             )
+    if value > 1e-200 and 0 < found.get("decay_rate", 0) < math.inf and "threshold" in found:
+        draw = partial(plots.decay, threshold=found["threshold"], value=value, rate=found["decay_rate"])
+        caption = (
+            "The dot is the answer. The line follows the decay rate, and is only a guide to other thresholds."
+        )
+        section.panels.append(Panel("How it falls with the threshold.", caption, draw))
     return section
 
 

@@ -6,7 +6,7 @@ import os
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from rareis_torch import digits
 from rareis_torch.analysis.calls import Calls
 from rareis_torch.report import cause_sections, event_sections, run_sections
 from rareis_torch.report.answers import Answer, described
-from rareis_torch.report.content import Job, Section, clipped
+from rareis_torch.report.content import Job, Section, clipped, tail_probability
 from rareis_torch.report.curve_section import tail_curve
 from rareis_torch.report.figures import inline_svg
 from rareis_torch.report.precision_section import precision
@@ -32,10 +32,9 @@ def write_report(path: str | os.PathLike[str], results: dict[str, Estimate], job
     job, first = job or Job(), next(iter(results.values()))
     shown = dict(list(results.items())[:_MOST_ANSWERS])
     answers = [Answer.of(result, str(name), job.extras.get(name)) for name, result in shown.items()]
-    subject = job.config.get("problem", {}).get("name")
     has_model = digits.unit(first.diagnostics) == "model calls"
     byline = [
-        f"Problem: {clipped(subject)}" if subject else "",
+        _subject(job.config.get("problem", {})),
         f"{first.n_calls:,} {digits.unit(first.diagnostics)}",
         f"Written {time.strftime('%Y-%m-%d %H:%M %Z')}",
     ]
@@ -63,12 +62,16 @@ def sections(results: dict[str, Estimate], job: Job) -> Iterator[Section]:
     """Some may be empty."""
     every = list(results.values())
     first, detailed = every[0], every[:_MOST_IN_DETAIL]
-    calls = Calls(first.sample) if first.sample.n_blocks else None
+    calls = (
+        Calls.condensed(first.sample, 2 * max(map(tail_probability, detailed)))
+        if first.sample.n_blocks
+        else None
+    )
     yield run_sections.failures(every)
     if calls is None:
         yield event_sections.worst_case(first.diagnostics, first.value)
         yield event_sections.geometry(first.diagnostics, len(first.input_names))
-        yield event_sections.exits(first.diagnostics)
+        yield event_sections.exits(first.diagnostics, first.value)
         yield event_sections.calibration(first.diagnostics, first.value)
     else:
         yield tail_curve(calls.curve, every[:_MOST_CARDS])
@@ -80,6 +83,12 @@ def sections(results: dict[str, Estimate], job: Job) -> Iterator[Section]:
     yield run_sections.repeated(dict(list(results.items())[:_MOST_CARDS]), job)
     yield run_sections.to_repeat(every, job)
     yield run_sections.diagnostics(detailed)
+
+
+def _subject(problem: dict[str, Any]) -> str:
+    """The problem's name, and that of the file which it comes from."""
+    files = [os.path.basename(str(problem[key])) for key in ("model", "prices", "claims") if problem.get(key)]
+    return ", ".join(map(clipped, [f"Problem: {problem['name']}", *files])) if "name" in problem else ""
 
 
 def _warnings(results: dict[str, Estimate]) -> list[str]:

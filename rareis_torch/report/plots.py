@@ -143,6 +143,15 @@ def split(axes: Axes, rows: Sequence[dict[str, Any]], label: str) -> None:
     axes.set(xlim=(-0.5, len(rows) - 0.5), xlabel=label, ylabel="Probability")
 
 
+def decay(axes: Axes, threshold: float, value: float, rate: float) -> None:
+    thresholds = threshold + np.array([-1, 1]) * min(0.4 * threshold, 10 / rate)
+    line = value * np.exp(rate * (threshold - thresholds))
+    axes.plot(thresholds, line, color=BLUE, linewidth=1.4, linestyle=(0, (5, 2)))
+    axes.plot(threshold, value, **_MARK)
+    log_axis(axes.yaxis, line[1] / 1.5, min(line[0] * 1.5, 1))
+    axes.set(xlabel="Threshold", ylabel="Probability of a wrong exit")
+
+
 def probes(axes: Axes, rows: Sequence[dict[str, Any]], threshold: float, target: float) -> None:
     axes.axhline(target, color=ORANGE, linewidth=0.9)
     axes.axvline(threshold, color=ORANGE, linewidth=0.9)

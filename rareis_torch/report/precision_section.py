@@ -17,7 +17,7 @@ from rareis_torch.measures import Exceedance
 from rareis_torch.measures.base import QuantileMeasure
 from rareis_torch.report import plots
 from rareis_torch.report.answers import described
-from rareis_torch.report.content import Panel, Section, typeset
+from rareis_torch.report.content import Panel, Section, tail_probability, typeset
 
 if TYPE_CHECKING:
     from rareis_torch.result import Estimate
@@ -63,7 +63,11 @@ def _path(calls: Calls | None, result: Estimate) -> _Path | None:
     if not (math.isfinite(value) and 0 < stderr < math.inf):
         return None
     steps = np.zeros((4, 0))
-    if calls is not None and result.setup.measure is not None:
+    if (
+        calls is not None
+        and result.setup.measure is not None
+        and tail_probability(result) < calls.whole_down_to
+    ):
         steps = convergence(calls, result.setup.measure, result.n_calls)
     elif found := result.diagnostics.get("convergence"):
         steps = np.array([found["points"], *np.multiply([found[k] for k in ("ratio", "low", "high")], value)])
