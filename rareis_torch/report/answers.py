@@ -77,10 +77,10 @@ def described(result: Estimate) -> tuple[str, str]:
     if isinstance(measure, ValueAtRisk | ExpectedShortfall | RangeValueAtRisk):
         level, worst = percent(measure.level), typeset(f"{100 * measure.alpha:.6g}") + "%"
         if isinstance(measure, ValueAtRisk):
-            odds = f", or 1 in {number(1 / measure.alpha)}" * (measure.alpha <= 0.1)
+            odds = f" (1\xa0in\xa0{number(1 / measure.alpha)})" * (measure.alpha <= 0.1)
             return (
                 f"Value at risk, {level}",
-                f"The loss is larger than this in at most {worst} of outcomes{odds}.",
+                f"A larger loss has a chance of at most {worst}{odds}.",
             )
         if isinstance(measure, ExpectedShortfall):
             return f"Expected shortfall, {level}", f"The mean loss in the worst {worst} of outcomes."

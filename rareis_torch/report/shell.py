@@ -9,6 +9,8 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from rareis_torch.spreadsheet import replacing
+
 
 @cache
 def _environment() -> Environment:
@@ -28,7 +30,7 @@ def rendered(template: str, **values: Any) -> str:
 
 def write_page(path: str | os.PathLike[str], html: str) -> Path:
     path = Path(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    # A file name from the system may hold bytes that are no Unicode.
-    path.write_text(html, encoding="utf-8", errors="replace")
+    with replacing(path) as partial:
+        # A file name from the system may hold bytes that are no Unicode.
+        partial.write_text(html, encoding="utf-8", errors="replace")
     return path
