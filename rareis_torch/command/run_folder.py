@@ -19,6 +19,8 @@ _RESULT = "result.json"
 _REPORT = "report.html"
 FINISHED_CALLS = "finished_calls.csv"
 _ESTIMATE_SUFFIX = ".estimate.json"
+# Around a plain word or path, which Hydra reads as text anyway.
+_NEEDLESS_QUOTES = re.compile(r"='(?!(?:null|true|false|inf|nan)')((?:[a-z/]|\.+/)[\w./:-]*)'$", re.I | re.A)
 _MOST_SAVED_BYTES = 50 * 10**6
 
 
@@ -82,7 +84,9 @@ def _command(folder: Path, seed: int) -> str | None:
     noted = folder / ".hydra" / "overrides.yaml"
     if not noted.is_file():
         return None
-    overrides = yaml.safe_load(noted.read_text(encoding="utf-8"))
+    overrides = [
+        _NEEDLESS_QUOTES.sub(r"=\1", text) for text in yaml.safe_load(noted.read_text(encoding="utf-8"))
+    ]
     return shlex.join(
         ["rareis", *(text for text in overrides if not text.startswith("seed=")), f"seed={seed}"]
     )

@@ -59,7 +59,7 @@ class Answer:
             else ""
         )
         if extra.get("fit_error"):
-            fit = " to ".join(number(end, 3) for end in extra["fit_error"]["ci"])
+            fit = _range(extra["fit_error"])
         return cls(title, meaning, value, f"{low} to {high}", margin, fit, _beside(result, extra))
 
 
@@ -108,6 +108,10 @@ def notebook_view(result: Estimate) -> str:
     return rendered("notebook.html", answer=Answer.of(result), run=run, warnings=result.warnings)
 
 
+def _range(fit_error: dict[str, Any]) -> str:
+    return " to ".join(number(end, 3) for end in fit_error["ci"])
+
+
 def _is_generic(name: str, result: Estimate) -> bool:
     """Whether the name only says again what the measure is, as `value_at_risk` does."""
     letters = name.replace("_", "").lower()
@@ -118,6 +122,8 @@ def _beside(result: Estimate, extra: dict[str, Any]) -> list[tuple[str, Cell]]:
     rows, found = [], result.diagnostics
     if extra.get("capital"):
         rows.append(("Capital: this less the mean loss", with_interval(quantity(extra["capital"]))))
+        if fit_error := extra["capital"].get("fit_error"):
+            rows.append(("Capital, for the error of the fit", Cell(_range(fit_error))))
     figures = {
         "Mean loss": extra.get("mean"),
         "From the data alone (historical)": extra.get("historical"),

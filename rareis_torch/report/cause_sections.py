@@ -60,7 +60,7 @@ def _tail_in_words(result: Estimate) -> str:
 
 def _drivers(tail: Tail, result: Estimate) -> Section:
     found = drivers(tail, result.setup, result.input_names, _MOST_DRIVERS)
-    found = {name: d for name, d in found.items() if d.share.value >= _NOTABLE_SHARE and d.share.ci[0] > 0}
+    found = {name: d for name, d in found.items() if _is_notable(d)}
     if not found:
         return Section(_DRIVERS, warnings=["No input can be told to matter from these calls."])
     rows: Rows = [
@@ -81,6 +81,12 @@ def _drivers(tail: Tail, result: Estimate) -> Section:
     )
     table = Table("", header, rows, [driver.share for driver in found.values()], note)
     return Section(_DRIVERS, text, tables=[table], warnings=tail.doubts())
+
+
+def _is_notable(driver: Driver) -> bool:
+    # Under a copula, a score may move within an atom while the input stays where it is.
+    has_stayed = driver.tail_mean.ci == (driver.median, driver.median)
+    return driver.share.ci[0] > 0 and driver.share.value >= (0.05 if has_stayed else _NOTABLE_SHARE)
 
 
 def _side(driver: Driver) -> str:

@@ -110,7 +110,9 @@ def forecasts(axes: Axes, predicted: np.ndarray, loss: np.ndarray, in_tail: np.n
         axes.plot(
             predicted[chosen], loss[chosen], ".", color=color, markersize=4, alpha=0.6, mew=0, label=label
         )
-    low, high = np.quantile(np.append(loss, predicted), [0.005, 0.995])
+    low, most, high = np.quantile(np.append(loss, predicted), [0.005, 0.8, 0.995])
+    # A heavy tail would crowd nearly all the dots into one corner.
+    high = min(high, low + 3 * (most - low)) if most > low else high
     ends = np.array([low, high]) + (high - low or 1) * np.array([-0.05, 0.05])
     axes.plot(ends, ends, color=ORANGE, linewidth=0.8, zorder=1)
     axes.set(xlim=ends, ylim=ends, xlabel="Surrogate's forecast", ylabel="True loss")

@@ -129,7 +129,7 @@ def to_repeat(results: Sequence[Estimate], job: Job) -> Section:
     if job.command:
         section.listings.append(clipped(job.command, _LONGEST_LISTING))
     if job.config:
-        config = storage.plain(job.config, tagged=False)
+        config = storage.plain({k: v for k, v in job.config.items() if v is not None}, tagged=False)
         text = yaml.safe_dump(
             config, sort_keys=False, allow_unicode=True, default_flow_style=None, width=math.inf
         )
