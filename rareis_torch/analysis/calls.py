@@ -33,7 +33,8 @@ class Quantity:
         """From a statistic and then its replicates, `(1 + n_blocks,)`, cut to what it can be."""
         value, error = values[0], ErrorBar.of(values[1:] - values[0])
         value, low, high = np.clip([value, value - error.below, value + error.above], least, most).tolist()
-        return cls(value, (low, high))
+        is_rounding = high - low < 1e-13 * abs(value)
+        return cls(value, (value, value) if is_rounding else (low, high))
 
     def __repr__(self) -> str:
         return "{} [{}, {}]".format(*rounded(self.value, self.ci))
