@@ -182,7 +182,7 @@ class _Search:
         with warnings.catch_warnings():
             # Only those of the run nearest to the answer concern the user.
             warnings.simplefilter("ignore", EstimateWarning)
-            seed = int(self.seeds.integers(2**63))
+            seed = int(self.seeds.integers(2**32))
             settings = {"budget": paths, "seed": seed, "device": self.device, "progress": False}
             self.probes.append(estimate(self.problem.at(threshold), self.estimator, **settings))  # type: ignore[arg-type]
         return self.probes[-1]

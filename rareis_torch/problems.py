@@ -54,7 +54,7 @@ class Risk:
         return _SIGNS[self.output]
 
     def __repr__(self) -> str:
-        return f"Risk({self.model.inputs}, {self.measure}, output={self.output!r})"
+        return f"Risk({self.model.inputs!r}, {self.measure}, output={self.output!r})"
 
 
 class ModelFreeProblem:

@@ -3,7 +3,7 @@ defaults:
   - override /estimator@_global_.estimator: sequential_exit
 
 name: half_wrong
-streams: 40
+streams: 10
 correlation: 0
-threshold: 5
+threshold: 2
 target: null  # a probability: find the threshold that gives it

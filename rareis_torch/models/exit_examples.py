@@ -29,7 +29,7 @@ def siegmund_exponential(*, streams: int = 400, threshold: float = 21, ratio: fl
     return WrongExit(IndependentWalk(steps), _barriers(threshold, ratio))
 
 
-def half_wrong(*, streams: int = 40, correlation: float = 0, threshold: float = 5) -> WrongExit:
+def half_wrong(*, streams: int = 10, correlation: float = 0, threshold: float = 2) -> WrongExit:
     """Section 4.5: exactly half of the streams above, before all are below."""
     walk, threshold = _normal_streams(streams, correlation), positive_number("threshold", threshold)
     if walk.dim % 2:

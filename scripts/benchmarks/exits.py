@@ -74,7 +74,8 @@ def _increments_a_second(clock: Clock, problem: rt.WrongExit, estimator: object,
     results = [pipeline.estimate(budget=budget) for budget in (2000, 32)]
     result, seconds = _timed(clock, lambda: pipeline.estimate(budget=paths))
     before, after = (
-        run.diagnostics["mean_steps"] * (run.n_calls - run.diagnostics["pilot_paths"]) for run in (results[1], result)
+        run.diagnostics["mean_steps"] * (run.n_calls - run.diagnostics["pilot_paths"])
+        for run in (results[1], result)
     )
     return (after - before) * problem.walk.dim / seconds
 
@@ -87,9 +88,13 @@ def speed(clock: Clock) -> str:
         (peer.equicorrelated(0.1), peer.sum_intersection(2, 22.5), [0.2] * 2 + [-0.45] * 48),
     ]
     rows = []
-    for case, (draw, stops, parameters), paths in zip(cases.LARGE, loops, (20_000, 3000, 30_000, 50_000), strict=True):
+    for case, (draw, stops, parameters), paths in zip(
+        cases.LARGE, loops, (20_000, 3000, 30_000, 50_000), strict=True
+    ):
         count, seconds = _timed(clock, partial(peer.increments, draw, stops, np.array(parameters), 2000, 0))
-        rates = [_increments_a_second(clock, case.problem(), estimator, paths) for estimator in (PUBLISHED, None)]
+        rates = [
+            _increments_a_second(clock, case.problem(), estimator, paths) for estimator in (PUBLISHED, None)
+        ]
         cells = [f"{rate / 1e6:.0f} ({rate * seconds / count:.1f}×)" for rate in rates]
         rows.append([case.name, f"{count / seconds / 1e6:.0f}", *cells])
     return table(["Million increments a second", "NumPy loop", "`refine=False`", "Default"], rows)
@@ -102,7 +107,9 @@ def scaling(clock: Clock) -> str:
         ("Siegmund, exponentials", siegmund_exponential, 100, 5000),
         ("gap", lambda streams: gap(streams=streams, signals=streams // 2), 100, 20_000),
     ):
-        costs = [1e9 / _increments_a_second(clock, problem(streams=streams * k), None, paths // k) for k in (1, 10)]
+        costs = [
+            1e9 / _increments_a_second(clock, problem(streams=streams * k), None, paths // k) for k in (1, 10)
+        ]
         rows.append([name, *map(number, costs), number(costs[1] / costs[0])])
     return table(["Nanoseconds an increment", "100 coordinates", "1,000", "Ratio"], rows)
 
@@ -113,8 +120,19 @@ def setup(clock: Clock) -> str:
         pipeline, seconds = _timed(clock, lambda: rt.Pipeline(cases.unsymmetric(rule), seed=0))  # noqa: B023
         result = pipeline.estimate(budget=20_000)
         facts = [f"{result.diagnostics['mixture_size']:,.0f}", result.diagnostics["efficiency"]]
-        rows.append([rule, number(seconds, " s"), f"{goal} s", *facts, f"{result.value:.2g}", number(_variance(result))])
-    return table(["Unsymmetric, 100 coordinates", "Set-up", "Target", "Tilts", "", "Value", "Relative variance"], rows)
+        rows.append(
+            [
+                rule,
+                number(seconds, " s"),
+                f"{goal} s",
+                *facts,
+                f"{result.value:.2g}",
+                number(_variance(result)),
+            ]
+        )
+    return table(
+        ["Unsymmetric, 100 coordinates", "Set-up", "Target", "Tilts", "", "Value", "Relative variance"], rows
+    )
 
 
 def coverage(clock: Clock) -> str:
@@ -127,7 +145,9 @@ def coverage(clock: Clock) -> str:
             held = sum(result.ci[0] <= case.truth <= result.ci[1] for result in results)
             errors = np.array([result.value / case.truth - 1 for result in results])
             bias = f"{errors.mean():+.2%} ± {math.hypot(stats.sem(errors), case.error):.2%}"
-            rows.append([case.name, share(held, runs), bias, sum(bool(result.warnings) for result in results)])
+            rows.append(
+                [case.name, share(held, runs), bias, sum(bool(result.warnings) for result in results)]
+            )
             total += held
         rows.append([f"**all {label}**", share(total, runs * len(group)), "", ""])
     return table(["Case", "Intervals that held", "Bias", "Warned"], rows)
@@ -139,23 +159,38 @@ def calibration(clock: Clock) -> str:
         problem = case.problem()
         results = [rt.calibrate(problem, case.truth, budget=8000, seed=seed) for seed in range(20)]
         held = sum(result.ci[0] <= problem.rule.threshold <= result.ci[1] for result in results)
-        rows.append([case.name, share(held, 20), number(np.mean([np.ptp(result.ci) / 2 for result in results]))])
+        rows.append(
+            [case.name, share(held, 20), number(np.mean([np.ptp(result.ci) / 2 for result in results]))]
+        )
     return table(["Calibration, 8,000 paths", "Intervals that held", "Half-width"], rows)
 
 
 def half(clock: Clock) -> str:
     rows = []
-    for streams, threshold in ((10, 5), (20, 5), (40, 1), (40, 5)):
+    for streams, threshold in ((10, 2), (10, 5), (20, 5), (40, 5)):
         problem = half_wrong(streams=streams, threshold=threshold)
         published = rt.estimate(problem, PUBLISHED, budget=40_000, seed=0)
         ours, seconds = _timed(clock, partial(rt.estimate, problem, budget=40_000, seed=0))
         errors = [percent(run.relative_error) + ", warned" * bool(run.warnings) for run in (published, ours)]
         value = MISSING if ours.warnings else f"{ours.value:.2g}"
-        rows.append([streams, threshold, f"{math.comb(streams, streams // 2):.3g}", value, *errors, number(seconds, " s")])
-    return table(["Streams", "Threshold", "Tilts", "Value", "Error, `refine=False`", "Error, default", "Time"], rows)
+        rows.append(
+            [
+                streams,
+                threshold,
+                f"{math.comb(streams, streams // 2):.3g}",
+                value,
+                *errors,
+                number(seconds, " s"),
+            ]
+        )
+    return table(
+        ["Streams", "Threshold", "Tilts", "Value", "Error, `refine=False`", "Error, default", "Time"], rows
+    )
 
 
-PARTS = {part.__name__: part for part in (figures, precision, speed, scaling, setup, coverage, calibration, half)}
+PARTS = {
+    part.__name__: part for part in (figures, precision, speed, scaling, setup, coverage, calibration, half)
+}
 
 
 def main() -> None:
@@ -167,7 +202,10 @@ def main() -> None:
         parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore", rt.EstimateWarning)
     for name in arguments.parts or PARTS:
-        print(f"## {name}\n\n{PARTS[name](time.process_time if arguments.cpu_time else time.perf_counter)}\n", flush=True)
+        print(
+            f"## {name}\n\n{PARTS[name](time.process_time if arguments.cpu_time else time.perf_counter)}\n",
+            flush=True,
+        )
     print(f"Peak memory: {_peak_megabytes():,.0f} MB")
 
 

@@ -53,10 +53,14 @@ EXACT = [
     ExitCase("two ±1 walks, 7", partial(simple_walk, 0.3, 7, 2), 0.00147135547),
 ]
 SIMULATED = [
-    ExitCase("Siegmund, 2", partial(siegmund, streams=2, correlation=0, threshold=6.5), 0.00104228103, 0.0009),
+    ExitCase(
+        "Siegmund, 2", partial(siegmund, streams=2, correlation=0, threshold=6.5), 0.00104228103, 0.0009
+    ),
     ExitCase("Siegmund, 5", partial(siegmund, streams=5, threshold=6), 0.00102604498, 0.0015),
     ExitCase("gap, 6", partial(gap, streams=6, signals=3, threshold=6), 0.00102266996, 0.0021),
-    ExitCase("sum-intersection, 5", partial(sum_intersection, streams=5, threshold=6.5), 0.00128751266, 0.0023),
+    ExitCase(
+        "sum-intersection, 5", partial(sum_intersection, streams=5, threshold=6.5), 0.00128751266, 0.0023
+    ),
 ]
 LARGE = [
     ExitCase("Siegmund, 100 normals", siegmund, 1.39245215e-10, 0.0112),
@@ -111,8 +115,12 @@ def thresholds() -> Iterator[Figure]:
         for condition, value in zip(("H1", "H2", "31"), row, strict=True):
             ours = partial(_edge, condition, partial(_correlated, 50, ratio), 0.01, 0.9)
             # The paper prints the last point of a grid of 0.01 at which the condition holds.
-            yield Figure(f"table 1, ({condition}), u = {ratio:.2g}", math.floor(100 * value) / 100, value, ours)
-    yield Figure("(31), d = 100", 0.51, 0.510115487, partial(_edge, "31", partial(_correlated, 100, 1), 0.1, 0.9))
+            yield Figure(
+                f"table 1, ({condition}), u = {ratio:.2g}", math.floor(100 * value) / 100, value, ours
+            )
+    yield Figure(
+        "(31), d = 100", 0.51, 0.510115487, partial(_edge, "31", partial(_correlated, 100, 1), 0.1, 0.9)
+    )
     for condition, end, printed, value in (
         ("H1", 0.01, 0.15, 0.142857143),
         ("H1", 30, 6.95, 7.0),
@@ -148,7 +156,9 @@ def tilts() -> Iterator[Figure]:
     for name, (problem, *values) in _TILTS.items():
         printed = (0.8718, -0.00041194, None) if problem is siegmund_exponential else (None,) * 3
         for part, label in enumerate(("wrong coordinate's tilt", "others' tilt", "rate")):
-            yield Figure(f"{name}: {label}", printed[part], values[part], partial(_of_first_region, problem, part))
+            yield Figure(
+                f"{name}: {label}", printed[part], values[part], partial(_of_first_region, problem, part)
+            )
     second = partial(_correlated, 50, 0.004, 0)
     yield Figure("example 2: rate of one wrong", 0.2507, 0.250741382, partial(_of_first_region, second, 2))
     yield Figure("example 2: rate of all wrong", 0.2, 0.2, lambda: survey(second()).rate)

@@ -1,8 +1,8 @@
 """Feedback on the wrong coordinates, so that they arrive when the others do, and only just.
 
-Under a constant tilt a wrong coordinate ends anywhere within σ√T of its boundary, and nearly all the
-probability is with the few paths that end close to it. So a steered path aims at one of the smallest
-regions, and at regular checks resets the tilts of that region's flipped coordinates from where they are.
+Under a constant tilt a wrong coordinate ends anywhere within its own spread of the boundary, and nearly
+all the probability is with the few paths that end close to it. So a steered path aims at one of the
+smallest regions, and at regular checks resets the tilts of its flipped coordinates from where they are.
 """
 
 from __future__ import annotations
@@ -145,7 +145,7 @@ class Steering:
         return (sign * size - theta).clamp(0.6 * (low - theta.detach()), 0.6 * (high - theta.detach()))
 
     def log_density(self, traces: Traces, position: Tensor, steps: Tensor) -> Tensor:
-        """`(n,)`, of the one member that aims at the region reached. Paths that miss their aim never count."""
+        """`(n,)`, of the one member that aims at the region reached. Those that miss never count."""
         tilts, law, orbit, group = self.tilts, self.tilts.law, traces.orbit.clamp(min=0), traces.group
         theta, other = tilts.flipped[orbit[:, None], group], tilts.other[orbit]
         constant = (other * law.totals(position)).sum(1) + (
