@@ -17,6 +17,15 @@ def score_from_tails(log_lower: np.ndarray, log_upper: np.ndarray) -> np.ndarray
     return np.clip(score, -LARGEST_SCORE, LARGEST_SCORE)
 
 
+def exponential_of(z: np.ndarray) -> np.ndarray:
+    """-log P(Z <= z): a standard exponential that falls as z rises, and is never 0."""
+    return -special.log_ndtr(z.clip(max=LARGEST_SCORE))
+
+
+def score_of_exponential(x: np.ndarray) -> np.ndarray:
+    return special.ndtri_exp(-x).clip(-LARGEST_SCORE, LARGEST_SCORE)
+
+
 def log_density(z: np.ndarray) -> np.ndarray:
     return -0.5 * (z * z + math.log(2 * math.pi))
 

@@ -1,5 +1,7 @@
 """Copulas and Gaussian inputs, against SciPy's multivariate laws."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -46,6 +48,8 @@ def test_normal_inputs_have_their_mean_and_covariance(arguments, mean, cov):
         (lambda: rt.Inputs([stats.norm()] * 2, rt.GaussianCopula(CORR)), "joins 3 inputs"),
         (lambda: rt.Inputs.normal(mean=[0, 0], cov=CORR), "3 entries"),
         (lambda: rt.Inputs.normal(0), "at least 1"),
+        (lambda: rt.GumbelCopula(0.5), "theta must lie from 1"),
+        (lambda: rt.GumbelCopula.from_kendall(-0.2), "from 0 to 0.99"),
     ],
 )
 def test_bad_dependence_is_refused(make, message):
@@ -120,3 +124,70 @@ def test_student_copula_is_symmetric_and_maps_back(rho, df, z):
     x = inputs.from_normal([z, [-z[0], -z[1], z[2]]])
     np.testing.assert_allclose(x[0], -x[1], atol=1e-9)
     np.testing.assert_allclose(inputs.from_normal(inputs.to_normal(x, seed=0)), x, atol=1e-6)
+
+
+def gumbel_cdf(u, theta):
+    return np.exp(-(((-np.log(u)) ** theta).sum(-1) ** (1 / theta)))
+
+
+@pytest.mark.parametrize(("theta", "d"), [(1, 3), (1.5, 2), (3, 5), (1.2, 40)])
+def test_gumbel_copula_has_its_distribution_function(theta, d):
+    inputs = rt.Inputs([stats.uniform()] * d + [7], rt.GumbelCopula(theta))
+    u = inputs.sample(40_000, seed=0)[:, :d]
+    assert inputs.dim == d
+    corners = np.random.default_rng(0).random((20, d)) ** (1 / d)
+    corners[:5, 1:] = 1
+    seen, truth = (u[:, None] <= corners).all(2).mean(0), gumbel_cdf(corners, theta)
+    assert (np.abs(seen - truth) < 4 * np.sqrt(truth * (1 - truth) / len(u))).all()
+
+
+def test_gumbel_density_is_the_mixed_derivative():
+    u, step = np.array([[0.3, 0.6, 0.9], [0.97, 0.98, 0.95]]), 2e-4
+    signs = np.array(np.meshgrid(*[[-1, 1]] * 3)).reshape(3, -1).T
+    derivative = gumbel_cdf(u[:, None] + step * signs, 2.5) @ signs.prod(1) / (2 * step) ** 3
+    inputs = rt.Inputs([stats.uniform()] * 3, rt.GumbelCopula(2.5))
+    np.testing.assert_allclose(np.exp(inputs.log_density(u)), derivative, rtol=2e-3)
+
+
+@settings(derandomize=True, max_examples=15, deadline=None, database=None)
+@given(st.floats(1, 20), st.lists(st.floats(-8, 8), min_size=2, max_size=5))
+def test_gumbel_map_has_the_jacobian_of_its_density_and_maps_back(theta, z):
+    inputs, z = rt.Inputs([stats.norm()] * len(z), rt.GumbelCopula(theta)), np.array([z])
+    x, steps = inputs.from_normal(z), 1e-5 * np.eye(z.size)
+    np.testing.assert_allclose(inputs.to_normal(x), z, atol=1e-6)
+    jacobian = (inputs.from_normal(z + steps) - inputs.from_normal(z - steps)) / 2e-5
+    by_jacobian = stats.norm.logpdf(z).sum() - np.linalg.slogdet(jacobian)[1]
+    assert inputs.log_density(x)[0] == pytest.approx(by_jacobian, abs=1e-4)
+
+
+@pytest.mark.parametrize("d", [2, 30])
+def test_gumbel_copula_on_the_device_and_in_the_corners(d):
+    copula = rt.GumbelCopula(2, d)
+    z = np.random.default_rng(0).normal(0, 1, (500, d)) + np.linspace(-3, 2, 500)[:, None]
+    quick = copula.on_device(torch.device("cpu"))
+    np.testing.assert_allclose(quick(torch.tensor(z).float()), copula.scores(z), atol=5e-3)
+    corners = np.array([[40.0] * d, [-40.0] * d, [40.0, -40.0] * (d // 2)])
+    assert np.isfinite(copula.scores(corners)).all() and quick(torch.tensor(corners).float()).isfinite().all()
+
+
+def test_a_joint_extreme_under_a_gumbel_copula():
+    inputs, tail = rt.Inputs([stats.expon()] * 2, rt.GumbelCopula.from_kendall(1 / 3)), np.exp(-12)
+    problem = rt.Risk(rt.BlackBox(lambda x: x.min(1), inputs), rt.Exceedance(12))
+    result = rt.estimate(problem, budget=2000, seed=0)
+    truth = 2 * tail + np.expm1(2 ** (1 / 1.5) * np.log1p(-tail))
+    assert abs(result.value - truth) < 4 * result.stderr < 0.1 * truth
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: rt.Inputs.normal(10**9),
+        lambda: rt.Inputs(itertools.repeat(stats.norm())),
+        lambda: rt.Inputs.normal(cov=np.broadcast_to(1.0, (10**6, 10**6))),
+        lambda: rt.GaussianCopula(np.broadcast_to(1.0, (10**6, 10**6))),
+        lambda: rt.GumbelCopula(2, 10**9),
+    ],
+)
+def test_too_many_inputs_are_refused(make):
+    with pytest.raises(ValueError, match=r"limit|at most"):
+        make()

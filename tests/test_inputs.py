@@ -271,3 +271,16 @@ def test_round_trip_and_scaling(shape, scale, z):
     x = inputs.from_normal([[z, z]])
     assert x[0, 1] == pytest.approx(scale * x[0, 0], rel=1e-6, abs=0)
     np.testing.assert_allclose(inputs.to_normal(x), z, atol=1e-6)
+
+
+@pytest.mark.parametrize(("alpha", "beta"), [(1.7, 0), (1.2, 0.6), (1.5, -1), (0.7, -0.4), (2, 0)])
+def test_a_stable_law_is_scipys_in_the_body_and_a_power_law_far_out(alpha, beta):
+    law, z = stats.levy_stable(alpha, beta, loc=3, scale=2), np.array([[-1.8], [-0.3], [0.9], [1.7]])
+    inputs = rt.Inputs([law])
+    x = inputs.from_normal(z)
+    np.testing.assert_allclose(law.cdf(x), stats.norm.cdf(z), atol=2e-6)
+    np.testing.assert_allclose(inputs.log_density(x), law.logpdf(x[:, 0]), atol=1e-4)
+    far = (3 - inputs.from_normal([[-12.0]]).item()) / 2
+    power_law = (1 - beta) * math.gamma(alpha) * math.sin(math.pi * alpha / 2) / math.pi * far**-alpha
+    tail = stats.norm.sf(far / math.sqrt(2)) if alpha == 2 else power_law
+    assert tail == pytest.approx(stats.norm.sf(12), rel=1e-3, abs=0)

@@ -101,6 +101,30 @@ def test_a_short_position_has_a_bounded_loss(prices):
     assert "rest is taken as cash" in fitted.warnings[0]
 
 
+def test_positions_give_the_loss_in_money_over_the_horizon(prices):
+    fitted = portfolio(prices(), positions={"b": 2e6, "a": -5e5}, horizon=3)
+    inputs, daily = fitted.model.inputs, portfolio(prices(), weights={"b": 0.5, "a": 0.5}).model.inputs
+    assert inputs.names[:3] == ("B day 1", "A day 1", "B day 2") and fitted.model.parts == ("B", "A")
+    z = np.random.default_rng(0).standard_normal((50, inputs.dim))
+    total = sum(daily.from_normal(day) for day in np.split(z, 3, 1))
+    np.testing.assert_allclose(fitted.model(inputs.from_normal(z)), -np.expm1(total) @ [2e6, -5e5])
+    np.testing.assert_allclose(fitted.history[0], -np.expm1(RETURNS[:3].sum(0)) @ [-5e5, 2e6])
+
+
+@pytest.mark.parametrize("columns", [[0], [0, 1], [0, 0, 1]], ids=str)
+def test_the_fit_error_of_a_portfolio_is_the_spread_of_its_fits(prices, columns):
+    fitted = portfolio(prices(RETURNS[:400, columns]))
+    law, inputs, rng = fitted._law, fitted.model.inputs, np.random.default_rng(0)
+    z = rng.standard_normal((200, inputs.dim))
+    np.testing.assert_allclose(
+        law.returns_at(law.white_noise(z, rng)), inputs.from_normal(z), rtol=1e-3, atol=1e-6
+    )
+    result = crude(fitted.model, rt.ValueAtRisk(level=0.95), 4000)
+    error = fitted.fit_error(result, resamples=40)
+    # A 95% quantile of 400 Student returns has an error of 6 to 10%.
+    assert 0.04 < error.stderr / result.value < 0.14 and error.ci[0] < result.value < error.ci[1]
+
+
 def test_a_duplicate_asset_changes_nothing_but_warns(prices):
     plain = portfolio(prices())
     doubled = portfolio(prices(RETURNS[:400, [0, 0, 1]]))

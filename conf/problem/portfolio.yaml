@@ -1,9 +1,13 @@
-# The one-day loss of a portfolio, as a fraction of its value.
+# The loss of a portfolio: as a fraction of its value, or in money if positions are given.
 name: portfolio
 prices: ???  # a table of closing prices, one column per asset
 weights: null  # [0.6,0.4], or {DAX:0.6,SMI:0.4}; null is equal weights
+positions: null  # in place of weights, the money held in each asset: {DAX:2e6,SMI:-5e5}
+horizon: 1  # trading days
 return_bound: null  # where log returns are clipped; null is log 2, or twice the largest seen
+resamples: null  # for the error of the fit; null is 200, or fewer for a large portfolio; 0 skips it
 # Needed only where a file is ambiguous:
 decimal: null  # point or comma
 date_order: null  # dmy, mdy or ymd
 encoding: null  # such as cp1250
+sheet: null  # of a workbook

@@ -8,67 +8,117 @@ from pathlib import Path
 from typing import Any
 
 from rareis_torch.command.running import estimates_for, print_estimates, save_run
+from rareis_torch.digits import rounded
 from rareis_torch.estimators import Estimator
+from rareis_torch.inputs.fitting.fit_error import FitError, checked_resamples
+from rareis_torch.inputs.fitting.report import labelled, number
 from rareis_torch.measures import Measure
+from rareis_torch.models.claims import Claims, claims
 from rareis_torch.models.portfolio import Portfolio, portfolio
 from rareis_torch.problems import Risk
+from rareis_torch.result import Estimate
 
-DATA_PROBLEMS = ("portfolio",)
-# The library's messages name its arguments. On the command line these are keys of the problem.
-_PROBLEM_ARGUMENT = re.compile(
-    r"(?<![\w./])(?=(?:decimal|date_order|encoding|return_bound|weights)=)|(?<=set )(?=encoding\.)"
+DATA_PROBLEMS = ("portfolio", "claims")
+_ARGUMENTS = (
+    "decimal|date_order|encoding|sheet|return_bound|weights|positions|horizon|"
+    "column|date_column|years|threshold|count|censored|per_claim|per_year"
 )
+# The library's messages name its arguments. On the command line these are keys of the problem.
+_PROBLEM_ARGUMENT = re.compile(rf"(?<![\w./])(?=(?:{_ARGUMENTS})=)|(?<=set )(?=encoding\.)")
+
+Extras = dict[str, dict[str, Any]]
 
 
 def run_on_data(
     settings: dict[str, Any], measures: dict[str, Measure], estimator: Estimator, typed_in: Path, folder: Path
 ) -> None:
-    fitted = _portfolio(
-        typed_in, **{key: value for key, value in settings["problem"].items() if key != "name"}
-    )
-    problem = Risk(fitted.model, measures)
-    print(_with_config_keys(str(fitted)), flush=True)
+    keys = dict(settings["problem"])
+    resamples = keys.pop("resamples", None)
+    if resamples not in (None, 0):
+        checked_resamples(resamples)
+    fitted = _fitted(typed_in, **keys)
+    resamples = fitted.usual_resamples if resamples is None else resamples
+    problem, summary = Risk(fitted.model, measures), _with_config_keys(str(fitted))
+    print(summary, flush=True)
     estimates = estimates_for(problem, estimator, settings, folder)
-    historical = {name: fitted.historical(measure) for name, measure in measures.items()}
-    print_estimates(estimates, {name: [f"  historical    {value:.4g}"] for name, value in historical.items()})
-    estimates = {name: replace(e, warnings=[*fitted.warnings, *e.warnings]) for name, e in estimates.items()}
+    seed = next(iter(estimates.values())).seed
+    if isinstance(fitted, Claims):
+        extras, lines = _of_claims(fitted, estimates, measures, resamples, seed)
+    else:
+        extras, lines = _of_portfolio(fitted, estimates, measures, resamples, seed)
+    print_estimates(estimates, lines)
+    print("The 95% interval covers sampling error only, not the error of the fit.")
+    doubts = list(map(_with_config_keys, fitted.warnings))
+    estimates = {name: replace(e, warnings=[*doubts, *e.warnings]) for name, e in estimates.items()}
     description = {
         "inputs": problem.model.inputs.names,
         "output": problem.output,
-        "weights": fitted.weights,
-        "n_returns": len(fitted.history),
-        "return_bound": fitted.return_bound,
-        **fitted.fit,
-        "notes": fitted.notes,
+        **fitted.description(),
+        "notes": list(map(_with_config_keys, fitted.notes)),
+        "summary": summary,
+        "tail_plots": fitted.tail_plots(),
     }
-    save_run(
-        folder,
-        settings,
-        estimates,
-        {name: {"historical": value} for name, value in historical.items()},
-        description,
-    )
+    save_run(folder, settings, estimates, extras, description)
 
 
-def _portfolio(typed_in: Path, prices: str, weights: Any, **keys: Any) -> Portfolio:
-    if isinstance(weights, str) and weights.startswith("{"):
-        weights = _weights_by_name(weights)
+def _of_claims(
+    fitted: Claims, estimates: dict[str, Estimate], measures: dict[str, Measure], resamples: int, seed: int
+) -> tuple[Extras, dict[str, list[str]]]:
+    """Each estimate's further entries, and its further printed lines."""
+    errors = fitted.fit_errors(estimates, resamples, seed) if resamples else {}
+    extras, lines = Extras(), dict[str, list[str]]()
+    for name, result in estimates.items():
+        own = errors.get(name, [None, None])
+        extras[name], lines[name] = _fit_error_entries(own[0])
+        if fitted.has_capital(measures[name]):
+            value, (low, high) = result.value - fitted.mean, (end - fitted.mean for end in result.ci)
+            capital = {"value": value, "ci": (low, high), **_fit_error_entries(own[1])[0]}
+            extras[name] |= {"mean": fitted.mean, "capital": capital}
+            text = "{} [{}, {}] above the mean year".format(*rounded(value, (low, high)))
+            lines[name] += labelled("capital", [text + (f"; fit error {own[1].interval}" if own[1] else "")])
+    return extras, lines
+
+
+def _of_portfolio(
+    fitted: Portfolio, estimates: dict[str, Estimate], measures: dict[str, Measure], resamples: int, seed: int
+) -> tuple[Extras, dict[str, list[str]]]:
+    errors = fitted.fit_errors(estimates, resamples, seed) if resamples else {}
+    extras, lines = Extras(), dict[str, list[str]]()
+    for name, measure in measures.items():
+        extras[name], lines[name] = _fit_error_entries(errors.get(name))
+        extras[name]["historical"] = fitted.historical(measure)
+        lines[name] += labelled("historical", [number(extras[name]["historical"])])
+    return extras, lines
+
+
+def _fit_error_entries(error: FitError | None) -> tuple[dict[str, Any], list[str]]:
+    if error is None:
+        return {}, []
+    entry = {"ci": error.ci, "stderr": error.stderr, "resamples": error.resamples}
+    return {"fit_error": entry}, labelled("fit error", [repr(error)])
+
+
+def _fitted(typed_in: Path, name: str, **keys: Any) -> Claims | Portfolio:
+    path = typed_in / Path(str(keys.pop("claims" if name == "claims" else "prices"))).expanduser()
+    for key in ("weights", "positions"):
+        if isinstance(keys.get(key), str) and keys[key].startswith("{"):
+            keys[key] = _by_name(key, keys[key])
     try:
-        return portfolio(typed_in / Path(str(prices)).expanduser(), weights=weights, **keys)
+        return claims(path, **keys) if name == "claims" else portfolio(path, **keys)
     except ValueError as error:
         raise ValueError(_with_config_keys(str(error))) from error
 
 
-def _weights_by_name(text: str) -> dict[str, float]:
-    """Parse {name:weight,...}. Hydra's own dicts allow too few characters in a name."""
+def _by_name(key: str, text: str) -> dict[str, float]:
+    """Parse {name:number,...}. Hydra's own dicts allow too few characters in a name."""
     pairs = [pair.rpartition(":") for pair in text.strip("{} ").split(",")]
     try:
-        weights = {name.strip(" '\""): float(weight) for name, _, weight in pairs}
+        numbers = {name.strip(" '\""): float(value) for name, _, value in pairs}
     except ValueError:
-        weights = {}
-    if len(weights) != len(pairs) or "" in weights:
-        raise ValueError(f"problem.weights must name each asset once, as in {{A:0.6,B:0.4}}, not {text}.")
-    return weights
+        numbers = {}
+    if len(numbers) != len(pairs) or "" in numbers:
+        raise ValueError(f"problem.{key} must name each asset once, as in {{A:0.6,B:0.4}}, not {text}.")
+    return numbers
 
 
 def _with_config_keys(text: str) -> str:

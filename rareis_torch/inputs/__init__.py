@@ -1,6 +1,7 @@
 """The law of a model's inputs, as a map from standard normal coordinates."""
 
 from rareis_torch.inputs.copulas import GaussianCopula, StudentCopula
+from rareis_torch.inputs.gumbel import GumbelCopula
 from rareis_torch.inputs.joint import Inputs
 
-__all__ = ["GaussianCopula", "Inputs", "StudentCopula"]
+__all__ = ["GaussianCopula", "GumbelCopula", "Inputs", "StudentCopula"]

@@ -2,21 +2,30 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import Any, Self
 
 import numpy as np
+import torch
 from scipy import special, stats
+from torch import Tensor
 
 from rareis_torch import normal
 from rareis_torch.errors import positive_number
+from rareis_torch.inputs.curves import SCORE_RANGE, Curves, TensorFn, through_few_knots
 from rareis_torch.inputs.laws import law_of
 from rareis_torch.inputs.marginal import Marginal
 
+MOST_CORRELATED = 5000
+# In asinh(t). A Cauchy variable gets this far at the end of the range of scores.
+_STUDENT_RANGE = 45.0
 # Wide enough for a singular matrix that was rounded to float32.
 _TOLERANCE = 1e-7
 
 
 def symmetric_matrix(name: str, values: Any) -> np.ndarray:
+    if hasattr(values, "__len__") and getattr(values, "ndim", None) != 0 and len(values) > MOST_CORRELATED:
+        raise ValueError(f"{name} has {len(values):,} rows; the limit is {MOST_CORRELATED:,}.")
     matrix = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values, dtype=float)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"{name} must be a square matrix, but has shape {matrix.shape}.")
@@ -43,7 +52,7 @@ def is_semidefinite(corr: np.ndarray) -> bool:
     return bool(np.linalg.eigvalsh(corr)[0] >= -_TOLERANCE * len(corr))
 
 
-def _correlations(name: str, values: Any) -> np.ndarray:
+def correlations(name: str, values: Any) -> np.ndarray:
     """A checked matrix. One number stands for the matrix of two inputs."""
     matrix = symmetric_matrix(name, [[1, values], [values, 1]] if np.ndim(values) == 0 else values)
     if not np.allclose(np.diag(matrix), 1, atol=1e-6):
@@ -54,11 +63,39 @@ def _correlations(name: str, values: Any) -> np.ndarray:
     return matrix.clip(-1, 1)
 
 
-class Copula:
-    """What the elliptical copulas share. `factor` is `(size, rank)`, with factor factor' = corr."""
+class Copula(ABC):
+    """Joins `size` inputs, and takes `dim` independent normals to do so."""
+
+    size: int
+    dim: int
+    joins_any_number = False
+
+    def restricted(self, columns: list[int]) -> Copula:
+        """The copula of some of the inputs."""
+        raise ValueError(f"{self} cannot join other inputs than its own.")
+
+    @abstractmethod
+    def scores(self, z: np.ndarray) -> np.ndarray:
+        """Independent normals `(n, dim)` to normal scores `(n, size)`."""
+
+    @abstractmethod
+    def on_device(self, device: torch.device) -> TensorFn:
+        """A quick float32 copy of `scores`, for surrogates."""
+
+    @abstractmethod
+    def to_normal(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Normal scores `(n, size)` to independent normals `(n, dim)`."""
+
+    @abstractmethod
+    def log_density(self, scores: np.ndarray) -> np.ndarray:
+        """The log copula density `(n,)` at normal scores `(n, size)`."""
+
+
+class Elliptical(Copula):
+    """What the Gaussian and Student copulas share. `factor` is `(size, rank)`, with factor factor' = corr."""
 
     def __init__(self, corr: Any) -> None:
-        self.corr = _correlations("The correlation matrix", corr)
+        self.corr = correlations("The correlation matrix", corr)
         if not is_semidefinite(self.corr):
             raise not_semidefinite("The correlation matrix", self.corr)
         values, vectors = np.linalg.eigh(self.corr)
@@ -67,30 +104,11 @@ class Copula:
         self.factor = vectors[:, kept] * np.sqrt(values[kept])
         if kept.all():
             self.factor = self.factor @ vectors.T
+        self.size, self.dim = self.factor.shape
 
-    @property
-    def size(self) -> int:
-        return len(self.corr)
-
-    @property
-    def dim(self) -> int:
-        """How many independent normals the copula takes."""
-        return self.factor.shape[1]
-
-    def restricted(self, columns: list[int]) -> Copula:
-        raise NotImplementedError
-
-    def scores(self, z: np.ndarray) -> np.ndarray:
-        """Independent normals `(n, dim)` to normal scores `(n, size)`."""
-        raise NotImplementedError
-
-    def to_normal(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Normal scores `(n, size)` to independent normals `(n, dim)`."""
-        raise NotImplementedError
-
-    def log_density(self, scores: np.ndarray) -> np.ndarray:
-        """The log copula density `(n,)` at normal scores `(n, size)`."""
-        raise NotImplementedError
+    def on_device(self, device: torch.device) -> TensorFn:
+        factor = torch.tensor(self.factor.T, dtype=torch.float32, device=device)
+        return lambda z: z @ factor
 
     def _whitened(self, values: np.ndarray) -> np.ndarray:
         return values @ np.linalg.pinv(self.factor).T
@@ -100,13 +118,13 @@ class Copula:
             raise ValueError("Inputs with a singular correlation matrix have no density.")
 
 
-class GaussianCopula(Copula):
+class GaussianCopula(Elliptical):
     """The dependence of correlated normals. `corr` is their correlation matrix, which may be singular."""
 
     @classmethod
     def from_spearman(cls, rho: Any) -> Self:
         """The copula with this matrix of Spearman rank correlations."""
-        return cls(2 * np.sin(np.pi / 6 * _correlations("The Spearman matrix", rho)))
+        return cls(2 * np.sin(np.pi / 6 * correlations("The Spearman matrix", rho)))
 
     @classmethod
     def from_kendall(cls, tau: Any) -> Self:
@@ -130,7 +148,7 @@ class GaussianCopula(Copula):
         return 0.5 * ((scores**2 - self._whitened(scores) ** 2).sum(1) - np.linalg.slogdet(self.corr)[1])
 
 
-class StudentCopula(Copula):
+class StudentCopula(Elliptical):
     """The dependence of a multivariate Student law with `df` degrees of freedom: extremes come together.
 
     It takes one normal more than it has inputs. The last one sets the scale that they share.
@@ -138,6 +156,7 @@ class StudentCopula(Copula):
 
     def __init__(self, corr: Any, df: float) -> None:
         super().__init__(corr)
+        self.dim += 1
         self.df = positive_number("df", df)
         self.student = Marginal(law_of(stats.t(self.df)))
         self._chi_square = Marginal(law_of(stats.chi2(self.df)))
@@ -145,7 +164,7 @@ class StudentCopula(Copula):
     @classmethod
     def from_spearman(cls, rho: Any, df: float) -> Self:
         """The copula with this matrix of Spearman rank correlations."""
-        rho = _correlations("The Spearman matrix", rho)
+        rho = correlations("The Spearman matrix", rho)
         # Spearman's rho of a normal variance mixture is 6/pi E[arcsin(corr V)]: McNeil, Frey and
         # Embrechts, "Quantitative Risk Management". There is no closed inverse, so tabulate it.
         cube = stats.qmc.Sobol(3, rng=0).random(2**14)
@@ -163,10 +182,6 @@ class StudentCopula(Copula):
     def __repr__(self) -> str:
         return f"StudentCopula({self.size} inputs, df={self.df:g})"
 
-    @property
-    def dim(self) -> int:
-        return self.factor.shape[1] + 1
-
     def restricted(self, columns: list[int]) -> StudentCopula:
         return StudentCopula(self.corr[np.ix_(columns, columns)], self.df)
 
@@ -179,6 +194,17 @@ class StudentCopula(Copula):
 
     def scores(self, z: np.ndarray) -> np.ndarray:
         return self.student_scores(z[:, :-1] @ self.factor.T * self.shared_scale(z[:, -1:]))
+
+    def on_device(self, device: torch.device) -> TensorFn:
+        correlated = super().on_device(device)
+        log_scales = through_few_knots(lambda score: np.log(self.shared_scale(score)))
+        log_scale = Curves(log_scales[None], SCORE_RANGE, [0], device)
+        to_score = Curves.of(lambda t: self.student_scores(np.sinh(t)), _STUDENT_RANGE, device)
+
+        def scores(z: Tensor) -> Tensor:
+            return to_score((correlated(z[:, :-1]) * log_scale(z[:, -1:]).clamp_(max=40).exp_()).asinh_())
+
+        return scores
 
     def to_normal(self, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         white = self._whitened(self.student.quantile(scores))
@@ -200,4 +226,4 @@ class StudentCopula(Copula):
 
 
 def _from_kendall(tau: Any) -> np.ndarray:
-    return np.sin(np.pi / 2 * _correlations("The Kendall matrix", tau))
+    return np.sin(np.pi / 2 * correlations("The Kendall matrix", tau))

@@ -12,9 +12,12 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from rareis_torch.errors import finite_number
-from rareis_torch.inputs.copulas import Copula, GaussianCopula, StudentCopula
-from rareis_torch.inputs.joint import Inputs
+from rareis_torch.errors import finite_number, positive_number
+from rareis_torch.inputs.copulas import MOST_CORRELATED, Copula, GaussianCopula, StudentCopula
+from rareis_torch.inputs.empirical import Empirical, Pareto, law_above
+from rareis_torch.inputs.gumbel import GumbelCopula
+from rareis_torch.inputs.joint import MOST_INPUTS, Inputs
+from rareis_torch.inputs.laws import Law
 
 _FAMILY = (stats.rv_continuous, stats.rv_discrete)
 _EXAMPLE = "{distribution: norm, loc: 0, scale: 1}"
@@ -38,10 +41,12 @@ def declared_inputs(inputs: Mapping[str, Any], copula: Mapping[str, Any] | None 
     Args:
         inputs: By name, a number or `{distribution: <SciPy's name>, <parameter>: <number>, ...}`.
         copula: `{name: gaussian, corr: ...}` or `{name: student, corr: ..., df: ...}`. In place of `corr`,
-            `spearman` or `kendall` gives rank correlations.
+            `spearman` or `kendall` gives rank correlations. Or `{name: gumbel, theta: ...}`.
     """
     if not isinstance(inputs, Mapping) or not inputs:
         raise ValueError(f"inputs must name each input, as in x: {_EXAMPLE}, not {reprlib.repr(inputs)}.")
+    if len(inputs) > MOST_INPUTS:
+        raise ValueError(f"inputs has {len(inputs):,} entries; the limit is {MOST_INPUTS:,}.")
     marginals = {}
     for name, entry in inputs.items():
         if name is None or isinstance(name, bool):
@@ -66,7 +71,7 @@ def inputs_from_yaml(path: str | os.PathLike[str], encoding: str | None = None) 
 
 
 def declared_marginal(entry: Any) -> Any:
-    """A number, or a frozen SciPy distribution."""
+    """A number or a distribution, as `Inputs` takes them."""
     if not isinstance(entry, Mapping):
         try:
             return _number("it", entry)
@@ -77,11 +82,32 @@ def declared_marginal(entry: Any) -> Any:
     given = {str(key).strip().lower(): value for key, value in entry.items()}
     if not isinstance(given.get("distribution"), str):
         raise ValueError(f"name its distribution, as in {_EXAMPLE}.")
+    if given["distribution"].strip().lower() == "empirical":
+        return _empirical(entry)
     family = scipy_family(given["distribution"])
     shapes = shape_names(family)
-    optional = ("loc", "scale") if isinstance(family, stats.rv_continuous) else ("loc",)
+    optional = ("loc", "scale", "above") if isinstance(family, stats.rv_continuous) else ("loc",)
     keys = _keys(family.name, entry, required=("distribution", *shapes), optional=optional)
-    return family(**{key: _number(key, value) for key, value in keys.items() if key != "distribution"})
+    parameters = {key: _number(key, value) for key, value in keys.items() if key != "distribution"}
+    above = parameters.pop("above", None)
+    return family(**parameters) if above is None else law_above(family(**parameters), above)
+
+
+def _empirical(entry: Any) -> Law:
+    sides = ("lower_tail", "upper_tail")
+    keys = _keys("empirical", entry, required=("distribution", "values", "probabilities"), optional=sides)
+    knots = []
+    for name in ("values", "probabilities"):
+        if not _is_list(keys[name]):
+            raise ValueError(f"{name} must be a list of numbers, not {reprlib.repr(keys[name])}.")
+        knots.append(np.array([_number(f"Each of {name}", value) for value in keys[name]]))
+    lower, upper = (None if keys.get(side) is None else _pareto(side, keys[side]) for side in sides)
+    return Empirical(knots[0], knots[1], lower, upper).law()
+
+
+def _pareto(side: str, entry: Any) -> Pareto:
+    keys = _keys(side, entry, required=("shape", "scale"))
+    return Pareto(_number("shape", keys["shape"]), positive_number("scale", _number("scale", keys["scale"])))
 
 
 def scipy_family(name: str) -> Any:
@@ -100,13 +126,19 @@ def shape_names(family: Any) -> list[str]:
 
 
 def _copula(entry: Any) -> Copula | None:
-    keys = _keys("copula", entry, required=("name",), optional=(*_MATRICES, "df"))
+    keys = _keys("copula", entry, required=("name",), optional=(*_MATRICES, "df", "theta"))
     name = str(keys["name"]).strip().lower()
     if name == "independent":
         _keys("An independent copula", entry, required=("name",))
         return None
+    if name == "gumbel":
+        key = "kendall" if "kendall" in keys and "theta" not in keys else "theta"
+        _keys("A gumbel copula", entry, required=("name", key))
+        if key == "theta":
+            return GumbelCopula(_number(key, keys[key]))
+        return GumbelCopula.from_kendall(_matrix(key, keys[key]))
     if name not in ("gaussian", "student"):
-        raise ValueError(f"The copula's name must be gaussian, student or independent, not {name!r}.")
+        raise ValueError(f"The copula's name must be gaussian, student, gumbel or independent, not {name!r}.")
     given = [key for key in _MATRICES if key in keys]
     if len(given) != 1:
         raise ValueError(f"A {name} copula needs one of {', '.join(_MATRICES)}.")
@@ -156,6 +188,8 @@ def _number(name: str, value: Any) -> float:
 def _matrix(name: str, rows: Any) -> Any:
     if not _is_list(rows):
         return _number(name, rows)
+    if len(rows) > MOST_CORRELATED:
+        raise ValueError(f"{name} has {len(rows):,} rows; the limit is {MOST_CORRELATED:,}.")
     if not all(_is_list(row) and len(row) == len(rows) for row in rows):
         raise ValueError(f"{name} must be a square matrix, such as [[1, 0.5], [0.5, 1]].")
     return [[_number(f"Each entry of {name}", value) for value in row] for row in rows]

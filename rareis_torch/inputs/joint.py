@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import numbers
 import os
-from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -21,6 +22,11 @@ from rareis_torch.inputs.copulas import (
 )
 from rareis_torch.inputs.laws import law_of
 from rareis_torch.inputs.marginal import Marginal
+
+if TYPE_CHECKING:
+    from rareis_torch.inputs.fitting.fitted import FittedInputs
+
+MOST_INPUTS = 100_000
 
 
 class Inputs:
@@ -42,7 +48,10 @@ class Inputs:
             raise TypeError(
                 "marginals must be a list or a dict of distributions; put a single one in a list."
             )
-        named = marginals if isinstance(marginals, Mapping) else {f"x{j}": m for j, m in enumerate(marginals)}
+        named = marginals
+        if not isinstance(named, Mapping):
+            named = {f"x{j}": given for j, given in enumerate(itertools.islice(named, MOST_INPUTS + 1))}
+        _check_count(len(named))
         self.names = tuple(str(name) for name in named)
         self.fixed: dict[int, float] = {}
         self.random_columns: list[int] = []
@@ -74,6 +83,7 @@ class Inputs:
                 raise TypeError("Give the number of inputs, or a list of means, or cov.")
             d = len(mean if cov is None else cov)
         d = whole_number("The number of inputs", d, 1)
+        _check_count(d)
         mean = np.asarray(0.0 if mean is None else mean, dtype=float)
         if mean.shape not in ((), (d,)) or (cov is not None and len(cov) != d):
             raise ValueError(f"For {d} inputs, mean must have {d} entries and cov must be {d} by {d}.")
@@ -91,6 +101,42 @@ class Inputs:
         pairs = list(zip(np.broadcast_to(mean, d).tolist(), deviation.tolist(), strict=True))
         laws = {pair: stats.norm(*pair) if pair[1] > 0 else pair[0] for pair in set(pairs)}
         return cls([laws[pair] for pair in pairs], copula)
+
+    @staticmethod
+    def fit(
+        table: Any,
+        columns: Sequence[str] | None = None,
+        *,
+        marginals: str | Sequence[str] | Mapping[str, str | Sequence[str]] = "auto",
+        copula: str | None = "auto",
+        criterion: str = "bic",
+        threshold: float | Mapping[str, float] | None = None,
+        censored: str | float | Mapping[str, str | float] | None = None,
+        recorded_above: float | Mapping[str, float] | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
+    ) -> FittedInputs:
+        """Inputs fitted to a table with a row for each observation. Print them to see the fit.
+
+        Args:
+            table: The path of a text file or a workbook; or a data frame, a dict of columns or an array.
+            columns: The inputs, in order. By default, every column of numbers but dates and row counters.
+            marginals: "auto", "empirical" (with Pareto tails), a family, or a list of families to choose
+                among; for all columns, or in a dict by name. "auto" takes the best family, or the empirical
+                law if the data reject that.
+            copula: "auto", "gaussian", "student", "gumbel" or "independent".
+            criterion: What chooses among families and among copulas: "bic" or "aic".
+            threshold: By column, where an empirical law's upper tail starts.
+            censored: By column, its limit, or the name of a column of limits or of 1 and 0.
+            recorded_above: By column, the value below which nothing was recorded.
+            decimal, encoding, sheet: For a file that can be read in more than one way.
+        """
+        from rareis_torch.inputs.fitting.table_fit import fit_table
+        from rareis_torch.inputs.tables import read_table
+
+        read = read_table(table, decimal=decimal, encoding=encoding, sheet=sheet)
+        return fit_table(read, columns, marginals, copula, criterion, threshold, censored, recorded_above)
 
     @staticmethod
     def from_yaml(path: str | os.PathLike[str], *, encoding: str | None = None) -> Inputs:
@@ -133,8 +179,8 @@ class Inputs:
         )
         if self.copula is None:
             return total
-        if any(marginal.law.discrete for marginal, _ in self.groups):
-            raise ValueError("Discrete inputs under a copula have no density in closed form.")
+        if any(marginal.law.discrete or marginal.law.log_atom for marginal, _ in self.groups):
+            raise ValueError("Under a copula, discrete inputs and others with atoms have no density.")
         return total + self.copula.log_density(self._scores(x, np.random.default_rng(0)))
 
     def sample(self, n: int, seed: int | None = None) -> np.ndarray:
@@ -152,8 +198,10 @@ class Inputs:
     def _on_random_inputs(self, copula: Copula | None) -> Copula | None:
         if copula is not None and not isinstance(copula, Copula):
             raise TypeError(
-                f"copula must be a GaussianCopula or a StudentCopula, not {type(copula).__name__}."
+                f"copula must be a GaussianCopula, StudentCopula or the like, not {type(copula).__name__}."
             )
+        if copula is not None and copula.joins_any_number:
+            return copula.restricted(self.random_columns)
         if copula is None or copula.size == len(self.random_columns):
             return copula
         if copula.size != len(self):
@@ -162,6 +210,11 @@ class Inputs:
                 f"of which {len(self.random_columns)} are random."
             )
         return copula.restricted(self.random_columns)
+
+
+def _check_count(count: int) -> None:
+    if count > MOST_INPUTS:
+        raise ValueError(f"There are more than {MOST_INPUTS:,} inputs, which is the limit.")
 
 
 def _marginal(name: str, distribution: Any) -> Marginal:

@@ -15,6 +15,7 @@ from scipy import special, stats
 from torch import distributions as td
 
 from rareis_torch.inputs.integrated import ArrayFn, stretch_with_mass, summed_tails, tails_on_whole_numbers
+from rareis_torch.inputs.stable import StableTable, is_tabulated
 
 
 @contextmanager
@@ -35,6 +36,8 @@ class Law:
         exact_tails: Whether `log_cdf` and `log_sf` are known to hold at any depth.
         normal: The mean and deviation, if the law is Gaussian.
         atoms: The support of a discrete law that is not a run of whole steps.
+        exact_quantiles: Whether all four functions are, so that nothing needs a check.
+        log_atom: For a law that is continuous but for some atoms, the log mass at each point.
     """
 
     ppf: ArrayFn
@@ -48,6 +51,8 @@ class Law:
     atoms: np.ndarray | None = None
     slow_quantiles: bool = False
     exact_tails: bool = False
+    exact_quantiles: bool = False
+    log_atom: ArrayFn | None = None
 
 
 def _unknown(tail: np.ndarray) -> np.ndarray:
@@ -55,6 +60,8 @@ def _unknown(tail: np.ndarray) -> np.ndarray:
 
 
 def law_of(distribution: Any) -> Law:
+    if isinstance(distribution, Law):
+        return distribution
     if isinstance(distribution, td.Distribution):
         return _torch_law(distribution)
     if isinstance(distribution, (stats.rv_continuous, stats.rv_discrete)):
@@ -89,6 +96,17 @@ def _frozen_law(frozen: Any) -> Law:
     if isinstance(frozen.dist, stats.rv_discrete):
         with quiet():
             return _frozen_discrete_law(frozen)
+    if type(frozen.dist) is type(stats.levy_stable):
+        shapes = dict(zip(("alpha", "beta"), frozen.args, strict=False)) | frozen.kwds
+        alpha, beta = float(shapes["alpha"]), float(shapes["beta"])
+        if is_tabulated(alpha, beta):
+            with quiet():
+                own = StableTable(
+                    alpha, beta, _location(frozen), _scale(frozen), frozen.parameterization == "S0"
+                )
+            return Law(
+                own.ppf, own.isf, own.log_cdf, own.log_sf, own.log_density, support, exact_quantiles=True
+            )
     is_normal = type(frozen.dist) is type(stats.norm)
     return Law(
         frozen.ppf,

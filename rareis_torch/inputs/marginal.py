@@ -31,6 +31,9 @@ class Marginal:
         # The search needs every tail, clipped to the largest score, to pass the one that is asked for.
         score = np.clip(score, 1e-9 - LARGEST_SCORE, LARGEST_SCORE)
         with quiet():
+            if self.law.exact_quantiles:
+                x = self._native_quantile(score.ravel()).reshape(score.shape)
+                return x.clip(-LARGEST_VALUE, LARGEST_VALUE)
             if self.steps is None:
                 mapped = self._discrete_quantile if self.law.discrete else self._continuous_quantile
                 return mapped(score.ravel()).reshape(score.shape)
@@ -46,12 +49,18 @@ class Marginal:
         if self.law.normal is not None:
             return (x - self.law.normal[0]) / self.law.normal[1]
         with quiet():
-            if not self.law.discrete:
-                return self._continuous_score(x.ravel()).reshape(x.shape)
-            share, log_mass = rng.random(x.shape), self.law.log_density(x)
-            log_cdf = self.law.log_cdf(x)
-            log_lower = log_cdf + np.log1p(-share * np.exp(np.minimum(log_mass - log_cdf, 0)))
-            return score_from_tails(log_lower, np.logaddexp(self.law.log_sf(x), np.log(share) + log_mass))
+            log_atom = self.law.log_density if self.law.discrete else self.law.log_atom
+            if log_atom is not None:
+                return self.score_within_atom(x, log_atom(x), rng.random(x.shape))
+            if self.law.exact_quantiles:
+                return self._upper_edge(x)
+            return self._continuous_score(x.ravel()).reshape(x.shape)
+
+    def score_within_atom(self, x: np.ndarray, log_mass: np.ndarray, share: np.ndarray) -> np.ndarray:
+        """The score that has `share` of the mass at `x` above it."""
+        log_cdf = self.law.log_cdf(x)
+        log_lower = log_cdf + np.log1p(-share * np.exp(np.fmin(log_mass - log_cdf, 0)))
+        return score_from_tails(log_lower, np.logaddexp(self.law.log_sf(x), np.log(share) + log_mass))
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         with quiet():

@@ -16,7 +16,7 @@ from rareis_torch.inputs.tables import Table
 _TIME_NAME = re.compile(
     r"(trad(e|ing).?)?(date|dates|datum|fecha|data|day|tag|time|datetime|timestamp)", re.I
 )
-_COUNTER_NAME = re.compile(r"#|n[or]\.?|id|obs|index|row.?(names?|number)?|unnamed: 0|column 1", re.I)
+COUNTER_NAME = re.compile(r"#|n[or]\.?|id|obs|index|row.?(names?|number)?|unnamed: 0|column 1", re.I)
 _CALENDAR_NAME = re.compile(r"year|quarter|month|week|weekday|day", re.I)
 # "Open" and "Low" are left out, since they are also tickers.
 _QUOTE_FIELDS = frozenset(("high", "volume", "vol.", "adj close"))
@@ -109,7 +109,7 @@ def _role(table: Table, column: int) -> str:
     if _CALENDAR_NAME.fullmatch(name):
         return "calendar"
     in_steps_of_one = len(steps) > 1 and (steps == 1).mean() > 0.9
-    evident = _COUNTER_NAME.fullmatch(name) or len(values) >= _FEWEST_ROWS_OF_UNNAMED_COUNTER
+    evident = COUNTER_NAME.fullmatch(name) or len(values) >= _FEWEST_ROWS_OF_UNNAMED_COUNTER
     shuffled = len(values) > 2 and values.min() in (0, 1) and (np.diff(np.sort(values)) == 1).all()
     return "counter" if in_steps_of_one or shuffled or (one_way and evident) else "price"
 

@@ -199,7 +199,7 @@ def read_table(
         names, columns, rows, separator, notes = _file_columns(path, encoding, sheet)
     else:
         names, columns = frame_columns(source)
-        label, rows, separator, notes = "The table", np.arange(len(columns[0])) + 1, None, []
+        label, rows, separator, notes = "the table", np.arange(len(columns[0])) + 1, None, []
     used = [j for j, cells in enumerate(columns) if names[j] or _some_present(cells)]
     tidy_names = tuple(" ".join(names[j].split()) or f"column {j + 1}" for j in used)
     cells = tuple(columns[j] for j in used)

@@ -1,26 +1,40 @@
-"""The one-day loss of a portfolio, from a table of closing prices."""
+"""The loss of a portfolio over one or several days, from a table of closing prices."""
 
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from scipy import stats
 
 from rareis_torch.blackbox import BlackBox
-from rareis_torch.errors import finite_number, positive_number
-from rareis_torch.inputs import Inputs
+from rareis_torch.errors import finite_number, positive_number, whole_number
+from rareis_torch.inputs.fitting.dependence import repair_warning
+from rareis_torch.inputs.fitting.fit_error import (
+    FitError,
+    Points,
+    affordable_resamples,
+    checked_resamples,
+    measure_of,
+)
+from rareis_torch.inputs.fitting.observations import Observations
+from rareis_torch.inputs.fitting.report import labelled, matrix_lines, number, tail_plot
+from rareis_torch.inputs.fitting.student import LEAST_DF
+from rareis_torch.inputs.laws import law_of
 from rareis_torch.inputs.prices import Returns, log_returns
-from rareis_torch.inputs.student_fit import LEAST_DF, fit_student, fit_student_copula
 from rareis_torch.inputs.tables import read_table
 from rareis_torch.likelihood_ratio import WeightedLosses
 from rareis_torch.measures import Measure
+from rareis_torch.models.portfolio_law import ReturnsLaw, resampled_days
+from rareis_torch.result import Estimate
 from rareis_torch.sample import Batch, Sample
 
+LONGEST_HORIZON = 260
+_MOST_PLOTS = 6
 _FEWEST_RETURNS = 30
 _YEAR_OF_RETURNS = 250
 # Lets 0.33, 0.33, 0.33 pass as fully invested.
@@ -30,13 +44,13 @@ _SUSPECT_LOG_RETURN = math.log(1.8)
 
 @dataclass(frozen=True)
 class Portfolio:
-    """A fitted portfolio. Its loss is a fraction of its value.
+    """A fitted portfolio. Its loss is a fraction of its value, or money if it was given by positions.
 
     Attributes:
-        model: The loss as a function of the assets' log returns.
-        weights: The share of the value that is held in each asset.
-        return_bound: Log returns are clipped to ± this before they are valued.
-        history: The loss `(n,)` that these weights would have made on each day of the data.
+        model: The loss as a function of the assets' daily log returns, with a part for each asset.
+        weights: The share of the value, or the money, that is held in each asset.
+        return_bound: Log returns over the horizon are clipped to ± this before they are valued.
+        history: The loss `(n,)` that these weights would have made over the horizon, from each day.
         fit: The parameters of the marginals and the copula.
         notes: How the file was read and the model fitted.
         warnings: Reasons not to take the model at face value.
@@ -49,9 +63,13 @@ class Portfolio:
     fit: dict[str, Any]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    horizon: int
+    in_money: bool
+    _returns: np.ndarray
+    _law: ReturnsLaw
 
     def historical(self, measure: Measure) -> float:
-        """The measure of the days in the data, taken as equally likely."""
+        """The measure of the periods in the data, taken as equally likely."""
         n = len(self.history)
         days = Batch(
             z=torch.zeros(n, 0, device="cpu"),
@@ -62,14 +80,57 @@ class Portfolio:
         )
         return measure.read(WeightedLosses.of(Sample((days,)))).value
 
+    @property
+    def usual_resamples(self) -> int:
+        return affordable_resamples(
+            len(self.weights) * max(self.horizon / 100, len(self._returns) / 20_000, 0.05)
+        )
+
+    def fit_error(self, result: Estimate, *, resamples: int | None = None, seed: int = 0) -> FitError:
+        """How `result`, an estimate on `model`, varies over fits to resampled blocks of days."""
+        return self.fit_errors({"": result}, resamples or self.usual_resamples, seed)[""]
+
+    def fit_errors(self, results: dict[str, Estimate], resamples: int, seed: int) -> dict[str, FitError]:
+        """For estimates from one run. Each refit is valued at the run's own normals and weights."""
+        resamples, rng = checked_resamples(resamples), np.random.default_rng(seed)
+        points = Points.of(next(iter(results.values())), self.model.inputs, rng)
+        measures, n = list(map(measure_of, results.values())), len(points.z)
+        white = self._law.white_noise(points.z.reshape(n * self.horizon, -1), rng)
+        x, values = points.x.copy(), np.empty((resamples, len(results)))
+        loss = _BoundedLoss(np.array(list(self.weights.values())), self.return_bound)
+        for row in values:
+            law = ReturnsLaw.of(self._returns[resampled_days(len(self._returns), rng)], rng)
+            x[:, self.model.inputs.random_columns] = law.returns_at(white).reshape(n, -1)
+            losses = points.with_losses(loss(x).sum(1))
+            row[:] = [measure.read(losses).value for measure in measures]
+        return {name: FitError.of(column) for name, column in zip(results, values.T, strict=True)}
+
+    def tail_plots(self) -> list[dict[str, Any]]:
+        """For the largest holdings, the side of the daily log return that loses."""
+        plots = []
+        for j, name in sorted(enumerate(self.fit["marginals"]), key=lambda own: -abs(self.weights[own[1]])):
+            (df, loc, scale), sign = self._law.marginals[j], -np.sign(self.weights[name])
+            label = f"{name}, daily log {'fall' if sign < 0 else 'rise'}"
+            plots.append((label, Observations.of(sign * self._returns[:, j]), (df, sign * loc, scale)))
+        return [tail_plot(label, data, law_of(stats.t(*own))) for label, data, own in plots[:_MOST_PLOTS]]
+
+    def description(self) -> dict[str, Any]:
+        held = {"positions" if self.in_money else "weights": self.weights, "horizon": self.horizon}
+        return {**held, "n_returns": len(self._returns), "return_bound": self.return_bound, **self.fit}
+
     def __str__(self) -> str:
-        assets = ", ".join(f"{name} {weight:.4g}" for name, weight in self.weights.items())
+        assets = ", ".join(f"{name} {number(weight)}" for name, weight in self.weights.items())
         copula = "" if self.fit["copula"] is None else f", Student copula (df {self.fit['copula']['df']:.1f})"
         low, high = np.expm1([-self.return_bound, self.return_bound])
+        days = "one day" if self.horizon == 1 else f"{self.horizon} independent days"
+        unit = "in money" if self.in_money else "as a fraction of its value"
+        corr, raw = self._law.corr, self._law.raw_corr
+        repairs = matrix_lines(list(self.fit["marginals"]), corr, raw) if repair_warning(corr, raw) else []
         lines = [
-            "Portfolio: the loss over one day, as a fraction of its value",
+            f"Portfolio: the loss over {days}, {unit}",
             f"  assets        {assets}",
-            f"  fit           {len(self.history):,} log returns, Student marginals{copula}",
+            f"  fit           {len(self._returns):,} log returns, Student marginals{copula}",
+            *labelled("correlations", repairs),
             f"  bound         log returns are clipped at ±{self.return_bound:.3g} ({low:+.0%}, {high:+.0%})",
             *(f"  note: {text}" for text in self.notes),
             *(f"  warning: {text}" for text in self.warnings),
@@ -78,55 +139,77 @@ class Portfolio:
 
 
 def portfolio(
-    prices: str | os.PathLike[str],
+    prices: Any,
     *,
     weights: Sequence[float] | Mapping[str, float] | None = None,
+    positions: Mapping[str, float] | None = None,
+    horizon: int = 1,
     return_bound: float | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
     encoding: str | None = None,
+    sheet: str | None = None,
 ) -> Portfolio:
-    """Fit Student marginals and a Student copula to the log returns in the file `prices`.
+    """Fit Student marginals and a Student copula to the log returns of `prices`, a file or a data frame.
 
     Args:
         weights: Shares of the portfolio's value, negative for short positions: a list with one for each
             asset, or a dict that also chooses the columns. The default is equal weights.
+        positions: In place of `weights`, the money held in each asset, by name.
+        horizon: The days for which the portfolio is held, without trading.
         return_bound: Where log returns are clipped, since a short position in exp(Student) has no finite
             expected shortfall. The default is log 2, or twice the largest move in the data if that is more.
-        decimal, date_order, encoding: As in `read_table`.
+        decimal, date_order, encoding, sheet: As in `read_table`.
     """
-    table = read_table(prices, decimal=decimal, date_order=date_order, encoding=encoding)
-    returns = log_returns(table, [str(name) for name in weights] if isinstance(weights, Mapping) else None)
-    shares = _checked_weights(weights, returns.names)
+    horizon, in_money = whole_number("horizon", horizon, 1), positions is not None
+    if horizon > LONGEST_HORIZON:
+        raise ValueError(f"horizon={horizon} is too long; the limit is {LONGEST_HORIZON} days.")
+    if in_money and (weights is not None or not isinstance(positions, Mapping)):
+        raise ValueError(
+            "Give either weights, or the money in each asset by name, as in positions={A:2e6,B:-5e5}."
+        )
+    held = positions if in_money else weights
+    table = read_table(prices, decimal=decimal, date_order=date_order, encoding=encoding, sheet=sheet)
+    returns = log_returns(table, [str(name) for name in held] if isinstance(held, Mapping) else None)
+    shares = _checked_weights(held, returns.names, in_money)
     if not shares.all():
         # Read again, so that gaps in an asset that is not held cost no days.
         returns = log_returns(table, [name for name, w in zip(returns.names, shares, strict=True) if w])
         shares = shares[shares != 0]
-    if len(returns.values) < _FEWEST_RETURNS:
+    if len(returns.values) < (fewest := _FEWEST_RETURNS + horizon - 1):
         raise ValueError(
-            f"{prices} gives {len(returns.values)} daily returns; a fit needs at least {_FEWEST_RETURNS}. "
+            f"{table.path} gives {len(returns.values)} daily returns; a fit needs at least {fewest}. "
             + " ".join((*returns.notes, *returns.warnings))
         )
     notes, warnings = list(returns.notes), [*returns.warnings, *_doubts_about_data(returns)]
-    if shares.sum() < 1 - _WEIGHT_ROUNDING:
+    if not in_money and shares.sum() < 1 - _WEIGHT_ROUNDING:
         warnings.append(f"The weights add up to {shares.sum():.4g}; the rest is taken as cash.")
     if stale_days := int((returns.values == 0).all(1).sum()):
         notes.append(f"Days on which no price moved are kept as zero returns: {stale_days:,}.")
-    largest = float(np.abs(returns.values).max())
+    periods = np.lib.stride_tricks.sliding_window_view(returns.values, horizon, 0).sum(2)
+    largest = float(np.abs(periods).max())
     bound = max(math.log(2), 2 * largest)
     if return_bound is not None:
         bound = positive_number("return_bound", return_bound)
         if bound < largest:
             warnings.append(f"return_bound={bound:g} is below the largest log return seen, {largest:.3g}.")
-    inputs, fit = _fitted_inputs(returns, warnings)
+    riskless = _riskless(returns, warnings)
+    moving = [name for name in returns.names if name not in riskless]
+    varied = returns.values[:, [name not in riskless for name in returns.names]]
+    law = ReturnsLaw.of(varied)
+    inputs = law.inputs(returns.names, riskless, horizon)
     return Portfolio(
-        model=BlackBox(_BoundedLoss(shares, bound), inputs),
+        model=BlackBox(_BoundedLoss(shares, bound), inputs, parts=returns.names if len(shares) > 1 else None),
         weights=dict(zip(returns.names, shares.tolist(), strict=True)),
         return_bound=bound,
-        history=_BoundedLoss(shares, math.inf)(returns.values),
-        fit=fit,
+        history=_BoundedLoss(shares, math.inf)(periods).sum(1),
+        fit=_parameters(law, moving),
         notes=tuple(notes),
-        warnings=tuple(warnings),
+        warnings=(*warnings, *_doubts_about_fit(law, moving)),
+        horizon=horizon,
+        in_money=in_money,
+        _returns=varied,
+        _law=law,
     )
 
 
@@ -136,11 +219,13 @@ class _BoundedLoss:
     bound: float
 
     def __call__(self, log_returns: np.ndarray) -> np.ndarray:
-        """The loss `(n,)` for log returns `(n, d)`."""
-        return -np.expm1(log_returns.clip(-self.bound, self.bound)) @ self.weights
+        """Each asset's loss `(n, d)`, for log returns `(n, days × d)`."""
+        total = log_returns.reshape(len(log_returns), -1, len(self.weights)).sum(1)
+        return -np.expm1(total.clip(-self.bound, self.bound)) * self.weights
 
 
-def _checked_weights(weights: Any, names: tuple[str, ...]) -> np.ndarray:
+def _checked_weights(weights: Any, names: tuple[str, ...], in_money: bool) -> np.ndarray:
+    noun = "position" if in_money else "weight"
     if weights is None:
         return np.full(len(names), 1 / len(names))
     given = list(weights.values()) if isinstance(weights, Mapping) else weights
@@ -149,14 +234,14 @@ def _checked_weights(weights: Any, names: tuple[str, ...]) -> np.ndarray:
             f"weights must be a list of one number for each of the {len(names)} assets ({', '.join(names)}), "
             f"or numbers by name such as {{{names[0]}:1}}, not {weights!r}."
         )
-    shares = np.array([finite_number(f"The weight of {n}", w) for n, w in zip(names, given, strict=True)])
+    shares = np.array([finite_number(f"The {noun} of {n}", w) for n, w in zip(names, given, strict=True)])
     if not shares.any():
-        raise ValueError("weights are all 0.")
-    if shares.sum() > 1 + _WEIGHT_ROUNDING:
+        raise ValueError(f"{noun}s are all 0.")
+    if not in_money and shares.sum() > 1 + _WEIGHT_ROUNDING:
         scaled = ",".join(f"{share:.4g}" for share in shares / shares.sum())
         raise ValueError(
             f"weights are shares of the portfolio's value, but add up to {shares.sum():.4g}, more than 1. "
-            f"In the same proportions they would be [{scaled}]."
+            f"In the same proportions they would be [{scaled}]. For money, set positions={{<name>:<amount>}}."
         )
     return shares
 
@@ -180,33 +265,34 @@ def _doubts_about_data(returns: Returns) -> list[str]:
     return doubts
 
 
-def _fitted_inputs(returns: Returns, warnings: list[str]) -> tuple[Inputs, dict[str, Any]]:
-    marginals: dict[str, Any] = {}
-    parameters, moving = {}, []
-    for column, (name, values) in enumerate(zip(returns.names, returns.values.T, strict=True)):
+def _riskless(returns: Returns, warnings: list[str]) -> dict[str, float]:
+    """The daily return of each asset that never varies."""
+    riskless = {}
+    for name, values in zip(returns.names, returns.values.T, strict=True):
         if np.ptp(values) < 1e-12:
-            marginals[name] = float(values.mean())
+            riskless[name] = float(values.mean())
             warnings.append(f"{name} never varies, and is held as a riskless asset.")
-            continue
-        if (tied := (np.abs(values - np.median(values)) < 1e-12).mean()) >= 0.5:
+        elif (tied := (np.abs(values - np.median(values)) < 1e-12).mean()) >= 0.5:
             raise ValueError(
                 f"{name} has the same return on {tied:.0%} of days, so no Student law fits it. "
                 "Remove days without trading, or leave it out of weights."
             )
-        marginals[name] = fit_student(values)
-        parameters[name] = dict(zip(("df", "loc", "scale"), map(float, marginals[name].args), strict=True))
-        moving.append(column)
-        if parameters[name]["df"] < LEAST_DF * 1.001:
-            warnings.append(f"The fit of {name} stopped at its heaviest tail, df={LEAST_DF:g}.")
-    if not moving:
+    if len(riskless) == len(returns.names):
         raise ValueError(f"No price varies ({', '.join(returns.names)}), so there is no risk to measure.")
-    if len(moving) == 1:
-        return Inputs(marginals), {"marginals": parameters, "copula": None}
-    copula, repair = fit_student_copula(returns.values[:, moving])
-    if repair > 1e-6:
-        warnings.append(f"Correlations were changed by up to {repair:.2g} to be positive semidefinite.")
-    names = list(parameters)
-    for i, j in np.argwhere(np.triu(copula.corr, 1) > 1 - 1e-6):
-        warnings.append(f"{names[i]} and {names[j]} move as one. Is the same asset listed twice?")
-    fit = {"marginals": parameters, "copula": {"df": copula.df, "corr": copula.corr.tolist()}}
-    return Inputs(marginals, copula), fit
+    return riskless
+
+
+def _parameters(law: ReturnsLaw, names: list[str]) -> dict[str, Any]:
+    marginals = [dict(zip(("df", "loc", "scale"), own, strict=True)) for own in law.marginals.tolist()]
+    copula = {"df": law.df, "corr": law.corr.tolist()} if len(names) > 1 else None
+    return {"marginals": dict(zip(names, marginals, strict=True)), "copula": copula}
+
+
+def _doubts_about_fit(law: ReturnsLaw, names: list[str]) -> list[str]:
+    heaviest = [name for name, df in zip(names, law.marginals[:, 0], strict=True) if df < LEAST_DF * 1.001]
+    twins = np.argwhere(np.triu(law.corr, 1) > 1 - 1e-6)
+    return [
+        *(f"The fit of {name} stopped at its heaviest tail, df={LEAST_DF:g}." for name in heaviest),
+        *repair_warning(law.corr, law.raw_corr),
+        *(f"{names[i]} and {names[j]} move as one. Is the same asset listed twice?" for i, j in twins),
+    ]
