@@ -266,3 +266,8 @@ def test_a_data_frame_is_a_table():
     np.testing.assert_array_equal(log_returns(read_table(frame[::-1])).values, RETURNS)
     gaps = read_table(pd.DataFrame({"a": pd.array([1, None], "Int64"), "b": ["2.5", None]}))
     np.testing.assert_array_equal([gaps.numbers(0), gaps.numbers(1)], [[1, np.nan], [2.5, np.nan]])
+
+
+def test_a_stray_byte_does_not_garble_the_names(tmp_path):
+    (tmp_path / "prices.csv").write_bytes("\n".join(lines()).encode() + b"\nSource: caf\xe9")
+    assert read_table(tmp_path / "prices.csv").names == ("Date", *NAMES)

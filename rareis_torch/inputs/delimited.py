@@ -64,8 +64,15 @@ def read_text(path: Path, encoding: str | None) -> tuple[str, list[str]]:
             line = data.count(b"\n", 0, error.start) + 1
             raise TableError(f"{path}, row {line}: this is not {error.encoding} text.") from None
         # Digits are the same in every code page, so a wrong guess can only garble names.
-        text = data.decode("cp1252", "replace")
-        notes.append("The file is not UTF-8 and was read as cp1252. If names look wrong, set encoding.")
+        text = data.decode("utf-8", "replace")
+        n_stray = text.count("\ufffd")
+        if len(text) - len(text.encode("ascii", "ignore")) >= 2 * n_stray:
+            notes.append(
+                f"Bytes that are not UTF-8 were replaced: {n_stray:,}. If names look wrong, set encoding."
+            )
+        else:
+            text = data.decode("cp1252", "replace")
+            notes.append("The file is not UTF-8 and was read as cp1252. If names look wrong, set encoding.")
     if "\0" in text:
         raise TableError(f"{path} is not a text file. Save the table as CSV.")
     return tidied(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")), notes
