@@ -13,6 +13,7 @@ from sklearn.linear_model import Ridge
 from test_convex_runs import RUNS as CONVEX_RUNS
 
 import rareis_torch as rt
+from rareis_torch.models import exit_examples
 from rareis_torch.models.convex_examples import robust_bridge
 from rareis_torch.sampling.settings import usual_torch_settings
 
@@ -39,6 +40,10 @@ BUILT_IN = [
     "knn",
     rt.NeuralSurrogate(max_epochs=1),
 ]
+REGIONS = rt.WrongExit(
+    rt.IndependentWalk([stats.norm(-0.5), stats.bernoulli(0.2, loc=-0.5)]),
+    rt.Regions([rt.Polyhedron([[-1, 0]], -4), rt.Polyhedron([[0, -1]], -3)], rt.Polyhedron(np.eye(2), -4)),
+)
 RUNS = {
     "crude": (risk(), rt.Crude(), 1000),
     "drm": (risk(), rt.DRM(BUILT_IN, rounds=2), 200),
@@ -48,6 +53,18 @@ RUNS = {
     "pivot_explored": (risk(), rt.PivotDRM("linear", pivots=300, explore=0.2), 1000),
     "pivot_conditioned": (risk(), rt.PivotDRM("linear", pivots=300, condition_level=0.5), 1000),
     "two_step": (robust_bridge(), rt.DRIS(refine=False, two_step="cis_cis"), 3000),
+    **{
+        f"exit_{name}": (problem, estimator, 2000)
+        for name, (problem, estimator) in {
+            "siegmund": (exit_examples.siegmund(streams=4, threshold=4), rt.SequentialExit()),
+            "published": (exit_examples.siegmund(streams=4, threshold=4), rt.SequentialExit(refine=False)),
+            "exponential": (exit_examples.siegmund_exponential(streams=3, threshold=4), rt.SequentialExit()),
+            "gap": (exit_examples.gap(streams=4, signals=2, threshold=4), rt.SequentialExit()),
+            "sum": (exit_examples.sum_intersection(streams=4, threshold=4), rt.SequentialExit()),
+            "regions": (REGIONS, rt.SequentialExit()),
+            "crude": (exit_examples.siegmund(streams=4, threshold=1), rt.Crude()),
+        }.items()
+    },
     **{f"convex_{k}": (problem, estimator, 3000) for k, (problem, estimator) in enumerate(CONVEX_RUNS)},
 }
 
@@ -107,6 +124,20 @@ def test_usual_settings_give_full_products_and_then_the_callers_own():
         assert torch.get_float32_matmul_precision() == "medium"
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.parametrize("name", ["drm_own_surrogates", "pivot", "convex_0"])
+def test_the_callers_torch_settings_change_no_result(name):
+    usual = run(name)
+    torch.set_float32_matmul_precision("medium")
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.autocast("cpu"), torch.inference_mode():
+            result = run(name)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+        torch.set_default_dtype(torch.float32)
+    assert (result.ci, result.warnings) == (usual.ci, usual.warnings)
 
 
 def test_ctrl_c_still_works_after_one_during_lightnings_set_up():

@@ -152,7 +152,7 @@ def imports() -> str:
             float(subprocess.check_output([sys.executable, "-c", timed.format(code)]))
             for code in _IMPORTS.values()
         ]
-        for _ in range(5)
+        for _ in range(3)
     ]
     medians = (f"{statistics.median(times):.2f}" for times in zip(*rounds, strict=True))
     return table(["Import of", "Seconds"], zip(_IMPORTS, medians, strict=True))
