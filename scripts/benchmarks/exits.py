@@ -69,7 +69,7 @@ def precision(clock: Clock) -> str:
 
 
 def _increments_a_second(clock: Clock, problem: rt.WrongExit, estimator: object, paths: int) -> float:
-    """Of a run that is under way: weights and sums count, set-up and tuning do not."""
+    """After the first 2,000 paths. Weights, sums and later tuning count, and the set-up does not."""
     pipeline = rt.Pipeline(problem, estimator, seed=0)
     results = [pipeline.estimate(budget=budget) for budget in (2000, 32)]
     result, seconds = _timed(clock, lambda: pipeline.estimate(budget=paths))
@@ -155,12 +155,12 @@ def coverage(clock: Clock) -> str:
 
 def calibration(clock: Clock) -> str:
     rows = []
-    for case in (cases.EXACT[5], cases.SIMULATED[2]):
+    for case, runs in ((cases.EXACT[5], 100), (cases.SIMULATED[2], 20)):
         problem = case.problem()
-        results = [rt.calibrate(problem, case.truth, budget=8000, seed=seed) for seed in range(20)]
+        results = [rt.calibrate(problem, case.truth, budget=8000, seed=seed) for seed in range(runs)]
         held = sum(result.ci[0] <= problem.rule.threshold <= result.ci[1] for result in results)
         rows.append(
-            [case.name, share(held, 20), number(np.mean([np.ptp(result.ci) / 2 for result in results]))]
+            [case.name, share(held, runs), number(np.mean([np.ptp(result.ci) / 2 for result in results]))]
         )
     return table(["Calibration, 8,000 paths", "Intervals that held", "Half-width"], rows)
 
