@@ -28,7 +28,7 @@ _PATH_KEYS = (
     *("problem.input_file", "problem.output_file"),
     *(f"problem.{key}" for key in ("prices", "model", "inputs", "folder", "template", "claims")),
 )
-_NAME_KEYS = ("problem.column", "problem.date_column", "problem.sheet")
+_NAME_KEYS = ("problem.column", "problem.date_column", "problem.sheet", "problem.censored")
 _BY_NAME_KEYS = ("problem.weights", "problem.positions")
 _LIST_KEYS = ("problem.command", "problem.files")
 _FAILED, _WAITING, _INTERRUPTED = 1, 3, 130
@@ -103,6 +103,9 @@ def _quoted(argument: str, is_sweep: bool) -> str:
     """Quote paths and names, in which Hydra's grammar refuses accents, brackets and more."""
     key, _, value = argument.partition("=")
     if not value or value[0] in "'\"" or value == "null":
+        return argument
+    if key == "problem.censored" and re.fullmatch(r"[\d.,_e+]+", value):
+        # A limit, and not the name of a column.
         return argument
     if key in _LIST_KEYS and value[0] + value[-1] == "[]":
         lists = re.split(r"\],\s*\[", value[1:-1]) if is_sweep else [value[1:-1]]

@@ -338,6 +338,8 @@ def test_a_missing_launcher_names_the_command_that_installs_it():
         ("problem.column=Montant (€)", "Montant (€)"),
         ("store=C:\\l'été\\a,b.db", "C:\\l'été\\a,b.db"),
         ("store=null", None),
+        ("problem.censored=5e5", 5e5),
+        ("problem.censored=Limite (€)", "Limite (€)"),
     ],
 )
 def test_paths_and_names_pass_hydras_grammar(typed, value):
