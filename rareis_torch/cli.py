@@ -7,6 +7,7 @@ import os
 import re
 import shlex
 import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any, ClassVar, NoReturn, cast
 
@@ -20,6 +21,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from rareis_torch.command import parallel, subcommands
 from rareis_torch.command.grid import stops
+from rareis_torch.command.output import LastingOutput
 from rareis_torch.errors import LossesAwaited, ModelError, missing_extra
 
 _FULL_ERROR = "HYDRA_FULL_ERROR"
@@ -73,7 +75,7 @@ def _run_hydra(wants_traceback: bool) -> None:
     sys.argv = [typed[0], *_hydra_arguments(typed[1:])]
     try:
         # Hydra then passes every error on, where it would print a traceback for some.
-        with parallel.environment({_FULL_ERROR: "1"}):
+        with parallel.environment({_FULL_ERROR: "1"}), redirect_stdout(LastingOutput(sys.stdout)):
             hydra.main(str(_config_folder()), "config", version_base="1.3")(job)()
     finally:
         sys.argv = typed

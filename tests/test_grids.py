@@ -344,3 +344,12 @@ def test_a_missing_launcher_names_the_command_that_installs_it():
 )
 def test_paths_and_names_pass_hydras_grammar(typed, value):
     assert OverridesParser.create().parse_override(cli._quoted(typed, is_sweep=False)).value() == value
+
+
+def test_a_reader_that_leaves_does_not_cost_the_result(run, monkeypatch):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as unread, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", unread)
+        assert run("estimator=crude", "problem=normal", "hydra.run.dir=here")[0] == 0
+    assert Path("here/result.json").exists()
