@@ -71,7 +71,8 @@ def positive_number(name: str, value: Any) -> float:
 
 def whole_number(name: str, value: Any, least: int) -> int:
     """Return `value` as an int. A float such as 1e6 is accepted."""
-    if finite_number(name, value) != int(value) or value < least:
+    finite_number(name, value)
+    if value != int(value) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 

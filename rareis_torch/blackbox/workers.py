@@ -22,6 +22,7 @@ from rareis_torch.program_call import ProgramCall
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 # For an executor that does not say how many calls it runs at once.
 _ASSUMED_WORKERS = 64
+_MOST_BYTES_IN_A_TASK = 2**18
 
 
 class Workers(ABC):
@@ -176,8 +177,10 @@ class _Dask(Workers):
     def __init__(self, call: ModelCall, client: Any) -> None:
         parcel = _Parcel(call)
         self._client, self._token = client, parcel.token
-        # As a task, the model crosses the network once, and is made again if its worker dies.
-        self._packed = client.submit(bytes, parcel.packed, key=f"rareis-model-{parcel.token}")
+        self._packed = parcel.packed
+        if len(self._packed) > _MOST_BYTES_IN_A_TASK:
+            # As a task of its own it crosses the network once, and is made again if its worker dies.
+            self._packed = client.submit(bytes, parcel.packed, key=f"rareis-model-{parcel.token}")
         self._executor = client.get_executor(pure=False)
         self._most_threads = 1
 

@@ -11,21 +11,19 @@ from rareis_torch.estimators.base import Allowance, TallyEstimator
 from rareis_torch.measures import Reading
 from rareis_torch.problems import ModelFreeProblem
 from rareis_torch.runs.base import Run
+from rareis_torch.sampling.settings import usual_torch_settings
 from rareis_torch.runs.progress import Progress
 
 
 class TallyRun(Run):
-    """A round is one batch, which uses up its whole allowance even where it takes a few points less.
+    """A round is one batch, which uses up its whole allowance even where it takes a few points less."""
 
-    Geometry needs autograd, so the estimator runs outside a caller's inference mode.
-    """
-
-    @torch.inference_mode(False)
     def __init__(
         self, problem: ModelFreeProblem, estimator: TallyEstimator, seed: int, device: torch.device
     ) -> None:
         super().__init__({repr(problem): repr(problem)}, problem.names, seed, device)
-        self._tally = estimator.tally(problem, device)
+        with usual_torch_settings(device):
+            self._tally = estimator.tally(problem, device)
         self._stops: list[int] = []
 
     @property
@@ -50,10 +48,10 @@ class TallyRun(Run):
     def opening_budget(self) -> int:
         return self._tally.opening_points
 
-    @torch.inference_mode(False)
     def advance(self, allowance: Allowance, bar: Progress) -> str:
         bar.phase("sampling")
-        self._tally.extend(allowance.calls, self._random(self.n_rounds), bar.spent)
+        with usual_torch_settings(self.device):
+            self._tally.extend(allowance.calls, self._random(self.n_rounds), bar.spent)
         self._stops.append(allowance.stop)
         if bar.shown:
             bar.interval(self._tally.read().ci)
