@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import hashlib
 import importlib
+import os
 import resource
 import sys
 import time
@@ -81,9 +82,11 @@ def _measured(job: Job) -> Record:
     counted = rt.BlackBox(counter, model.inputs, parts=model.parts)
     solve = _peer_solver(job) if is_peer(job.method) else _own_solver(job)
     _reset_peak_memory()
-    started = time.perf_counter()
+    # On one thread, processor time is what a quiet machine would show, whatever else runs.
+    clock = time.process_time if os.environ.get("OMP_NUM_THREADS") == "1" else time.perf_counter
+    started = clock()
     answers = solve(counted)
-    seconds = time.perf_counter() - started
+    seconds = clock() - started
     for name, answer in answers.items():
         answer.update(truth=CASES[name].truth, truth_error=CASES[name].truth_error)
     return {"answers": answers, "calls": counter.calls, "seconds": seconds, "peak_mb": _peak_megabytes()}
