@@ -217,18 +217,22 @@ class Pipeline:
         with self._working():
             pending = run.open_batch()
             if is_file:
-                returned = exchange.from_file(losses, run.problem.model, **reading)
+                returned = exchange.from_file(losses, run.problem, **reading)
             else:
                 returned = exchange.from_values(losses, ids, self.sample, pending, run.problem.model)
-            if not exchange.accept(returned, self.sample, pending, run.problem) or pending is None:
+            try:
+                exchange.accept(returned, run.asked(), run.problem)
+            finally:
+                run.take_up_changes()
+            if pending is None:
                 return
-            run.save()
-            if pending.done.all():
+            if not len(missing := exchange.open_ids(self.sample, pending)):
                 run.finish_batch()
                 self._report_round(pending.phase)
-            elif is_file:
-                missing = exchange.named(exchange.open_ids(self.sample, pending))
-                raise ValueError(f"{losses} lacks {missing}. The others are kept; add these, and go on.")
+            elif is_file and returned.ids.max() > len(self.sample):
+                raise ValueError(
+                    f"{losses} lacks {exchange.named(missing)}. The others are kept; add these, and go on."
+                )
 
     def result(self) -> Any:
         """What `estimate` returns for all the calls so far, a store's included. It makes no call."""

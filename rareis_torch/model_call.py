@@ -66,7 +66,9 @@ class ModelCall:
         try:
             # A copy, since the model may write to it, and the rows that Dask delivers are read-only.
             returned = self._returned(np.array(x if self.vectorized else x[0]))
-        except Exception as error:
+        except (Exception, SystemExit) as error:
+            if isinstance(error, SystemExit) and _is_from_signal_handler(error):
+                raise
             return Fault.of(error)
         return self._as_outputs(returned, len(x))
 
@@ -110,6 +112,12 @@ class ModelCall:
         return outputs.reshape(n, k)
 
 
+def _is_from_signal_handler(error: BaseException) -> bool:
+    """A model's own sys.exit is a failed call, but a handler of SIGTERM means to end the run."""
+    handlers = {getattr(signal.getsignal(number), "__code__", None) for number in signal.valid_signals()}
+    return any(frame.f_code in handlers for frame, _ in traceback.walk_tb(error.__traceback__))
+
+
 def _misfit(cause: str) -> Fault:
     return Fault(cause, is_misfit=True)
 
@@ -131,10 +139,7 @@ def call_packed(token: str, packed: bytes | None, x: np.ndarray) -> np.ndarray |
         _unpacked[token] = call
         for old in list(_unpacked)[:-_MOST_KEPT]:
             _unpacked.pop(old, None)
-    try:
-        return call(x)
-    except SystemExit as error:
-        return Fault.of(error)
+    return call(x)
 
 
 def start_worker(packed: bytes, parent: int) -> None:

@@ -8,9 +8,10 @@ import re
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from rareis_torch.errors import ProgramError
 
 _PLACEHOLDER = re.compile(r"\{\{(?!\{)(.+?)\}\}")
 _MOST_ERROR_BYTES = 400
+_WATCHDOG = "import os, sys; sys.stdin.read(); os.killpg(int(sys.argv[1]), 9)"
 
 
 def placeholders(text: str) -> list[str]:
@@ -111,7 +113,8 @@ class ProgramCall:
             )
         self._running.add(process.pid)
         try:
-            status = process.wait(0 if self._is_closed else self.timeout)
+            with _watched(process.pid):
+                status = process.wait(0 if self._is_closed else self.timeout)
         except BaseException as error:
             _end_family(process.pid)
             process.wait()
@@ -191,6 +194,23 @@ def _last_words(folder: Path) -> str:
         if words := _text(file.read()).strip():
             return f" It said: {words.splitlines()[-1].strip()}"
     return ""
+
+
+@contextmanager
+def _watched(pid: int) -> Iterator[None]:
+    """A program has its own session, which no signal to ours reaches. This ends it if we are killed."""
+    if not hasattr(os, "killpg"):
+        yield
+        return
+    quiet = subprocess.DEVNULL
+    command = [sys.executable, "-I", "-S", "-c", _WATCHDOG, str(pid)]
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, start_new_session=True
+    ) as watchdog:
+        try:
+            yield
+        finally:
+            watchdog.kill()
 
 
 def _end_family(pid: int) -> None:

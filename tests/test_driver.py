@@ -40,6 +40,7 @@ def test_every_call_is_counted_and_the_budget_kept(estimator, budget, counted):
         ({"budget": 10}, "at least 64"),
         ({"budget": -5}, "at least 64"),
         ({"budget": 100.5}, "whole number"),
+        ({"budget": 10**9}, "at most 100,000,000"),
         ({"rtol": 0}, "above 0"),
         ({"rtol": 5}, "write 0.05"),
         ({"seed": -1}, "seed"),
@@ -72,6 +73,10 @@ def test_the_reported_seed_repeats_a_run():
     first = rt.estimate(problem(), budget=200)
     assert rt.estimate(problem(), budget=200, seed=first.seed).ci == first.ci
     assert rt.estimate(problem(), budget=200, seed=first.seed + 1).value != first.value
+
+
+def test_a_seed_may_be_larger_than_a_float_holds():
+    assert rt.estimate(problem(), rt.Crude(), budget=64, seed=2**62 + 1).seed == 2**62 + 1
 
 
 def test_progress_goes_to_standard_error_and_changes_nothing(capsys):

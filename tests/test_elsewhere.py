@@ -94,6 +94,29 @@ def test_parts_and_empty_cells_come_back_by_name(tmp_path):
     assert sample.loss[0] == 50 and np.array_equal(sample.parts[1:], x[1:])
 
 
+def test_a_late_output_replaces_a_failure(tmp_path):
+    options = {"on_failure": "worst", "store": tmp_path / "calls"}
+    run = pipeline(rt.Crude(), **options)
+    x = run.ask(budget=64)
+    run.tell([np.nan, *loss(x)[1:]])
+    assert run.result().value == np.inf
+    run.tell(loss(x)[:1], ids=[1])
+    direct = pipeline(rt.Crude(), loss).estimate(budget=64)
+    assert run.result().ci == pipeline(rt.Crude(), **options).result().ci == direct.ci
+
+
+def test_a_profit_is_never_read_as_a_loss_nor_a_dash_as_a_failure(tmp_path):
+    problem = rt.Risk(rt.BlackBox(None, INPUTS, on_failure="worst"), ES, output="profit")
+    run, ids = rt.Pipeline(problem, rt.Crude()), range(1, 65)
+    losses = loss(run.ask(budget=64))
+    with pytest.raises(ValueError, match="needs a column named profit"):
+        run.tell(write(tmp_path / "l.csv", "scenario_id,loss", ids, losses))
+    with pytest.raises(ValueError, match=r"row 65.*may be 0 or a failed call"):
+        run.tell(write(tmp_path / "l.csv", "scenario_id,profit", ids, [*losses[1:], " - "]))
+    run.tell(write(tmp_path / "l.csv", "scenario_id,loss,profit", ids, losses, -losses))
+    assert np.array_equal(run.result().sample.loss, losses)
+
+
 def test_the_command_stops_for_each_round_and_takes_losses_as_a_spreadsheet_saves_them(rareis):  # noqa: F811
     Path("inputs.yaml").write_text("inputs:\n  a: {distribution: norm}\n  b: {distribution: expon}\n")
     command = [

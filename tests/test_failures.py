@@ -1,6 +1,8 @@
 """Failed calls are counted, explored and reported, and never dropped."""
 
 import math
+import signal
+import sys
 
 import numpy as np
 import pytest
@@ -62,8 +64,35 @@ def test_a_number_counts_as_that_loss_also_for_a_profit(estimator):
     ) / 0.01
     budget = 1000 if isinstance(estimator, rt.DRM) else 8000
     result = run(ES, 10, estimator, lambda x: patchy(x, 2.5), budget, output="profit")
-    assert result.value == pytest.approx(truth, abs=4 * result.stderr) and result.stderr < 0.15 * truth
+    assert result.value == pytest.approx(truth, abs=4 * result.stderr)
+    assert result.stderr < 0.15 * truth or isinstance(estimator, rt.PivotDRM)
     assert (result.sample.loss[result.sample.failed] == 10).all()
+
+
+def test_an_estimator_that_does_not_look_for_failures_widens_its_interval_for_them():
+    failing = stats.norm.sf(2.7)
+    truth = (
+        5 * failing + stats.norm.pdf(stats.norm.isf((0.01 - failing) / (1 - failing))) * (1 - failing)
+    ) / 0.01
+    results = [run(ES, 5, rt.PivotDRM("linear"), lambda x: patchy(x, 2.7), seed=seed) for seed in range(8)]
+    seen = [result for result in results if "failures" in result.diagnostics]
+    assert len(seen) > 3 and all(result.ci[0] < truth < result.ci[1] for result in seen)
+
+
+def test_a_model_that_nearly_always_fails_still_gives_an_answer():
+    found = run({"p": rt.Exceedance(2.5), "es": ES}, "worst", fn=lambda x: patchy(x, -2), budget=200, seed=1)
+    assert found["p"].value == pytest.approx(stats.norm.cdf(2), abs=0.05)
+
+
+def test_a_models_own_exit_is_a_failed_call_but_a_signal_handlers_is_not():
+    result = run(ES, 9, rt.Crude(), lambda row: sys.exit(0) if row[1] > 2 else row[0], vectorized=False)
+    assert torch.equal(result.sample.failed, result.sample.x[:, 1] > 2)
+    before = signal.signal(signal.SIGUSR1, lambda *_: sys.exit(4))
+    try:
+        with pytest.raises(SystemExit):
+            run(ES, 9, rt.Crude(), lambda row: signal.raise_signal(signal.SIGUSR1), vectorized=False)
+    finally:
+        signal.signal(signal.SIGUSR1, before)
 
 
 def test_raising_and_nan_are_one_failure_and_the_repeats_are_counted(counted):

@@ -1,5 +1,6 @@
 """An external program gets its own folder and exact inputs, and its failures are shown."""
 
+import subprocess
 import sys
 import time
 
@@ -9,6 +10,7 @@ import pytest
 from scipy import stats
 
 import rareis_torch as rt
+from rareis_torch.blackbox.fingerprint import fingerprint_of
 
 ONE = rt.Inputs({"x": stats.norm()})
 PYTHON = [sys.executable, "-I", "-S"]
@@ -25,6 +27,21 @@ def here(tmp_path, monkeypatch):
 def script(here, source, *arguments, **options):
     (here / "solver.py").write_text(source, encoding="utf-8")
     return rt.Program([*PYTHON, "solver.py", *arguments], folder="calls", **options)
+
+
+def have_ended(pids):
+    def is_alive(pid):
+        try:
+            return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    pids = list(pids)
+    for _ in range(2000):
+        if not any(map(is_alive, pids)):
+            return True
+        time.sleep(0.01)
+    return False
 
 
 @pytest.mark.parametrize("vectorized", [True, False])
@@ -104,18 +121,30 @@ def test_the_time_limit_ends_the_programs_children_too(here):
     with pytest.raises(rt.ModelError, match="timeout of 2 s"):
         rt.BlackBox(script(here, source, timeout=2), ONE)([[0]])
     first, second = map(int, next(here.glob("calls/*/stdout.txt")).read_text().split())
+    assert have_ended([first, second])
 
-    def is_alive(pid):
-        try:
-            return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-        except psutil.NoSuchProcess:
-            return False
 
-    for _ in range(500):
-        if not (is_alive(first) or is_alive(second)):
-            return
-        time.sleep(0.01)
-    pytest.fail("A child outlived its program.")
+def test_a_program_ends_with_a_run_that_is_killed(here):
+    source = (
+        "import rareis_torch as rt\n"
+        "program = rt.Program(['sh', '-c', 'sleep 600'], folder='calls')\n"
+        "rt.BlackBox(program, rt.Inputs.normal(1))([[0]])"
+    )
+    with subprocess.Popen([sys.executable, "-c", source]) as run:
+        while len(family := psutil.Process(run.pid).children()) < 2:
+            time.sleep(0.05)
+        run.kill()
+    assert have_ended(process.pid for process in family)
+
+
+def test_files_of_one_name_do_not_hide_each_other(here):
+    def identity(life):
+        for line, rate in (("life", life), ("motor", "1")):
+            (here / "data" / line).mkdir(parents=True, exist_ok=True)
+            (here / "data" / line / "rates.csv").write_text(rate)
+        return fingerprint_of(script(here, "", files=["data"]))
+
+    assert identity("1") == identity("1") != identity("2")
 
 
 def test_a_store_sees_a_changed_script_and_copied_files_arrive(here):
@@ -128,7 +157,7 @@ def test_a_store_sees_a_changed_script_and_copied_files_arrive(here):
     source = "for x in list(open('inputs.csv'))[1:]: print(float(x) * float(open('factor.txt').read()))"
     first = run(source)
     assert np.array_equal(first.sample.loss, 2 * first.sample.x[:, 0]) and run(source).ci == first.ci
-    with pytest.raises(ValueError, match=r"file solver\.py"):
+    with pytest.raises(ValueError, match=r"\(solver\.py\)"):
         run(source + " # mended")
 
 

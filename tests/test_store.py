@@ -220,6 +220,13 @@ def defined(source):
         "f = torch.nn.Linear(1, 1, bias=False)\ntorch.nn.init.constant_(f.weight, {})",
         "law = stats.norm({})\nf = lambda x: law.cdf(x)",
         "import pandas\nT = pandas.DataFrame(dict(a=['x'], b=[{}]))\nf = lambda x: T.b[0]",
+        "P = [dict(k={}) for _ in range(300)]\nf = lambda x: P",
+        "class M:\n _K = {}\n def __call__(s, x): return s._K\nf = M()",
+        "import datetime\nT = dict([(datetime.date(2026, 1, 1), {})])\nf = lambda x: T",
+        "import pandas\nT = pandas.Series([1.0], index=[{}])\nf = lambda x: T",
+        "from sklearn.tree import DecisionTreeRegressor as T\nf = T().fit([[0], [1]], [0, {}]).predict",
+        "import collections\nQ = collections.deque([np.full(2, {}).dot])\nf = lambda x: Q",
+        "A = [[dict(a=j, b=j) for j in range(50)] for _ in range(50)]\nB = [dict(k={})]\nf = lambda x: A+B",
         "f = np.vectorize(lambda x: x + {})",
         "@functools.cache\ndef g(): return {}\nf = lambda x: g()",
     ],
@@ -228,6 +235,35 @@ def test_a_fingerprint_sees_code_and_values_but_not_layout(source):
     first = defined(source.format(1))
     assert defined("# A comment.\n\n" + source.format(1)) == first
     assert changed_pieces(first, defined(source.format(2)), set())
+
+
+@pytest.mark.parametrize(
+    "source",
+    ["import own.sub\nf = lambda x: own.sub.g(x)", "def f(x):\n from own.sub import g\n return g(x)"],
+)
+def test_a_fingerprint_follows_imports_of_the_users_own_files(source, tmp_path, monkeypatch):
+    (tmp_path / "own").mkdir()
+    monkeypatch.syspath_prepend(tmp_path)
+    found = []
+    for factor in (1, 1, 22):
+        (tmp_path / "own" / "sub.py").write_text(f"def g(x): return {factor} * x")
+        found.append(defined(source))
+        sys.modules.pop("own", None), sys.modules.pop("own.sub", None)
+    assert found[0] == found[1] != found[2]
+
+
+def test_what_a_model_writes_beside_its_parameters_does_not_hide_them(store):
+    settings = {"scale": 1}
+
+    def fn(x):
+        settings["rows"] = settings.get("rows", 0) + len(x)
+        return settings["scale"] * x[:, 0]
+
+    for budget in (64, 128):
+        rt.estimate(problem(fn, store), rt.Crude(), budget=budget)
+    settings["scale"] = 2
+    with pytest.raises(ValueError, match=r"changed: model\.settings\.scale\)"):
+        rt.estimate(problem(fn, store), rt.Crude(), budget=128)
 
 
 def test_files_that_are_no_store_of_this_release_are_left_untouched(tmp_path):

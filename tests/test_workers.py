@@ -133,6 +133,12 @@ def test_a_model_that_cannot_be_pickled_is_refused_and_runs_in_threads():
         run(fn, executor=threads)
 
 
+def test_a_generator_that_each_worker_would_repeat_is_warned_of():
+    rng = np.random.default_rng(0)
+    with pytest.warns(UserWarning, match="Each worker gets a copy"):
+        run(lambda x: rng.normal(x[:, 0]), workers=2)
+
+
 def test_a_script_needs_no_main_guard_and_its_workers_end_when_it_is_killed(tmp_path):
     (tmp_path / "script.py").write_text(
         "import os, time, rareis_torch as rt\n"

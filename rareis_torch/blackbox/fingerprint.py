@@ -8,28 +8,47 @@ import hashlib
 import os
 import sys
 import sysconfig
+from collections import deque
+from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import BuiltinMethodType, CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from rareis_torch.blackbox.program import Program
 
 _SCALARS = (type(None), bool, int, float, complex, str, bytes, np.generic, enum.Enum, range)
-_DEEPEST = 12
-_MOST_PIECES = 5000
+_DEEPEST = 60
+_MOST_NAMED_PIECES = 5000
 _MOST_NAMED_ITEMS = 200
 _LARGEST_FILE_READ = 2**28
-# Objects of these packages say nothing of the outputs, and differ from one process to the next.
-_PLUMBING = {"logging", "threading", "multiprocessing", "concurrent", "asyncio", "queue", "_io", "io"}
-_PLUMBING |= {"tempfile", "subprocess", "os", "distributed", "tqdm", "rareis_torch.inputs"}
+# Objects from here say nothing of the outputs, and differ from one process to the next.
+_PLUMBING = (
+    *("logging", "threading", "_thread", "multiprocessing", "concurrent", "asyncio", "queue", "_io", "io"),
+    *("tempfile", "subprocess", "os", "sys", "random", "numpy.random", "itertools", "distributed", "tqdm"),
+    *(f"rareis_torch.{layer}" for layer in ("inputs", "problems", "result", "driver")),
+)
+# What Python and dataclasses add to a class.
+_GENERATED = {
+    "__repr__",
+    "__eq__",
+    "__hash__",
+    "__setattr__",
+    "__delattr__",
+    "__annotate_func__",
+    "_abc_impl",
+}
+_MODULE_INTERNALS = set(vars(nn.Module()))
 
 
 def fingerprint_of(fn: Any) -> dict[str, str]:
-    """Digests by the name of the piece, such as "model.code" or "model.rates.stock"."""
+    """Digests by the name of the piece, such as "model.rates.stock"."""
     if isinstance(fn, Program):
         return {f"model.{name}": _of_part(part) for name, part in fn.identity().items()}
     walk = _Walk()
@@ -58,58 +77,83 @@ def is_users_own(module_name: str | None) -> bool:
         or module_name.partition(".")[0] == "rareis_torch"
     ):
         return False
+    return _is_users_file(file)
+
+
+def _is_users_file(file: str) -> bool:
     is_installed = bool({"site-packages", "dist-packages"} & set(Path(file).parts))
     return not is_installed and not file.startswith(sysconfig.get_path("stdlib") + os.sep)
 
 
 class _Walk:
+    """Past the limits on names, pieces are still seen, but share the digest of the piece around them."""
+
     def __init__(self) -> None:
         self.digests: dict[str, str] = {}
         self._seen: dict[int, Any] = {}
 
     def visit(self, value: Any, name: str, depth: int) -> None:
-        if (whole := _digest_of_data(value)) is not None:
-            self.digests[name] = whole
-        elif id(value) not in self._seen and depth < _DEEPEST and len(self.digests) < _MOST_PIECES:
-            self._seen[id(value)] = value
-            label, inner = _pieces(value)
-            self.digests[name] = _digest(label)
-            for key, item in inner.items():
-                self.visit(item, f"{name}.{key}", depth + 1)
+        if (found := self._opened(value, depth)) is None:
+            return
+        label, inner = found
+        if len(inner) > _MOST_NAMED_ITEMS or len(self.digests) > _MOST_NAMED_PIECES:
+            label, inner = self._folded(label, inner, depth), {}
+        self.digests[name] = _digest(label)
+        for key, item in inner.items():
+            self.visit(item, f"{name}.{key}", depth + 1)
+
+    def _folded(self, label: Any, inner: dict[Any, Any], depth: int) -> Any:
+        if not inner:
+            return label
+        opened = ((key, self._opened(item, depth + 1)) for key, item in inner.items())
+        return _digest((label, [(key, found and self._folded(*found, depth + 1)) for key, found in opened]))
+
+    def _opened(self, value: Any, depth: int) -> tuple[Any, dict[Any, Any]] | None:
+        if (data := _as_data(value)) is not None:
+            return data, {}
+        if id(value) in self._seen or depth > _DEEPEST:
+            return None
+        self._seen[id(value)] = value
+        return _pieces(value)
 
 
 def _pieces(value: Any) -> tuple[Any, dict[Any, Any]]:
     """What kind of thing a value is, and the values in it by name."""
     kind = type(value)
+    if any(f"{kind.__module__}.".startswith(f"{package}.") for package in _PLUMBING):
+        return kind.__name__, {}
     if isinstance(value, FunctionType):
         return _function_pieces(value)
     if isinstance(value, MethodType):
         return "method", {"function": value.__func__, "self": value.__self__}
+    if isinstance(value, BuiltinMethodType):
+        return value.__name__, {"self": value.__self__}
     if isinstance(value, (staticmethod, classmethod, property)):
         return "method", {"function": value.fget if isinstance(value, property) else value.__func__}
     if isinstance(value, partial):
         return "partial", {"function": value.func, "arguments": value.args, **value.keywords}
-    if isinstance(value, dict):
-        items = {str(key): item for key, item in value.items() if isinstance(key, (*_SCALARS, tuple))}
-        return (len(value), sorted(items)), items
-    if isinstance(value, (list, tuple)):
+    if isinstance(value, (dict, MappingProxyType)):
+        # Each key is a piece of its own, so one that the model adds does not hide the others.
+        return "dict", {_key(key, place): item for place, (key, item) in enumerate(value.items())}
+    if isinstance(value, (list, tuple, deque)):
         return len(value), dict(enumerate(value))
-    if isinstance(value, ModuleType):
-        return value.__name__, {}
-    if isinstance(value, type):
-        bases = [base for base in value.__mro__ if is_users_own(base.__module__)]
-        members = {key: item for base in bases[::-1] for key, item in vars(base).items()}
-        methods = (FunctionType, staticmethod, classmethod, property)
-        is_generated = {"__repr__", "__eq__", "__hash__", "__setattr__", "__delattr__", "__annotate_func__"}
-        return value.__name__, {
-            key: item
-            for key, item in members.items()
-            if key not in is_generated and (isinstance(item, methods) or not key.startswith("_"))
+    if isinstance(value, np.ndarray):
+        fields = value.dtype.names
+        return value.shape, {name: value[name] for name in fields} if fields else {
+            "items": value.ravel().tolist()
         }
+    if isinstance(value, ModuleType):
+        is_open = value.__name__ != "__main__" and _is_users_module(value)
+        return value.__name__, _without_dunders(vars(value)) if is_open else {}
+    if isinstance(value, type):
+        bases = [base for base in value.__mro__[::-1] if is_users_own(base.__module__)]
+        members = {key: item for base in bases for key, item in vars(base).items() if key not in _GENERATED}
+        methods = {key: item for key, item in members.items() if isinstance(item, FunctionType)}
+        return value.__name__, _without_dunders(members) | methods
     if kind.__module__.partition(".")[0] == "pandas" and hasattr(value, "to_numpy"):
-        return "table", {"values": value.to_numpy(), "columns": list(map(str, getattr(value, "columns", ())))}
-    if any(f"{kind.__module__}.".startswith(f"{package}.") for package in _PLUMBING):
-        return kind.__name__, {}
+        columns = dict(value.items()) if hasattr(value, "columns") else {"values": value}
+        arrays = {str(name): column.to_numpy() for name, column in columns.items()}
+        return "table", {"index": getattr(value, "index", value).to_numpy(), "columns": arrays}
     return (kind.__name__, getattr(value, "__name__", None) if callable(value) else None), _attributes(value)
 
 
@@ -118,9 +162,17 @@ def _attributes(value: Any) -> dict[str, Any]:
     slots = [slot for base in kind.__mro__ for slot in vars(base).get("__slots__", ())]
     found = {slot: getattr(value, slot, None) for slot in slots if not slot.startswith("__")}
     found |= getattr(value, "__dict__", {})
+    if kind.__module__ == "rareis_torch.blackbox.model":
+        return {"fn": value.fn}
     if isinstance(value, nn.Module):
-        own = {key: item for key, item in found.items() if not key.startswith("_") and key != "training"}
-        found = own | {**value._parameters, **value._buffers, **value._modules}
+        own = {key: item for key, item in found.items() if key not in _MODULE_INTERNALS}
+        found = (
+            own | dict(value.named_parameters()) | dict(value.named_buffers()) | dict(value.named_children())
+        )
+    elif not found and not isinstance(value, torch.Generator):
+        # A compiled object, such as a fitted tree, shows its content only to pickle.
+        with suppress(Exception):
+            found = {"state": value.__reduce_ex__(4)[1:3]}
     elif not is_users_own(kind.__module__):
         # A library's private attributes are often caches, but its arrays are the fitted numbers.
         found = {
@@ -135,20 +187,43 @@ def _function_pieces(function: FunctionType) -> tuple[Any, dict[str, Any]]:
     code = function.__code__
     inner: dict[str, Any] = {"defaults": function.__defaults__, **(function.__kwdefaults__ or {})}
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        try:
+        with suppress(ValueError):
             inner[name] = cell.cell_contents
-        except ValueError:
-            continue
     if not is_users_own(function.__module__):
         return function.__qualname__, inner
     steps = _steps(code)
-    used = [argument for operation, argument in steps if operation in ("LOAD_GLOBAL", "LOAD_NAME")]
-    attributes = [argument for operation, argument in steps if operation in ("LOAD_ATTR", "LOAD_METHOD")]
-    inner |= {name: function.__globals__[name] for name in used if name in function.__globals__}
-    for name, module in list(inner.items()):
-        if isinstance(module, ModuleType) and is_users_own(module.__name__):
-            inner |= {f"{name}.{key}": vars(module)[key] for key in attributes if key in vars(module)}
-    return "function", {"code": repr(steps), **inner}
+    for operation, name in steps:
+        if operation in ("LOAD_GLOBAL", "LOAD_NAME") and name in function.__globals__:
+            inner.setdefault(name, function.__globals__[name])
+        elif operation == "IMPORT_NAME":
+            inner[f"import {name}"] = _source_of(name, function.__globals__.get("__package__"))
+    return "function", {"(code)": repr(steps), **inner}
+
+
+def _source_of(imported: str, package: str | None) -> list[str]:
+    """Digests of the user's files behind an import inside a function, which may not have run yet."""
+    for top in (imported.partition(".")[0], (package or "").partition(".")[0]):
+        with suppress(ImportError, ValueError):
+            if top and top != "rareis_torch" and (spec := find_spec(top)):
+                places = [*(spec.submodule_search_locations or [spec.origin or ""])]
+                own = [Path(place) for place in places if os.path.exists(place) and _is_users_file(place)]
+                files = [file for path in own for file in ([path] if path.is_file() else path.rglob("*.py"))]
+                return [_of_part(file) for file in sorted(files)]
+    return []
+
+
+def _is_users_module(module: ModuleType) -> bool:
+    if vars(module).get("__file__") is None and "__path__" in vars(module):
+        return all(map(_is_users_file, module.__path__))
+    return sys.modules.get(module.__name__) is module and is_users_own(module.__name__)
+
+
+def _without_dunders(members: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: item for key, item in members.items() if not key.startswith("__")}
+
+
+def _key(key: Any, place: int) -> str:
+    return key if isinstance(key, str) else _as_data(key) or f"item {place}"
 
 
 def _steps(code: CodeType) -> list[tuple[str, Any]]:
@@ -162,26 +237,21 @@ def _steps(code: CodeType) -> list[tuple[str, Any]]:
     return steps
 
 
-def _digest_of_data(value: Any) -> str | None:
-    """A digest of plain data, or None for a value that has pieces."""
+def _as_data(value: Any) -> str | None:
+    """Plain data as text, or None for a value that has pieces."""
+    if isinstance(value, _SCALARS) or type(value).__module__ in ("datetime", "decimal", "fractions"):
+        return repr(value.item() if isinstance(value, np.generic) else value)
     if isinstance(value, Tensor) and not value.is_meta:
         value = value.detach().cpu().to_dense()
         value = (value.double() if value.is_floating_point() else value).numpy()
-    if isinstance(value, np.ndarray):
-        if value.dtype.hasobject:
-            return _digest([item for item in value.ravel().tolist() if isinstance(item, _SCALARS)])
-        return _digest((value.shape, hashlib.sha256(value.tobytes()).hexdigest()))
+    if isinstance(value, np.ndarray) and not (value.dtype.hasobject or value.dtype.names):
+        return f"{value.shape} {hashlib.sha256(value.tobytes()).hexdigest()}"
     if isinstance(value, os.PathLike):
-        return _digest(os.fspath(value))
+        return repr(os.fspath(value))
     if isinstance(value, (set, frozenset)):
-        return _digest(_in_order({item for item in value if isinstance(item, _SCALARS)}))
-    if isinstance(value, (list, tuple, dict)) and len(value) > _MOST_NAMED_ITEMS:
-        items = value.items() if isinstance(value, dict) else value
-        return _digest([_digest_of_data(item) for item in items])
-    if isinstance(value, (list, tuple)) and all(isinstance(item, (*_SCALARS, np.ndarray)) for item in value):
-        return _digest([_digest_of_data(item) for item in value])
-    if isinstance(value, _SCALARS) or type(value).__module__ in ("datetime", "decimal", "fractions"):
-        return _digest(value.item() if isinstance(value, np.generic) else value)
+        return repr(sorted(filter(None, map(_as_data, value))))
+    if isinstance(value, (list, tuple)) and all(isinstance(item, _SCALARS) for item in value):
+        return repr(list(map(_as_data, value)))
     return None
 
 

@@ -90,14 +90,17 @@ class Program:
         arguments = [
             Path(part) if os.path.isabs(part) and os.path.isfile(part) else part for part in self.command
         ]
-        files = [
-            file for given in self.files for file in (given, *sorted(given.rglob("*"))) if file.is_file()
-        ]
+        files = {file.relative_to(top.parent): file for top in self.files for file in (top, *top.rglob("*"))}
         return {
             "command": [part.name if isinstance(part, Path) else part for part in arguments],
             "template": self.template,
             "output_file": self.output_file,
-            **{f"file {part.name}": part for part in (*arguments, *files) if isinstance(part, Path)},
+            **{
+                f"argument {k} ({part.name})": part
+                for k, part in enumerate(arguments)
+                if isinstance(part, Path)
+            },
+            **{f"file {name.as_posix()}": file for name, file in files.items() if file.is_file()},
         }
 
 

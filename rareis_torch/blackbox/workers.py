@@ -5,16 +5,13 @@ from __future__ import annotations
 import os
 import re
 import sys
-import uuid
 from abc import ABC, abstractmethod
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
-from functools import cached_property, partial
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
-from rareis_torch.blackbox.fingerprint import is_users_own
+from rareis_torch.blackbox.parcel import Parcel
 from rareis_torch.errors import ModelError
 from rareis_torch.model_call import Fault, ModelCall, call_packed, start_worker
 from rareis_torch.program_call import ProgramCall
@@ -58,7 +55,7 @@ def start_workers(call: ModelCall, count: int, executor: Any) -> Workers:
         return _Dask(call, executor) if _is_dask(executor) else _Executor(call, executor)
     if count == 1:
         return _ThisProcess(call)
-    return _Threads(call, count) if isinstance(call.fn, ProgramCall) else _Processes(_Parcel(call), count)
+    return _Threads(call, count) if isinstance(call.fn, ProgramCall) else _Processes(Parcel(call), count)
 
 
 def _is_dask(executor: Any) -> bool:
@@ -94,7 +91,7 @@ class _Threads(Workers):
 class _Processes(Workers):
     """A pool of one for each worker: a death then costs one call, and shows which input caused it."""
 
-    def __init__(self, parcel: _Parcel, count: int) -> None:
+    def __init__(self, parcel: Parcel, count: int) -> None:
         self._token, self._packed, self.count = parcel.token, parcel.packed, count
         self._pools: list[Any] = [None] * count
         self._calls: list[Future | None] = [None] * count
@@ -141,7 +138,7 @@ class _Processes(Workers):
 
 class _Executor(Workers):
     def __init__(self, call: ModelCall, executor: Any) -> None:
-        self._parcel, self._executor = _Parcel(call), executor
+        self._parcel, self._executor = Parcel(call), executor
         self.count = getattr(executor, "_max_workers", None) or _ASSUMED_WORKERS
         self._stand_in: _Processes | None = None
 
@@ -175,7 +172,7 @@ class _Executor(Workers):
 
 class _Dask(Workers):
     def __init__(self, call: ModelCall, client: Any) -> None:
-        parcel = _Parcel(call)
+        parcel = Parcel(call)
         self._client, self._token = client, parcel.token
         self._packed = parcel.packed
         if len(self._packed) > _MOST_BYTES_IN_A_TASK:
@@ -201,41 +198,3 @@ class _Dask(Workers):
         if not isinstance(error, sys.modules["distributed"].KilledWorker):
             return super().death(error)
         return Fault("The Dask workers that ran this call died.")
-
-
-class _Parcel:
-    """A model call that any executor can run: a thread calls it, and a process gets it by cloudpickle."""
-
-    def __init__(self, call: ModelCall) -> None:
-        self._call, self.token = call, uuid.uuid4().hex
-
-    def __call__(self, x: np.ndarray) -> np.ndarray | Fault:
-        return self._call(x)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return partial, (call_packed, self.token, self.packed)
-
-    @cached_property
-    def packed(self) -> bytes:
-        """The user's own files travel with the model where they can, since a worker may not find them."""
-        known = cloudpickle.list_registry_pickle_by_value()
-        own = [
-            module
-            for name, module in list(sys.modules.items())
-            if "." not in name and name not in known and is_users_own(name) and "__path__" not in vars(module)
-        ]
-        own = [module for module in own if sys.modules.get(module.__name__) is module]
-        for by_value in (set(own), set()):
-            for module in by_value:
-                cloudpickle.register_pickle_by_value(module)
-            try:
-                return cloudpickle.dumps(self._call)
-            except Exception as error:
-                cause = error
-            finally:
-                for module in by_value:
-                    cloudpickle.unregister_pickle_by_value(module)
-        raise TypeError(
-            f"The model cannot be sent to another process ({cause}). Open files, locks and connections "
-            "inside the function, or pass executor=ThreadPoolExecutor(n)."
-        ) from cause

@@ -84,6 +84,6 @@ def _next_steps(problem: Risk, folder: Path, number: int, n: int, done: int, set
         f"({done:,} of {int(settings['budget']):,} calls are done).\n"
         "  1. Run the model on each row.\n"
         f"  2. Save the results as {shortest(folder / f'losses_{number}.csv')} (or .xlsx), with the columns "
-        f"{columns}.\n     Rows may be in any order. Leave a cell empty where the model failed.\n"
+        f"{columns}.\n     Rows may be in any order. An empty cell is a failed call; see on_failure.\n"
         "  3. Run the same command again."
     )

@@ -80,6 +80,8 @@ def save_run(
     problem: dict[str, Any],
 ) -> None:
     result = run_folder.write_result(folder, settings, estimates, extras, problem)
+    if (report := result.with_name("report.html")).exists():
+        print(f"The report is {shortest(report)}")
     print(f"Saved to {shortest(result)}", flush=True)
 
 

@@ -12,7 +12,7 @@ import torch
 from rareis_torch.blackbox import BlackBox
 from rareis_torch.errors import ModelError
 from rareis_torch.problems import Risk
-from rareis_torch.runs.pending import PendingBatch
+from rareis_torch.runs.pending import PendingBatch, stacked
 from rareis_torch.sample import Sample
 from rareis_torch.spreadsheet import as_text, write_csv
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from rareis_torch.inputs.tables import Table
 
 _MOST_IDS_NAMED = 10
-_OUTPUT_NAMES = ("loss", "losses", "output", "profit", "limit_state")
+_OUTPUT_NAMES = {"loss": ("loss", "losses"), "profit": ("profit", "profits"), "limit_state": ("limit_state",)}
 _NO_OUTPUT = "No output was returned."
 
 
@@ -65,9 +65,10 @@ def from_values(
     return Returned(ids.astype(np.int64), outputs.reshape(-1, k), "losses", {})
 
 
-def from_file(path: str | os.PathLike[str], model: BlackBox, **reading: Any) -> Returned:
+def from_file(path: str | os.PathLike[str], problem: Risk, **reading: Any) -> Returned:
     from rareis_torch.inputs.tables import read_table
 
+    model = problem.model
     table, names = read_table(path, **reading), model.inputs.names
     at = table.find(id_column(names))
     ids = table.numbers(at)
@@ -75,69 +76,52 @@ def from_file(path: str | os.PathLike[str], model: BlackBox, **reading: Any) -> 
         raise table.error(int(is_bad.argmax()), at, "is not the id of a scenario.")
     echoed = {j: column for j, name in enumerate(names) if (column := _column(table, name)) is not None}
     if model.parts is None:
-        columns = [_output_column(table, {at, *echoed.values()})]
+        columns = [_output_column(table, {at, *echoed.values()}, problem.output)]
     else:
         columns = [
             table.find(name) if (found := _column(table, name)) is None else found for name in model.parts
         ]
-    outputs = np.column_stack([table.numbers(column) for column in columns])
+    outputs = np.column_stack([_outputs(table, column) for column in columns])
     inputs = {j: table.numbers(column) for j, column in echoed.items() if column not in columns}
     return Returned(ids.astype(np.int64), outputs, str(path), inputs)
 
 
-def accept(returned: Returned, sample: Sample, pending: PendingBatch | None, problem: Risk) -> bool:
-    """Keep the new outputs, and say whether there were any. If an id is wrong, none is kept."""
-    model, places, n_told = problem.model, returned.ids - 1, len(sample)
-    n_asked = n_told + (0 if pending is None else len(pending.done))
+def accept(returned: Returned, asked: list[PendingBatch], problem: Risk) -> None:
+    """Keep the new outputs, and those that replace a failure. If an id is wrong, none is kept."""
+    x, before = stacked(asked, problem)
+    is_open = ~np.concatenate([np.zeros(0, bool), *(batch.done for batch in asked)])
     values, counts = np.unique(returned.ids, return_counts=True)
-    wanted = np.zeros(0, int) if pending is None else open_ids(sample, pending)
-    faults = {"repeated": values[counts > 1], "unknown": values[(values < 1) | (values > n_asked)]}
+    faults = {"repeated": values[counts > 1], "unknown": values[(values < 1) | (values > len(x))]}
     if any(len(ids) for ids in faults.values()):
-        faults["missing"] = np.setdiff1d(wanted, values)
+        faults["missing"] = np.setdiff1d(1 + np.flatnonzero(is_open), values)
         listed = "; ".join(f"{kind} {named(ids)}" for kind, ids in faults.items() if len(ids))
         raise ValueError(f"{returned.source} has wrong ids: {listed}. None of it was taken.")
 
-    x, outputs = _known(sample, pending, model, problem.sign)
-    _check_scenarios(returned, x[places], model)
-    is_new = np.isin(returned.ids, wanted)
-    _check_unchanged(returned, outputs[places], ~is_new)
-    if pending is None or not is_new.any():
-        return False
-    rows, told = places[is_new] - n_told, returned.outputs[is_new]
+    model, places = problem.model, returned.ids - 1
     with np.errstate(invalid="ignore"):
-        failed = np.isnan(told.sum(1))
-    if not failed.all():
-        pending.keep(rows[~failed], told[~failed], None)
+        has_output, had_output = ~np.isnan(returned.outputs.sum(1)), ~np.isnan(before[places]).any(1)
+    _check_scenarios(returned, x[places], model)
+    _check_unchanged(returned, before[places], has_output & had_output)
+    failed, start = ~has_output & is_open[places], 0
+    for batch in asked:
+        is_inside = (start <= places) & (places < start + len(batch.done))
+        if (new := is_inside & has_output & ~had_output).any():
+            batch.keep(places[new] - start, returned.outputs[new], None)
+        if (new := is_inside & failed).any() and model.on_failure != "raise":
+            batch.keep(places[new] - start, np.full_like(returned.outputs[new], np.nan), _NO_OUTPUT)
+        start += len(batch.done)
     if failed.any() and model.on_failure == "raise":
-        row = pending.x[rows[failed][0]].copy()
+        row = x[places[failed][0]]
         raise ModelError(
-            f"{returned.source} has no output for {named(returned.ids[is_new][failed])}. Run them again, or "
-            f"say with on_failure what a failed call counts as.\nInput: {model.shown(row)}",
+            f"{returned.source} has no output for {named(returned.ids[failed])}. Run them again, or say "
+            f"with on_failure what a failed call counts as.\nInput: {model.shown(row)}",
             row,
         )
-    if failed.any():
-        pending.keep(rows[failed], np.full_like(told[failed], np.nan), _NO_OUTPUT)
-    return True
 
 
 def named(ids: np.ndarray) -> str:
     more = f" and {len(ids) - _MOST_IDS_NAMED:,} more" if len(ids) > _MOST_IDS_NAMED else ""
     return f"id{'s' * (len(ids) > 1)} {', '.join(map(str, np.sort(ids)[:_MOST_IDS_NAMED]))}{more}"
-
-
-def _known(
-    sample: Sample, pending: PendingBatch | None, model: BlackBox, sign: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The inputs and outputs of every scenario asked for so far; NaN where there is no output."""
-    x, outputs = [np.empty((0, len(model.inputs)))], [np.empty((0, model.n_outputs))]
-    if sample.batches:
-        parts = sample.loss[:, None] if model.parts is None else sample.parts
-        x.append(sample.x.numpy())
-        outputs.append(sign * parts.masked_fill(sample.failed[:, None], np.nan).numpy())
-    if pending is not None:
-        x.append(pending.x)
-        outputs.append(pending.outputs)
-    return np.vstack(x), np.vstack(outputs)
 
 
 def _check_scenarios(returned: Returned, x: np.ndarray, model: BlackBox) -> None:
@@ -161,7 +145,6 @@ def _unit_of_rounding(values: np.ndarray) -> float:
 
 def _check_unchanged(returned: Returned, before: np.ndarray, is_old: np.ndarray) -> None:
     is_same = np.isclose(returned.outputs, before, rtol=1e-6, atol=0).all(1)
-    is_same |= np.isnan(returned.outputs).any(1)
     if (differs := is_old & ~is_same).any():
         raise ValueError(
             f"{returned.source} has other outputs for {named(returned.ids[differs])} than were returned "
@@ -186,11 +169,25 @@ def _column(table: Table, name: str) -> int | None:
     return None
 
 
-def _output_column(table: Table, others: set[int]) -> int:
+def _output_column(table: Table, others: set[int], output: str) -> int:
+    """The column named for what the model returns, or the only one left, unless its name says otherwise."""
     left = [column for column in range(len(table.names)) if column not in others]
-    for name in _OUTPUT_NAMES:
+    for name in (*_OUTPUT_NAMES[output], "output"):
         if (column := _column(table, name)) in left:
             return column
-    if len(left) == 1:
+    of_other_kinds = {_column(table, name) for names in _OUTPUT_NAMES.values() for name in names}
+    if len(left) == 1 and left[0] not in of_other_kinds:
         return left[0]
-    raise ValueError(f"{table.path} needs a column named loss. Its columns are {', '.join(table.names)}.")
+    raise ValueError(
+        f"{table.path} needs a column named {output}, since output={output}. Its columns are "
+        f"{', '.join(table.names)}."
+    )
+
+
+def _outputs(table: Table, column: int) -> np.ndarray:
+    values = table.numbers(column)
+    if np.isnan(values).any():
+        for row, cell in enumerate(table.text(column)):
+            if cell and not cell.strip("-\u2013\u2014"):
+                raise table.error(row, column, "may be 0 or a failed call. Write 0, or leave the cell empty.")
+    return values

@@ -15,6 +15,7 @@ from rareis_torch.measures.distortion import DistortionMeasure
 from rareis_torch.sample import Sample
 
 _BOUNDS = {"worst": math.inf, "best": -math.inf}
+_RULE_OF_THREE = -math.log(1 - CONFIDENCE)
 
 
 def counted_loss(policy: str | float) -> float:
@@ -39,6 +40,8 @@ class Failures:
         self._sample, self._policy, self._cause = sample, policy, first_cause
         flags = Sample(tuple(replace(b, loss=Sample((b,)).failed.double()) for b in sample.batches))
         self._probability = Exceedance(0.5).read(WeightedLosses.of(flags))
+        self._unsought = _unsought_mass(sample)
+        _widen(self._probability, self._unsought)
 
     def read(self, measure: Measure, loss: float) -> Reading:
         """The measure, with each failed call counted as this loss."""
@@ -48,7 +51,12 @@ class Failures:
             other = measure.read(WeightedLosses.of(with_failures_as(self._sample, -loss))).ci
             return Reading(loss, math.inf, (other[0], loss) if loss > 0 else (loss, other[1]), is_exact=True)
         reading = measure.read(losses)
-        self._allow_for_unseen(reading, measure, losses)
+        if math.isfinite(reading.value):
+            _widen(reading, self._value_if_tail_fails(measure, losses) - reading.value)
+        if math.isfinite(reading.value) and self._unsought:
+            _widen(reading, measure.read(_with_mass_at(losses, loss, self._unsought)).value - reading.value)
+        if math.isfinite(reading.value) and self._probability.rests_on_few_points:
+            _widen(reading, self._value_if_rarer(measure, losses, loss) - reading.value)
         return reading
 
     def report(self, measure: Measure, reading: Reading) -> None:
@@ -73,28 +81,61 @@ class Failures:
             f"they are the best. The first failure: {self._cause.splitlines()[0]}"
         )
 
-    def _allow_for_unseen(self, reading: Reading, measure: Measure, losses: WeightedLosses) -> None:
-        """Lower the interval's end for a part of the tail that may fail, though no call there did.
+    def _value_if_rarer(self, measure: Measure, losses: WeightedLosses, loss: float) -> float:
+        """The measure at the least probability of failure: a few heavy calls can fill the tail by luck."""
+        factor = max(self._probability.ci[0] / self._probability.value, 1e-300)
+        return measure.read(
+            replace(losses, log_weight=losses.log_weight + (losses.loss == loss) * math.log(factor))
+        ).value
+
+    def _value_if_tail_fails(self, measure: Measure, losses: WeightedLosses) -> float:
+        """The measure without a part of the tail that may fail, though no call there did.
 
         Surrogates that are exact where the model works make the blocks agree, and hide that doubt.
         """
         working = WeightedLosses.of(with_failures_as(self._sample, -math.inf))
         weight = working.weight[working.loss > _edge(measure, losses)]
-        if not weight.sum() > 0 or not math.isfinite(reading.value):
-            return
-        typical = weight @ (weight / weight.sum())
-        unseen = min(-math.log(1 - CONFIDENCE) * typical, self._probability.ci[1]) / weight.sum()
-        is_working = np.isin(losses.loss, working.loss[: len(weight)])
-        thinned = losses.log_weight + is_working * math.log1p(-min(unseen, 0.9))
-        drop = reading.value - measure.read(replace(losses, log_weight=thinned)).value
-        if not drop > 0:
-            return
-        low = reading.value - math.hypot(reading.value - reading.ci[0], drop)
-        reading.stderr = math.hypot(reading.stderr, drop / 3)
-        if reading.log_ci is None:
-            reading.ci = (low, reading.ci[1])
-        else:
-            reading.set_log_ci(math.log(low) if low > 0 else -math.inf, reading.log_ci[1])
+        if weight.sum() > 0:
+            typical = weight @ (weight / weight.sum())
+            unseen = min(_RULE_OF_THREE * typical, self._probability.ci[1]) / weight.sum()
+            is_working = np.isin(losses.loss, working.loss[: len(weight)])
+            losses = replace(
+                losses, log_weight=losses.log_weight + is_working * math.log1p(-min(unseen, 0.9))
+            )
+        return measure.read(losses).value
+
+
+def _unsought_mass(sample: Sample) -> float:
+    """The failures that could hide between the calls of batches that did not look for any."""
+    batches = [(batch.log_weight, batch.share) for batch in sample.batches if batch.log_weight is not None]
+    total = sum(share for _, share in batches)
+    heaviest = [
+        float(logs.max().exp()) * share / total for logs, share in batches if not logs.isneginf().any()
+    ]
+    return min(_RULE_OF_THREE * max(heaviest, default=0.0), 1.0)
+
+
+def _with_mass_at(losses: WeightedLosses, loss: float, mass: float) -> WeightedLosses:
+    at = int((losses.loss > loss).sum())
+    columns = zip((losses.loss, losses.log_weight, losses.block), (loss, math.log(mass), 0), strict=True)
+    first, second, third = (np.insert(column, at, value) for column, value in columns)
+    return replace(losses, loss=first, log_weight=second, block=third)
+
+
+def _widen(reading: Reading, shift: float) -> None:
+    """Allow for a value that may be off by up to `shift`, on that side."""
+    if not abs(shift) > 0:
+        return
+    low, high = reading.ci
+    if shift < 0:
+        low = reading.value - math.hypot(reading.value - low, shift)
+    else:
+        high = reading.value + math.hypot(high - reading.value, shift)
+    reading.stderr = math.hypot(reading.stderr, shift / _RULE_OF_THREE)
+    if reading.log_ci is None:
+        reading.ci = (low, high)
+    else:
+        reading.set_log_ci(*(math.log(end) if end > 0 else -math.inf for end in (low, high)))
 
 
 def _is_unbounded(measure: Measure, loss: float) -> bool:

@@ -24,7 +24,7 @@ from rareis_torch.problems import Risk
 from rareis_torch.runs.base import Run
 from rareis_torch.runs.failures import Failures, counted_loss, with_failures_as
 from rareis_torch.runs.journal import Journal
-from rareis_torch.runs.pending import PendingBatch, Purpose
+from rareis_torch.runs.pending import PendingBatch, Purpose, stacked
 from rareis_torch.runs.progress import Progress
 from rareis_torch.sample import Batch, Sample
 from rareis_torch.sampling.settings import usual_torch_settings
@@ -50,14 +50,13 @@ class ModelRun(Run):
             self._proposer = estimator.start(problem, device)
         self._purpose = Purpose(repr(estimator), tuple(labels.values()))
         self._waiting: list[PendingBatch] = []
-        self._history: list[tuple[Allowance, Purpose]] = []
+        self._finished: list[PendingBatch] = []
         # The rounds whose proposing this process has been through.
         self._n_rehearsed = 0
         self._journal: Journal | None = None
         self._store_identity: str | None = None
         self._resources = ExitStack()
         self._workers: Workers | None = None
-        self._first_cause: str | None = None
         self._model_seconds, self._n_made, self._n_submitted = 0.0, 0, 0
 
     @property
@@ -111,7 +110,7 @@ class ModelRun(Run):
     def begun_allowance(self) -> Allowance | None:
         if self._waiting:
             return self._waiting[0].allowance
-        last = self._history[-1][0] if self._history else None
+        last = self._finished[-1].allowance if self._finished else None
         return last if last is not None and last.stop > self.spent else None
 
     def is_paid_up_to(self, stop: int) -> bool:
@@ -157,39 +156,41 @@ class ModelRun(Run):
 
     def finish_batch(self) -> None:
         pending = self._waiting[0]
-        cause = pending.failures[min(pending.failures)] if pending.failures else None
+        cause = pending.first_cause
         if len(pending.failures) == len(pending.done) and not self.sample.batches:
             pending.forget_failures()
             raise ModelError(
                 f"Each of the first {len(pending.done):,} calls failed. {cause}", pending.x[0].copy()
             )
-        self._first_cause = self._first_cause or cause
         extended = self.sample.extended(pending.finished())
-        history = [*self._history, (pending.allowance, pending.purpose)]
-        self.sample, self._history, self._waiting = extended, history, self._waiting[1:]
+        self.sample, self._finished, self._waiting = extended, [*self._finished, pending], self._waiting[1:]
+
+    def asked(self) -> list[PendingBatch]:
+        """Every batch whose scenarios have been handed out."""
+        return self._finished + self._waiting[:1]
+
+    def take_up_changes(self) -> None:
+        """Store the outputs that were told, and count those that replace a failure in a finished batch."""
+        for number, pending in enumerate(self.asked()):
+            if self._journal is not None:
+                self._journal.save(number, pending)
+        self.sample = Sample(tuple(pending.finished() for pending in self._finished))
 
     def finished_calls(self) -> tuple[np.ndarray, np.ndarray]:
         """The inputs `(m, d)` and the model's outputs, `(m,)` or `(m, k)`, of all calls that gave any."""
-        model, sample = self.problem.model, self.sample
-        x, outputs = [np.empty((0, len(model.inputs)))], [np.empty((0, model.n_outputs))]
-        if sample.batches:
-            parts = sample.loss[:, None] if model.parts is None else sample.parts
-            x.append(sample.x[~sample.failed].numpy())
-            outputs.append(self.problem.sign * parts[~sample.failed].numpy())
-        for pending in self._waiting:
-            has_output = pending.done & ~np.isnan(pending.outputs).any(1)
-            x.append(pending.x[has_output])
-            outputs.append(pending.outputs[has_output])
-        return np.vstack(x), np.vstack(outputs)[:, 0] if model.parts is None else np.vstack(outputs)
+        x, outputs = stacked(self._finished + self._waiting, self.problem)
+        has_output = ~np.isnan(outputs).any(1)
+        return x[has_output], outputs[has_output] if self.part_names else outputs[has_output, 0]
 
     def read(self) -> dict[str, Reading]:
         if not self.has_answer:
             return {}
         measures, policy = self.problem.measures, self.problem.model.on_failure
-        if self._first_cause is None:
+        cause = next(filter(None, (done.first_cause for done in self._finished)), None)
+        if cause is None:
             losses = WeightedLosses.of(self.sample)
             return {name: self._reviewed(measure, measure.read(losses)) for name, measure in measures.items()}
-        failures, readings = Failures(self.sample, policy, self._first_cause), {}
+        failures, readings = Failures(self.sample, policy, cause), {}
         for name, measure in measures.items():
             readings[name] = self._reviewed(measure, failures.read(measure, counted_loss(policy)))
             failures.report(measure, readings[name])
@@ -246,7 +247,7 @@ class ModelRun(Run):
         if not self.estimator.learns:
             return
         for number in range(self._n_rehearsed, self.n_rounds):
-            allowance, purpose = self._history[number]
+            allowance, purpose = self._finished[number].allowance, self._finished[number].purpose
             is_last = number == self.n_rounds - 1
             if purpose == self._purpose or (is_last and number):
                 # The allowance of another estimator's batch may not fit this one's plan.
@@ -289,7 +290,7 @@ class ModelRun(Run):
         self._catch_up()
         with usual_torch_settings(self.device):
             self._proposer.review(self.sample, measure, reading)
-        aimed_at = [purpose.measures for allowance, purpose in self._history if not allowance.learn_only]
+        aimed_at = [done.purpose.measures for done in self._finished if not done.allowance.learn_only]
         if self.estimator.learns and not all(repr(measure) in measures for measures in aimed_at):
             judge_reach(self.sample, measure, reading)
         if self._journal is not None:

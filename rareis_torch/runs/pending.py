@@ -53,10 +53,17 @@ class PendingBatch:
     def phase(self) -> str:
         return "learning" if self.batch.block is None else "sampling"
 
+    @property
+    def first_cause(self) -> str | None:
+        return self.failures[min(self.failures)] if self.failures else None
+
     def keep(self, rows: np.ndarray, outputs: np.ndarray, cause: str | None) -> None:
         self.outputs[rows] = outputs
         if cause is not None:
             self.failures.update(dict.fromkeys(rows.tolist(), cause))
+        elif self.failures and self.done[rows].any():
+            for row in rows.tolist():
+                self.failures.pop(row, None)
         if self.problem.model.store is not None:
             self.unsaved.append((rows, cause))
         self.done[rows] = True
@@ -91,3 +98,9 @@ class PendingBatch:
         head = self.finished().head(n_rows)
         assert head.log_weight is not None
         return replace(head, log_weight=head.log_weight - math.log(fraction))
+
+
+def stacked(batches: list[PendingBatch], problem: Risk) -> tuple[np.ndarray, np.ndarray]:
+    """The inputs `(n, d)` and outputs `(n, k)` of all these batches; NaN where there is no output."""
+    x, outputs = np.empty((0, len(problem.model.inputs))), np.empty((0, problem.model.n_outputs))
+    return np.vstack([x, *(b.x for b in batches)]), np.vstack([outputs, *(b.outputs for b in batches)])

@@ -133,9 +133,8 @@ class _Run(Proposer):
                 "The answer stands, but check that those calls are of this model, in the same units."
             )
         outcome = Outcome.of(sample, measure)
-        if len(outcome.loss):
-            allow_for_luck(outcome, measure, reading)
-            judge_surprises(outcome, reading)
+        allow_for_luck(outcome, measure, reading)
+        judge_surprises(outcome, reading)
         if outlook is not None:
             judge_search(sample, outlook, outlook.aims[self.guide.measures.index(measure)], reading)
 

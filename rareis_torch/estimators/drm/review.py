@@ -71,6 +71,8 @@ def allow_for_luck(outcome: Outcome, measure: Measure, reading: Reading) -> None
     """
     if not np.isfinite(outcome.loss - outcome.predicted).all() or (outcome.loss == outcome.edge).sum() > 1:
         return
+    if not len(near := outcome.nearest_forecasts()):
+        return
 
     unit = float(np.abs(outcome.loss - outcome.edge).max()) or 1.0
 
@@ -81,7 +83,6 @@ def allow_for_luck(outcome: Outcome, measure: Measure, reading: Reading) -> None
             else 1.0 * (loss > outcome.edge)
         )
 
-    near = outcome.nearest_forecasts()
     errors = (outcome.loss - outcome.predicted)[near][:: max(len(near) // 16, 1)]
     swapped = influence(outcome.predicted[near, None] + np.concatenate([errors, -errors]))
     scale = outcome.weight[near].max()
@@ -96,9 +97,9 @@ def judge_surprises(outcome: Outcome, reading: Reading) -> None:
     """Report the share of the tail that lay where it was predicted not to be, and warn if it is notable."""
     loss, predicted, weight, edge = outcome.loss, outcome.predicted, outcome.weight, outcome.edge
     in_tail = (loss > edge) & np.isfinite(loss) & np.isfinite(predicted)
-    if not in_tail.any():
-        return
     near = outcome.nearest_forecasts()
+    if not in_tail.any() or not len(near):
+        return
     excess = np.quantile(loss[in_tail] - edge, 0.5, weights=weight[in_tail], method="inverted_cdf")
     # The smaller of two widths, since surprises that make up most of the tail would inflate the first.
     width = min(
