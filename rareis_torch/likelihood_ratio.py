@@ -12,6 +12,8 @@ from scipy import special
 from rareis_torch.sample import Sample, joined
 
 CONFIDENCE = 0.95
+# With no event among n trials, its chance may still be this over n.
+RULE_OF_THREE = -math.log(1 - CONFIDENCE)
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,13 @@ class WeightedLosses:
     def head(self, n: int) -> WeightedLosses:
         return WeightedLosses(self.loss[:n], self.log_weight[:n], self.block[:n], self.n_blocks)
 
+    def edge(self, tail: float) -> float:
+        """The loss at which the weights, added from the largest loss down, reach the probability `tail`."""
+        return float(self.loss[min(int(np.searchsorted(np.cumsum(self.weight), tail)), len(self) - 1)])
+
     def unseen_mass(self) -> float:
         """A bound on the probability of what no call met: the rule of three, where sampling was thinnest."""
-        return min(-math.log(1 - CONFIDENCE) * math.exp(self.log_weight.max()), 1.0)
+        return min(RULE_OF_THREE * math.exp(self.log_weight.max()), 1.0)
 
     def block_deviations(self, terms: np.ndarray) -> np.ndarray:
         """The deviations `(n_blocks,)` of the sum of `terms` `(n,)`, as `ErrorBar.of` takes them."""

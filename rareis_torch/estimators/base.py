@@ -39,6 +39,14 @@ def block_sizes(n: int, n_blocks: int) -> list[int]:
     return [(n + block) // n_blocks for block in range(n_blocks)]
 
 
+def plain_batch(block: torch.Tensor, dim: int, random: Random) -> Batch:
+    """Equally weighted draws from the inputs' own law, one for each entry of `block` `(n,)`."""
+    n = len(block)
+    # NumPy's float64 normals, since torch's float32 ones end near 5.8 deviations.
+    z = torch.from_numpy(random.host.standard_normal((n, dim))).float()
+    return Batch(z, torch.full((n,), -math.log(n), dtype=torch.float64, device="cpu"), block, share=n)
+
+
 class Proposer(ABC):
     """One run of an estimator. What it keeps is only a cache: it can carry on from the sample alone."""
 

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
 
-from rareis_torch.estimators.base import Allowance, ModelEstimator, Proposer, Tally
+from rareis_torch.estimators.base import Allowance, ModelEstimator, Proposer, Tally, plain_batch
 from rareis_torch.estimators.convex.base import ConvexEstimator
 from rareis_torch.estimators.convex.histogram import CrudeHistogramTally
 from rareis_torch.estimators.convex.integral import FixedLawTally
@@ -56,7 +54,4 @@ class _CrudeRun(Proposer):
 
     def propose(self, sample: Sample, allowance: Allowance, random: Random) -> Batch:
         n = allowance.next_batch_size(sample, self.dim, _MOST_VALUES_PER_BATCH)
-        # NumPy's float64 normals, since torch's float32 ones end near 5.8 deviations.
-        z = torch.from_numpy(random.host.standard_normal((n, self.dim))).float()
-        log_weight = torch.full((n,), -math.log(n), dtype=torch.float64, device="cpu")
-        return Batch(z, log_weight, torch.arange(n, device="cpu") * _N_BLOCKS // n, share=n)
+        return plain_batch(torch.arange(n, device="cpu") * _N_BLOCKS // n, self.dim, random)

@@ -9,7 +9,7 @@ from scipy import special
 
 from rareis_torch.errors import finite_number
 from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses
-from rareis_torch.measures.base import Measure, Reading, matching_crude_calls
+from rareis_torch.measures.base import Measure, QuantileMeasure, Reading, matching_crude_calls
 from rareis_torch.normal import reliability_index
 
 # Above this probability the event's complement is the rare one, and is what gets counted.
@@ -39,6 +39,14 @@ class Exceedance(Measure):
         assert reading.log_value is not None
         reading.diagnostics["reliability_index"] = reliability_index(reading.log_value)
         return reading
+
+
+def tail_edge(measure: Measure, losses: WeightedLosses) -> float:
+    """The loss at which the tail that `measure` looks at begins."""
+    if isinstance(measure, Exceedance):
+        return measure.threshold
+    assert isinstance(measure, QuantileMeasure)
+    return losses.edge(measure.alpha)
 
 
 def _probability(losses: WeightedLosses, counted: np.ndarray) -> Reading:

@@ -47,7 +47,7 @@ def judge_tail(
         )
         return
     # What a Pareto tail would add beyond the largest loss seen.
-    edge = losses.loss[min(int(np.searchsorted(running, min(alpha, 0.5))), len(losses) - 1)]
+    edge = losses.edge(min(alpha, 0.5))
     unseen = float((losses.loss[0] - edge) * distort(running[:1].clip(max=1))[0] * index / (power - index))
     if index > power / 3 and unseen > max(reading.stderr, 0.05 * abs(reading.value - edge)):
         reading.ci = (reading.ci[0], reading.ci[1] + unseen)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import math
 from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import torch
 
 from rareis_torch.errors import finite_number, one_of, whole_number
-from rareis_torch.estimators.base import Allowance, ModelEstimator, Proposer, block_sizes
+from rareis_torch.estimators.base import Allowance, ModelEstimator, Proposer, block_sizes, plain_batch
 from rareis_torch.estimators.pivot import review
 from rareis_torch.estimators.pivot.design import design
 from rareis_torch.estimators.pivot.individual import read_individually
@@ -227,11 +226,8 @@ class _Run(Proposer):
         )
 
     def _plain(self, sizes: list[int], random: Random) -> Batch:
-        n = sum(sizes)
-        z = torch.from_numpy(random.host.standard_normal((n, self.dim))).float()
-        log_weight = torch.full((n,), -math.log(n), dtype=torch.float64, device="cpu")
         block = torch.repeat_interleave(torch.tensor(sizes, dtype=torch.long, device="cpu"))
-        return Batch(z, log_weight, block, share=n)
+        return plain_batch(block, self.dim, random)
 
 
 def _batches_since(sample: Sample, n_calls: int) -> int:

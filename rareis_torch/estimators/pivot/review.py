@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
 import torch
 from scipy import special
 
@@ -73,7 +72,7 @@ def judge_against_pivots(sample: Sample, measure: Measure, reading: Reading) -> 
     else:
         assert isinstance(measure, QuantileMeasure)
         tail = min(measure.alpha, 0.1)
-        edge = losses.loss[min(int(np.searchsorted(np.cumsum(losses.weight), tail)), len(losses) - 1)]
+        edge = losses.edge(tail)
         tail += 2 * float(losses.block_deviations(losses.weight * (losses.loss > edge)).std())
     if not plain or tail >= 1:
         return
