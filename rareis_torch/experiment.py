@@ -1,4 +1,4 @@
-"""Repeating a run on a model whose law is known, to measure its error against crude Monte Carlo's."""
+"""Repeating a run over seeds and, where the model's law is known, scoring it against crude Monte Carlo."""
 
 from __future__ import annotations
 
@@ -69,6 +69,12 @@ def with_partition_sums(measures: dict[str, Measure], estimator: Estimator) -> d
     }
 
 
+def repeated_seeds(seed: int | None, repeats: int) -> range:
+    """The seeds from `seed` up, or from a drawn one."""
+    first = secrets.randbits(32) if seed is None else whole_number("seed", seed, 0)
+    return range(first, first + whole_number("repeats", repeats, 2))
+
+
 def repeat(
     run: Callable[[int], dict[str, Estimate]],
     measures: dict[str, Measure],
@@ -77,20 +83,16 @@ def repeat(
     seed: int | None,
 ) -> tuple[dict[str, Estimate], dict[str, Score]]:
     """Call `run` with the seeds `seed`, `seed` + 1, ..., and return the first estimates and the scores."""
-    repeats = whole_number("repeats", repeats, 2)
-    seed = secrets.randbits(32) if seed is None else whole_number("seed", seed, 0)
+    seeds = repeated_seeds(seed, repeats)
     judged = {}
     for name, measure in measures.items():
         if not isinstance(measure, (DistortionMeasure, ValueAtRisk)):
             raise ValueError(f"repeats needs a measure of quantiles, not {measure}. Sweep seeds with -m.")
         judged[name] = measure
     # The samples are let go, since an experiment makes thousands of them.
-    runs = [
-        {name: replace(found, sample=Sample()) for name, found in run(seed + number).items()}
-        for number in range(repeats)
-    ]
+    runs = [{name: replace(found, sample=Sample()) for name, found in run(each).items()} for each in seeds]
     return runs[0], {
-        name: _score([found[name] for found in runs], judged[name], law, seed) for name in judged
+        name: _score([found[name] for found in runs], judged[name], law, seeds[0]) for name in judged
     }
 
 

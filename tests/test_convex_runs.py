@@ -11,6 +11,7 @@ from test_cli import rareis  # noqa: F401
 
 import rareis_torch as rt
 from rareis_torch.models.convex_examples import CONVEX_EXAMPLES, asian_put, bridge, robust_bridge, wedge
+from rareis_torch.ratios import Ratios
 
 CORNERS = above([[1, 1, 0], [1, -1, 0], [1, 0, 1], [1, 0, -1]], 3) | rt.Ball([0, 4, 0], 1)
 RUNS = [
@@ -136,3 +137,13 @@ def test_an_experiment_reports_the_paper_s_ratios(rareis):  # noqa: F811
         found["variance_ratio"] * found["crude_seconds"] / found["seconds"]
     )
     assert "variance ratio" in outcome.out
+
+
+def test_repeats_keep_their_errors_where_squares_underflow():
+    problem = rt.Probability(rt.Ball([32, 0], 2), rt.Inputs.normal(2))
+    runs = [rt.estimate(problem, rt.Twisting(), budget=2000, seed=seed) for seed in range(8)]
+    found = Ratios.of(runs, runs[0])
+    assert 0 < found.mean < 1e-190
+    assert min(run.stderr for run in runs) < found.stderr < max(run.stderr for run in runs)
+    assert 0.4 < found.spread / found.stderr < 2
+    assert 0.3 < found.variance_ratio * (2000 * found.stderr / found.mean * found.stderr) < 3

@@ -10,6 +10,7 @@ from typing import Any
 from rareis_torch.estimators import CIS, DRIS, DRM, Crude, Estimator, PivotDRM, SequentialExit, Twisting
 from rareis_torch.measures import Exceedance, ExpectedShortfall, Measure, PowerTail, ValueAtRisk, families
 from rareis_torch.models.user_file import surrogate_from_file
+from rareis_torch.problems import ModelFreeProblem
 
 _MEASURES_AND_LEVELS = {
     "value_at_risk": (ValueAtRisk, 0.995),
@@ -33,6 +34,7 @@ _MEASURES_WITHOUT_LEVEL = {
 }
 MEASURE_NAMES = (*_MEASURES_AND_LEVELS, *_MEASURES_WITHOUT_LEVEL)
 OPEN_MEASURE = {"name": "default", "level": None, "alpha": None}
+_OPEN_ESTIMATOR = {"name": "drm", "rounds": None}
 _WITHOUT_SURROGATE = {
     "crude": Crude,
     "cis": CIS,
@@ -71,6 +73,17 @@ def chosen_estimator(offered: list[Any], name: str, **keys: Any) -> Estimator:
     if name not in ("drm", "pivot_drm"):
         raise unknown("estimator", name)
     return (DRM if name == "drm" else PivotDRM)(offered[0] if len(offered) == 1 else offered or None, **keys)
+
+
+def model_free_estimator(
+    settings: Mapping[str, Any], problem: ModelFreeProblem, chosen: Estimator | None
+) -> Estimator | None:
+    """`chosen`, or None for the problem's own default. A measure is refused."""
+    if settings["measure"] != OPEN_MEASURE:
+        raise ValueError(f"{problem} takes no measure. Leave out the measure keys.")
+    # The default of the group was chosen before the file could be read.
+    is_open = settings["problem"]["name"] == "file" and settings["estimator"] == _OPEN_ESTIMATOR
+    return None if is_open else chosen
 
 
 def unknown(group: str, name: str) -> ValueError:

@@ -6,12 +6,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from rareis_torch.command.choices import (
-    OPEN_MEASURE,
-)
+from rareis_torch.command.choices import model_free_estimator
 from rareis_torch.command.running import estimates_for, save_run
-from rareis_torch.errors import whole_number
 from rareis_torch.estimators import Crude, Estimator
+from rareis_torch.experiment import repeated_seeds
 from rareis_torch.problems import ConvexProblem, Expectation, Probability, WorstCase
 from rareis_torch.ratios import Ratios
 
@@ -25,19 +23,14 @@ _CONVEX_NAMES: dict[type, str] = {
 def run_convex(
     settings: dict[str, Any], problem: ConvexProblem, estimator: Estimator | None, folder: Path
 ) -> None:
-    if settings["measure"] != OPEN_MEASURE:
-        raise ValueError(f"{problem} takes no measure. Leave out the measure keys.")
-    if settings["problem"]["name"] == "file" and settings["estimator"] == {"name": "drm", "rounds": None}:
-        # The default of the group was chosen before the file could be read.
-        estimator = None
-    repeats = None if settings["repeats"] is None else whole_number("repeats", settings["repeats"], 2)
+    estimator = model_free_estimator(settings, problem, estimator)
     name, extras = _CONVEX_NAMES[type(problem)], {}
-    first = estimates_for(problem, estimator, settings, folder)
-    if repeats is None:
+    if settings["repeats"] is None:
+        first = estimates_for(problem, estimator, settings, folder)
         print(first, flush=True)
     else:
-        seeds = range(first.seed + 1, first.seed + repeats)
-        others = [estimates_for(problem, estimator, settings | {"seed": seed}, folder) for seed in seeds]
+        seeds = repeated_seeds(settings["seed"], settings["repeats"])
+        first, *others = (estimates_for(problem, estimator, settings | {"seed": s}, folder) for s in seeds)
         crude = estimates_for(
             problem, Crude(), settings | {"budget": max(first.n_calls, 64), "rtol": None}, folder
         )
