@@ -134,6 +134,7 @@ BALL, PLANE = rt.Ball([4, 0], 1), rt.Inputs.normal(2)
         (lambda: rt.DRIS(two_step="cis_cis"), "refine=False"),
         (lambda: rt.estimate(rt.Probability(rt.Sublevel(lambda x: x[:, 2]), PLANE)), r"\(n, 2\)"),
         (lambda: rt.estimate(rt.Probability(rt.Sublevel(lambda x: x.sum()), PLANE)), "must map"),
+        (lambda: rt.estimate(rt.Probability(rt.Sublevel(torch.nn.Linear(2, 1)), PLANE)), r"\.double\(\)"),
         (lambda: rt.estimate(rt.Expectation(lambda x: x, BALL, PLANE)), "payoff must map"),
         (lambda: rt.estimate(rt.Expectation(lambda x: x[:, 1].log(), BALL, PLANE)), "not finite"),
         (lambda: rt.estimate(rt.Probability(BALL, PLANE), rt.DRM()), r"Use rt.CIS\(\)"),

@@ -194,6 +194,8 @@ def test_a_module_trains_under_the_users_trainer_settings_and_stays_untouched(tm
         (lambda: rt.DRM("forest"), "no surrogate 'forest'"),
         (lambda: rt.DRM(LinearRegression), r"LinearRegression\(...\)"),
         (lambda: rt.DRM(nn.Linear(3, 1)), r"must map \(n, 2\)"),
+        (lambda: rt.DRM(nn.LazyLinear(1)), r"Call it once on a tensor \(n, 2\)"),
+        (lambda: rt.DRM(rt.NeuralSurrogate(nn.Linear(2, 1).requires_grad_(False))), "rt.BlackBox"),
         (lambda: rt.PivotDRM(nn.Linear(2, 4)), r"returned \(3, 4\)"),
         (lambda: rt.DRM(rt.NeuralSurrogate(epochs=3)), "no argument 'epochs'"),
     ],

@@ -42,10 +42,13 @@ class Constraints:
         try:
             values = self.f(x)
         except (RuntimeError, TypeError, IndexError, ValueError, AttributeError) as error:
+            advice = (
+                "If it holds a torch module, convert that with .double(). " if "dtype" in str(error) else ""
+            )
             raise ValueError(
                 f"The function of a Sublevel must take a float64 tensor (n, {x.shape[1]}) and be "
                 f"differentiable by torch, but raised {type(error).__name__}: {str(error).rstrip('.')}. "
-                f"{USE_RISK}"
+                f"{advice}{USE_RISK}"
             ) from error
         if not isinstance(values, Tensor):
             raise _not_differentiable(f"it returned a {type(values).__name__}")

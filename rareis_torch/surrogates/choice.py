@@ -35,7 +35,10 @@ class NeuralSurrogate:
 
     def __init__(self, module: nn.Module | None = None, **trainer_settings: Any) -> None:
         if module is not None and not _is_trainable(module):
-            raise TypeError(f"module must be an nn.Module with parameters to train, not {module!r}.")
+            raise TypeError(
+                f"module must be an nn.Module with parameters to train, not {module!r}. "
+                "To use a frozen network as it is, pass rt.BlackBox(network, inputs) as the surrogate."
+            )
         if trainer_settings:
             from lightning import Trainer
 
@@ -96,6 +99,11 @@ def check_widths(choices: tuple[Any, ...], d: int) -> None:
         if isinstance(choice, BlackBox) and len(choice.inputs) != d:
             raise ValueError(f"The proxy has {len(choice.inputs)} inputs, but the model has {d}.")
         if isinstance(choice, NeuralSurrogate) and choice.module is not None:
+            if any(map(nn.parameter.is_lazy, choice.module.parameters())):
+                raise ValueError(
+                    f"The surrogate {type(choice.module).__name__} has lazy layers without weights. "
+                    f"Call it once on a tensor (n, {d}) first."
+                )
             module = copy.deepcopy(choice.module).eval()
             need = f"The surrogate {type(module).__name__} must map (n, {d}) to (n,) or (n, 1)"
             try:
