@@ -138,3 +138,29 @@ def test_links_lead_somewhere(page):
         target = (ROOT / page).parent / file if file else ROOT / page
         assert target.exists(), file
         assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+
+
+def unnamed(words, text):
+    """The words that stand in no `code span` of `text`. A stem will not do, nor an example."""
+    spans = " ".join(re.findall(r"`([^`\n]+)`", text))
+    return sorted(set(words) - set(re.findall(r"\w+", spans)))
+
+
+@pytest.mark.parametrize("group", ["", "problem", "estimator", "measure", "surrogate", "experiment"])
+def test_the_manual_names_every_option_and_key(group):
+    files = list((ROOT / "conf" / group).glob("*.yaml"))
+    assert files
+    words = {file.stem for file in files} if group else set()
+    for file in files:
+        config = OmegaConf.to_container(OmegaConf.load(file))
+        # An option that also sets other groups keeps its own keys under its group's name.
+        words |= set(config[group] if isinstance(config.get(group), dict) else config)
+    manual = "\n".join(prose(ROOT / page) for page in PAGES if page != "README.md")
+    assert unnamed(words - {"defaults", "hydra", "name"}, manual) == []
+
+
+def test_an_unnamed_key_is_noticed():
+    assert unnamed(["rate", "claim", "budget"], "A budget, `problem.rate` and `claim_mean`") == [
+        "budget",
+        "claim",
+    ]
