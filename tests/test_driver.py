@@ -75,6 +75,11 @@ def test_the_reported_seed_repeats_a_run():
     assert rt.estimate(problem(), budget=200, seed=first.seed + 1).value != first.value
 
 
+def test_too_many_inputs_to_learn_from_are_refused():
+    with pytest.raises(ValueError, match="at most 10,000 random inputs"):
+        rt.estimate(problem(dim=10_001))
+
+
 def test_a_seed_may_be_larger_than_a_float_holds():
     assert rt.estimate(problem(), rt.Crude(), budget=64, seed=2**62 + 1).seed == 2**62 + 1
 

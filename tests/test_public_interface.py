@@ -48,5 +48,7 @@ def test_a_signature_is_as_pinned(name):
 
 
 def test_the_config_keys_are_the_pinned_ones():
-    paths = [path.relative_to(ROOT / "conf").with_suffix("").as_posix() for path in ROOT.glob("conf/**/*.yaml")]
+    paths = [
+        path.relative_to(ROOT / "conf").with_suffix("").as_posix() for path in ROOT.glob("conf/**/*.yaml")
+    ]
     assert {path: " ".join(config_keys(path)) for path in paths} == PINNED["config"]

@@ -32,6 +32,8 @@ from rareis_torch.sampling.settings import usual_torch_settings
 _FEWEST_BLOCKS_SHOWN = 4
 _MOST_CALLS = 10**8
 _MOST_VALUES = 2 * 10**9
+# A proposal is fitted in the space of all inputs, at a memory cost of their number squared.
+_MOST_INPUTS_LEARNT = 10_000
 
 
 class ModelRun(Run):
@@ -41,6 +43,10 @@ class ModelRun(Run):
     """
 
     def __init__(self, problem: Risk, estimator: ModelEstimator, seed: int, device: torch.device) -> None:
+        if estimator.learns and (dim := problem.model.inputs.dim) > _MOST_INPUTS_LEARNT:
+            raise ValueError(
+                f"{estimator} takes at most {_MOST_INPUTS_LEARNT:,} random inputs, not {dim:,}. Use Crude()."
+            )
         labels = {name: repr(measure) for name, measure in problem.measures.items()}
         super().__init__(labels, problem.model.inputs.names, seed, device)
         self.problem, self.estimator, self.part_names = problem, estimator, problem.model.parts or ()
