@@ -118,6 +118,22 @@ def test_a_fault_in_a_worker_shows_its_input_and_place_and_keeps_the_running_cal
     assert len(caught.value.x) == len(list(tmp_path.iterdir())) > 0
 
 
+def test_calls_that_run_on_dask_beside_a_fault_are_kept(tmp_path, cluster):
+    first = float(run(linear()).sample.x[0, 0])
+
+    def fn(row):
+        (tmp_path / repr(row[0])).touch()
+        while len(list(tmp_path.iterdir())) < 2:
+            time.sleep(0.01)
+        assert row[0] != first
+        time.sleep(1)
+        return row.sum()
+
+    with pytest.raises(rt.ModelError, match="AssertionError") as caught:
+        run(fn, vectorized=False, executor=cluster)
+    assert 0 < len(caught.value.x) < 10
+
+
 def test_a_model_that_cannot_be_pickled_is_refused_and_runs_in_threads():
     lock = threading.Lock()
 

@@ -190,6 +190,8 @@ class Dispatch:
             yield Finished(task.rows, np.full((len(task.rows), model.n_outputs), np.nan), fault.cause)
         else:
             hint = ROW_BY_ROW_HINT if model.vectorized and fault.place else ""
+            if "Tensor" in fault.cause and "numpy.ndarray" in fault.cause:
+                hint = "A function gets NumPy arrays. Convert them, or pass the torch module itself."
             self._error = self._error or self._model_error(ModelError, fault, task.rows[0], hint)
             self._failures_in_a_row += 1
             # The rows that shared a call with this one were paid for, so a search goes on to save them.

@@ -187,9 +187,11 @@ class Store:
             assert self._database is not None
             yield self._database
         except sqlite3.OperationalError as error:
-            if error.sqlite_errorname.startswith("SQLITE_BUSY"):
+            # Python's own errors, as for text that is not UTF-8, have no name.
+            name = getattr(error, "sqlite_errorname", "SQLITE_ERROR")
+            if name.startswith("SQLITE_BUSY"):
                 raise self._in_use() from None
-            if error.sqlite_errorname == "SQLITE_ERROR":
+            if name == "SQLITE_ERROR":
                 raise ValueError(f"The store {self.path} is damaged: {error}.") from None
             raise OSError(
                 f"The store {self.path} cannot be written ({error}). The calls in it are safe: make room or "

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 import sys
+import time
 from abc import ABC, abstractmethod
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -179,20 +182,32 @@ class _Dask(Workers):
             # As a task of its own it crosses the network once, and is made again if its worker dies.
             self._packed = client.submit(bytes, parcel.packed, key=f"rareis-model-{parcel.token}")
         self._executor = client.get_executor(pure=False)
-        self._most_threads = 1
+        self._most_threads, self._counted_at = 1, -math.inf
+        self._unfinished: dict[Future, None] = {}
 
     @property
     def count(self) -> int:  # type: ignore[override]
-        self._most_threads = max(self._most_threads, sum(self._client.nthreads().values()))
+        # A cluster grows while it works, and each question costs a trip to its scheduler.
+        if time.monotonic() - self._counted_at > 1 and self._client.status == "running":
+            self._most_threads = max(self._most_threads, sum(self._client.nthreads().values()))
+            self._counted_at = time.monotonic()
         return self._most_threads
 
     @property
     def most_submitted(self) -> int:
         # A long queue tells an adaptive cluster to grow.
-        return max(4 * self._most_threads, 512)
+        return max(4 * self.count, 512)
 
     def submit(self, x: np.ndarray) -> Future:
-        return self._executor.submit(call_packed, self._token, self._packed, x)
+        # Without the timeout of 0, calls sent within 0.1 s would be begun in any order.
+        future = self._executor.submit(call_packed, self._token, self._packed, x, fifo_timeout=0)
+        self._unfinished[future] = None
+        future.add_done_callback(self._unfinished.pop)
+        return future
+
+    def withdraw(self, future: Future) -> bool:
+        # Dask's futures never say that they run, and can be cancelled even then. The oldest are begun first.
+        return future not in islice(self._unfinished.copy(), self.count) and future.cancel()
 
     def death(self, error: BaseException) -> Fault:
         if not isinstance(error, sys.modules["distributed"].KilledWorker):

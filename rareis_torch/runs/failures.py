@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from rareis_torch.likelihood_ratio import CONFIDENCE, WeightedLosses
+from rareis_torch.likelihood_ratio import RULE_OF_THREE, WeightedLosses
 from rareis_torch.measures import Exceedance, Measure, Reading
-from rareis_torch.measures.base import QuantileMeasure
 from rareis_torch.measures.distortion import DistortionMeasure
+from rareis_torch.measures.exceedance import tail_edge
 from rareis_torch.sample import Sample
 
 _BOUNDS = {"worst": math.inf, "best": -math.inf}
-_RULE_OF_THREE = -math.log(1 - CONFIDENCE)
 
 
 def counted_loss(policy: str | float) -> float:
@@ -94,10 +93,10 @@ class Failures:
         Surrogates that are exact where the model works make the blocks agree, and hide that doubt.
         """
         working = WeightedLosses.of(with_failures_as(self._sample, -math.inf))
-        weight = working.weight[working.loss > _edge(measure, losses)]
+        weight = working.weight[working.loss > tail_edge(measure, losses)]
         if weight.sum() > 0:
             typical = weight @ (weight / weight.sum())
-            unseen = min(_RULE_OF_THREE * typical, self._probability.ci[1]) / weight.sum()
+            unseen = min(RULE_OF_THREE * typical, self._probability.ci[1]) / weight.sum()
             is_working = np.isin(losses.loss, working.loss[: len(weight)])
             losses = replace(
                 losses, log_weight=losses.log_weight + is_working * math.log1p(-min(unseen, 0.9))
@@ -112,7 +111,7 @@ def _unsought_mass(sample: Sample) -> float:
     heaviest = [
         float(logs.max().exp()) * share / total for logs, share in batches if not logs.isneginf().any()
     ]
-    return min(_RULE_OF_THREE * max(heaviest, default=0.0), 1.0)
+    return min(RULE_OF_THREE * max(heaviest, default=0.0), 1.0)
 
 
 def _with_mass_at(losses: WeightedLosses, loss: float, mass: float) -> WeightedLosses:
@@ -131,7 +130,7 @@ def _widen(reading: Reading, shift: float) -> None:
         low = reading.value - math.hypot(reading.value - low, shift)
     else:
         high = reading.value + math.hypot(high - reading.value, shift)
-    reading.stderr = math.hypot(reading.stderr, shift / _RULE_OF_THREE)
+    reading.stderr = math.hypot(reading.stderr, shift / RULE_OF_THREE)
     if reading.log_ci is None:
         reading.ci = (low, high)
     else:
@@ -144,14 +143,6 @@ def _is_unbounded(measure: Measure, loss: float) -> bool:
         return False
     near_top, near_bottom = measure.distort(np.array([1e-12, 1 - 1e-3]))
     return bool(near_top > 0 if loss > 0 else near_bottom < 1 and measure.alpha >= 1)
-
-
-def _edge(measure: Measure, losses: WeightedLosses) -> float:
-    if isinstance(measure, Exceedance):
-        return measure.threshold
-    assert isinstance(measure, QuantileMeasure)
-    at = int(np.searchsorted(np.cumsum(losses.weight), measure.alpha))
-    return float(losses.loss[min(at, len(losses) - 1)])
 
 
 def _entry(reading: Reading) -> dict[str, Any]:

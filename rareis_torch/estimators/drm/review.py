@@ -11,10 +11,10 @@ from torch import Tensor
 
 from rareis_torch.estimators.drm.aims import Aim
 from rareis_torch.estimators.drm.outlook import Outlook
-from rareis_torch.likelihood_ratio import pooled_log_weight
-from rareis_torch.measures import Exceedance, Measure, Reading
-from rareis_torch.measures.base import QuantileMeasure
+from rareis_torch.likelihood_ratio import WeightedLosses, pooled_log_weight
+from rareis_torch.measures import Measure, Reading
 from rareis_torch.measures.distortion import DistortionMeasure
+from rareis_torch.measures.exceedance import tail_edge
 from rareis_torch.sample import Sample, joined
 
 _MOST_STRETCH = 4
@@ -44,19 +44,10 @@ class Outcome:
             np.full(len(batch), np.nan) if batch.predicted is None else batch.predicted.numpy()
             for batch in sample.batches
         ]
-        if isinstance(measure, Exceedance):
-            edge = measure.threshold
-        else:
-            assert isinstance(measure, QuantileMeasure)
-            order = np.argsort(-loss)
-            edge = loss[
-                order[min(int(np.searchsorted(np.cumsum(weight[order]), measure.alpha)), len(loss) - 1)]
-            ]
+        edge = tail_edge(measure, WeightedLosses.of(sample))
         block = joined(batch.block for batch in sample.batches).numpy()
         worked = ~sample.failed.numpy()
-        return cls(
-            loss[worked], np.concatenate(predicted)[worked], weight[worked], block[worked], float(edge)
-        )
+        return cls(loss[worked], np.concatenate(predicted)[worked], weight[worked], block[worked], edge)
 
     def nearest_forecasts(self) -> np.ndarray:
         """The rows of the third of the forecasts that lie nearest to the edge."""
