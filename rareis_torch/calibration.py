@@ -16,6 +16,7 @@ from rareis_torch.estimators import Estimator
 from rareis_torch.likelihood_ratio import student_quantile
 from rareis_torch.problems import WrongExit
 from rareis_torch.result import Estimate
+from rareis_torch.sampling.random import Random
 
 DEFAULT_BUDGET = 100_000
 _LEAST_BUDGET = 4000
@@ -90,7 +91,7 @@ class _Search:
         device: str | torch.device | None,
     ) -> None:
         self.problem, self.estimator, self.budget, self.device = problem, estimator, budget, device
-        self.log_target, self.seeds = math.log(target), np.random.default_rng(seed)
+        self.log_target, self.random = math.log(target), Random(torch.device("cpu"), seed)
         law = problem.walk.law(torch.device("cpu"))
         self.is_discrete, self.least_threshold = law.is_discrete, 1e-6 * float(law.deviation.max())
         self.least_threshold *= problem.rule.threshold / problem.rule.reach
@@ -182,9 +183,10 @@ class _Search:
         with warnings.catch_warnings():
             # Only those of the run nearest to the answer concern the user.
             warnings.simplefilter("ignore", EstimateWarning)
-            seed = int(self.seeds.integers(2**32))
-            settings = {"budget": paths, "seed": seed, "device": self.device, "progress": False}
-            self.probes.append(estimate(self.problem.at(threshold), self.estimator, **settings))  # type: ignore[arg-type]
+            problem, seed = self.problem.at(threshold), self.random.seed()
+            self.probes.append(
+                estimate(problem, self.estimator, budget=paths, seed=seed, device=self.device, progress=False)
+            )
         return self.probes[-1]
 
     def _excess(self, probe: Estimate) -> float:

@@ -286,3 +286,48 @@ def test_the_command_estimates_and_calibrates(rareis):  # noqa: F811
     outcome = rareis(*keys, "problem.target=0.0013870915")
     assert outcome.results[-1]["estimates"]["threshold"]["value"] == pytest.approx(6, abs=0.06)
     assert "Siegmund(upper=" in outcome.out
+
+
+DOWN_COIN = stats.rv_discrete(values=([-1, 1], [0.7, 0.3]))
+
+
+@pytest.mark.parametrize("far", [1e3, 1e13, 1e30])
+def test_a_far_boundary_does_not_blur_a_near_one(far):
+    walk = rt.IndependentWalk([DOWN_COIN], scale=0.1)
+    for rule in (rt.Siegmund(upper=0.5, lower=far), rt.Regions([rt.Polyhedron([[-1], [1]], [-0.5, far])])):
+        assert_near(rt.estimate(rt.WrongExit(walk, rule), budget=1000, seed=0), (3 / 7) ** 6, 1e-3)
+
+
+def test_a_common_drift_leaves_the_ties_of_a_gap_alone():
+    steps = [stats.bernoulli(0.7), stats.bernoulli(0.3)]
+    problem = rt.WrongExit(rt.IndependentWalk(steps, scale=0.1, shift=1e6 + 0.1), rt.Gap(signals=1, gap=0.5))
+    assert_near(rt.estimate(problem, budget=1000, seed=0), 1 / (1 + (49 / 9) ** 6), 1e-3)
+
+
+def test_coordinates_may_have_very_different_units():
+    unit = np.array([1e-7, 1e7])
+    walk = rt.IndependentWalk([DOWN_COIN] * 2, scale=unit)
+    either = [rt.Polyhedron(-np.eye(2)[k : k + 1], [-b * unit[k]]) for k, b in enumerate((5, 40))]
+    result = rt.estimate(rt.WrongExit(walk, rt.Regions(either)), budget=1000, seed=0)
+    assert_near(result, (3 / 7) ** 6, 1e-3)
+
+
+@pytest.mark.parametrize("correlation", [-1, -1 + 1e-12, -1 + 1e-5])
+def test_tuning_does_not_run_along_a_direction_without_noise(correlation):
+    truth, error = plain_simulation(
+        lambda rng, n: rng.normal(size=(n, 1)) * [1, -1] - 0.5,
+        lambda x: (abs(x) > 2).all(1),
+        lambda x: (x > 0).any(1),
+        2,
+    )
+    walk = rt.GaussianWalk(-0.5, [[1, correlation], [correlation, 1]])
+    for seed in range(2):
+        result = rt.estimate(rt.WrongExit(walk, rt.Siegmund(upper=2, lower=2)), budget=3000, seed=seed)
+        assert_near(result, truth, error)
+
+
+def test_a_tilt_that_gives_the_optimal_law_is_not_called_inefficient():
+    problem = rt.WrongExit(rt.GaussianWalk(-0.5, np.ones((3, 3))), rt.Siegmund(upper=4, lower=4))
+    result = rt.estimate(problem, rt.SequentialExit(refine=False, mixture="singles"), budget=1000, seed=0)
+    assert result.relative_error < 0.02
+    assert result.diagnostics["efficiency"] == "neither"

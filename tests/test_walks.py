@@ -13,6 +13,7 @@ from scipy import special, stats
 import rareis_torch as rt
 from rareis_torch.walks.noise import Noise
 from rareis_torch.walks.patterns import Patterns
+from rareis_torch.walks.rowwise import largest, least_size
 from rareis_torch.walks.tilts import Tilts, log_symmetric_polynomial
 
 CPU = torch.device("cpu")
@@ -150,6 +151,7 @@ def test_each_rule_is_its_definition_also_at_ties(seed, d, k, threshold):
         stops, wrong = np.array([plainly(rule, row, set(np.argsort(-mean)[:k])) for row in x]).T
         found = rule.stopping_test(law, 1e-9, torch.float64)(torch.from_numpy(x))
         assert found.tolist() == (stops > 0).tolist()
+        assert rule.stopping_test(law, 0.0, torch.float32)(torch.from_numpy(x).float()).equal(found)
         assert rule.outcome(law, torch.from_numpy(x)[found], 1e-9).tolist() == wrong[stops > 0].tolist()
 
 
@@ -165,6 +167,31 @@ def test_a_symmetric_polynomial_is_the_sum_over_subsets(exponents, degree):
 def test_a_symmetric_polynomial_counts_more_subsets_than_a_float_holds():
     found = log_symmetric_polynomial(torch.zeros(1, 1200, dtype=torch.float64), 600)
     assert float(found) == pytest.approx(math.log(math.comb(1200, 600)))
+
+
+@pytest.mark.parametrize("count", [1, 3, 4, 5])
+def test_every_set_of_flips_is_as_likely(count):
+    law = rt.GaussianWalk([-1] * 7, 1).law(CPU)
+    tilts = Tilts.of(law, law.tensor([[count], [1]]), *law.tensor(np.ones((2, 2, 1))))
+    orbit, flips = tilts.draw(8000, Noise(0, CPU))
+    assert flips.sum(1).equal(tilts.counts[orbit, 0].long())
+    counts = torch.cat([flips[orbit == k].unique(dim=0, return_counts=True)[1] for k in range(2)])
+    assert len(counts) == math.comb(7, count) + 7
+    assert stats.chisquare(counts).pvalue > 0.001
+
+
+@quick
+@given(st.lists(st.floats(width=32, allow_nan=False), min_size=1, max_size=6))
+def test_extremes_by_bits_are_those_of_the_numbers(row):
+    x = torch.tensor([row], dtype=torch.float32)
+    assert (largest(x).item(), least_size(x.abs()).item()) == (max(row), min(map(abs, row)))
+
+
+@pytest.mark.parametrize("between", [0.0, 0.2, -0.3])
+def test_thinnest_is_the_least_eigenvalue_of_the_correlations(between):
+    correlation, unit = blocks([4, 2], [0.3, 0.1], between), np.repeat([1e-3, 50], [4, 2])
+    law = rt.GaussianWalk(-0.5, correlation * unit * unit[:, None]).law(CPU)
+    assert law.thinnest == pytest.approx(np.linalg.eigvalsh(correlation)[0])
 
 
 def test_an_orbit_is_drawn_and_weighed_as_the_list_of_its_members():

@@ -156,14 +156,31 @@ class StepLaw:
         return z
 
     @cached_property
-    def _factors(self) -> tuple[Tensor, ...]:
-        """A step is z × own + z @ pool @ factor for few groups, which costs O(dG), and else z @ factor."""
+    def thinnest(self) -> float:
+        """The least eigenvalue of the steps' correlation matrix, and 0 if a coordinate is fixed."""
+        if self.coupling is None:
+            return float(self.deviation.min() > 0)
+        within = (self._own_variance / self.sizes / self._unit**2).where(self.sizes > 1, 1.0)
+        return max(float(self._spectrum[0][0].minimum(within.min())), 0.0)
+
+    @cached_property
+    def _unit(self) -> Tensor:
+        """`(G,)`: the deviation that a group's mean step would have without correlation."""
+        return self.deviation.where(self.deviation > 0, 1.0) / self.sizes.sqrt()
+
+    @cached_property
+    def _spectrum(self) -> tuple[Tensor, Tensor]:
+        """Of the covariance `(G, G)` of the groups' mean steps, each in its `_unit`."""
         assert self.coupling is not None
         of_means = self.coupling + (self._own_variance / self.sizes).diag()
-        unit = self.deviation.where(self.deviation > 0, 1.0)
-        values, vectors = torch.linalg.eigh(of_means / unit / unit[:, None])
+        return torch.linalg.eigh(of_means / self._unit / self._unit[:, None])
+
+    @cached_property
+    def _factors(self) -> tuple[Tensor, ...]:
+        """A step is z × own + z @ pool @ factor for few groups, which costs O(dG), and else z @ factor."""
+        values, vectors = self._spectrum
         kept = values > 1e-13 * values[-1].clamp(min=1e-3)
-        root = (vectors * values.where(kept, 0.0).sqrt()).T * unit
+        root = (vectors * values.where(kept, 0.0).sqrt()).T * self._unit
         if not self._own_variance.any():
             return (root[kept][:, self.group],)
         own = self._own_variance.sqrt()

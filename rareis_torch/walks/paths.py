@@ -54,9 +54,7 @@ class Paths:
     def __init__(self, law: StepLaw, rule: Rule, max_steps: int) -> None:
         self.law, self.rule, self.max_steps = law, rule, max_steps
         self.dtype = torch.float32 if _single_precision_will_do(law, rule) else torch.float64
-        spread = law.deviation.where(law.deviation > 0, law.mean.abs())
-        finest = float(spread.where(spread > 0, rule.reach).min())
-        self.tie = 0.0 if self.dtype == torch.float32 else 1e-9 * finest + 1e-13 * rule.reach
+        self.tie = 0.0 if self.dtype == torch.float32 else _tie(law, rule)
         self._stops = rule.stopping_test(law, self.tie, self.dtype)
         self._width = max(law.dim, rule.n_faces if isinstance(rule, Regions) else 0)
         scale = 16 if law.device.type == "cuda" else 1
@@ -117,9 +115,18 @@ def _summed(steps: Tensor, start: Tensor) -> Tensor:
     return steps
 
 
+def _tie(law: StepLaw, rule: Rule) -> float:
+    """Far below the finest step, yet above the rounding of coordinates that drift far together."""
+    spread = law.deviation.where(law.deviation > 0, law.mean.abs())
+    finest = float(spread.where(spread > 0, rule.reach).min())
+    return min(max(1e-9 * finest, 1e-10 * float(law.mean.abs().max())), 1e-4 * finest)
+
+
 def _single_precision_will_do(law: StepLaw, rule: Rule) -> bool:
     """Whether rounding stays far below the noise of one step. A lattice needs its ties told apart."""
     least, most = float(law.deviation.min()), float(law.deviation.max())
     if law.is_discrete or not 1e-15 < least <= most < 1e15:
         return False
-    return rule.reach < 4096 * least and float(law.mean.abs().max()) < 16 * least and most < 256 * least
+    is_modest = rule.reach < 4096 * least and float(law.mean.abs().max()) < 16 * least and most < 256 * least
+    # Rounding would take the walk off the plane that a singular covariance holds it to.
+    return is_modest and law.thinnest > 1e-6

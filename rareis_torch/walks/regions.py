@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from rareis_torch.walks.law import StepLaw
-from rareis_torch.walks.rules import Rule, Test
+from rareis_torch.walks.rules import Rule, Test, slack
 from rareis_torch.walks.walk import Walk
 
 MOST_FACES = 100_000
@@ -78,7 +78,8 @@ class Regions(Rule):
     def _inside(self, regions: list[Faces], law: StepLaw, tie: float, dtype: torch.dtype) -> Test:
         """A function from `(n, d)` to `(regions, n)`."""
         normals, bounds = (law.tensor(np.concatenate(part)) for part in zip(*regions, strict=True))
-        normals, bounds = normals.to(dtype), (bounds * self.threshold - tie).to(dtype)[:, None]
+        bounds = bounds * self.threshold
+        normals, bounds = normals.to(dtype), (bounds - slack(bounds, tie)).to(dtype)[:, None]
         owner = torch.as_tensor(
             np.repeat(range(len(regions)), [len(b) for _, b in regions]), device=law.device
         )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,15 +13,23 @@ from torch import Tensor
 
 from rareis_torch.errors import positive_number, whole_number
 from rareis_torch.walks.law import StepLaw
+from rareis_torch.walks.rowwise import largest, least_size, ranked
 from rareis_torch.walks.walk import Walk
 
 Test = Callable[[Tensor], Tensor]
+# What a million additions can lose, as a share of the position.
+_ROUNDING = 1e-10
+
+
+def slack(bound: Any, tie: float) -> Any:
+    """How far past a boundary a point is still on it. A far boundary must not blur the near ones."""
+    return tie + _ROUNDING * abs(bound)
 
 
 class Rule(ABC):
     """When a walk stops, and whether it is then wrong. `threshold` is the b that scales all its regions.
 
-    Inequalities are strict, and a point within `tie` of a boundary is on it: steps of 0.1 do not add up to
+    Inequalities are strict, and a point within `slack` of a boundary is on it: steps of 0.1 do not add up to
     exactly 1.
     """
 
@@ -123,10 +132,13 @@ class Siegmund(FlipRule):
         return flips == self.exactly if self.exactly else flips > 0
 
     def stopping_test(self, law: StepLaw, tie: float, dtype: torch.dtype) -> Test:
-        middle, half = (self.upper - self.lower) / 2, (self.upper + self.lower) / 2
+        upper, lower = (bound + slack(bound, tie) for bound in (self.upper, self.lower))
 
         def stops(x: Tensor) -> Tensor:
-            outside = ((x - middle).abs_() if middle else x.abs()).amin(1) > half + tie
+            if upper == lower:
+                outside = least_size(x.abs()) > upper
+            else:
+                outside = least_size(x.clamp(-lower, upper).sub_(x).abs_()) > 0
             if self.exactly:
                 above = (x[outside] > 0).sum(1)
                 outside[outside.clone()] = (above == 0) | (above == self.exactly)
@@ -177,20 +189,20 @@ class Gap(FlipRule):
         return (x > self._middle(x)) != (self.sides(law)[law.group] > 0)
 
     def _middle(self, x: Tensor) -> Tensor:
-        """`(n, 1)`, between the leaders and the rest. NumPy sorts short rows ten times as fast as torch."""
-        ranked = torch.from_numpy(np.sort(x.numpy())) if x.device.type == "cpu" else x.sort().values
-        return (ranked[:, -self.signals, None] + ranked[:, -self.signals - 1, None]) / 2
+        """`(n, 1)`, between the leaders and the rest."""
+        rising = ranked(x)
+        return (rising[:, -self.signals, None] + rising[:, -self.signals - 1, None]) / 2
 
     def clearance(self, law: StepLaw, x: Tensor) -> Tensor:
         return super().clearance(law, x - self._middle(x))
 
     def stopping_test(self, law: StepLaw, tie: float, dtype: torch.dtype) -> Test:
         order = self.sides(law)[law.group].argsort(descending=True, stable=True)
-        in_order, gap = bool((order.diff() > 0).all()), self.gap + tie
+        in_order, gap = bool((order.diff() > 0).all()), self.gap + slack(self.gap, tie)
 
         def stops(x: Tensor) -> Tensor:
             x = x if in_order else x.index_select(1, order)
-            low, high = x[:, : self.signals].amin(1), x[:, self.signals :].amax(1)
+            low, high = -largest(-x[:, : self.signals]), largest(x[:, self.signals :])
             stopped = low - high > gap
             # A wrong gap lies between the lowest signal and the highest of the rest. Bisection finds it
             # in a few passes, where sorting would cost more than the random numbers.
@@ -237,27 +249,29 @@ class SumIntersection(FlipRule):
         return SumIntersection(errors=self.errors, threshold=threshold)
 
     def stopping_test(self, law: StepLaw, tie: float, dtype: torch.dtype) -> Test:
+        threshold = self.threshold + slack(self.threshold, tie)
+
         def stops(x: Tensor) -> Tensor:
             size = x.abs()
-            least = size.amin(1)
+            least = least_size(size)
             if self.errors == 1:
-                return least > self.threshold + tie
+                return least > threshold
             # The largest of the smallest must pass the mean that the least leaves to the others. Few
             # positions do, and only those are sorted.
             needed = (self.threshold - least) / (self.errors - 1)
             stopped = torch.le(size, needed[:, None], out=size).sum(1) < self.errors
             rows = stopped.nonzero()[:, 0]
-            smallest = x.index_select(0, rows).abs_().topk(self.errors, largest=False, sorted=False).values
-            stopped[rows] = smallest.sum(1) > self.threshold + tie
+            smallest = ranked(x.index_select(0, rows).abs_())[:, : self.errors]
+            stopped[rows] = smallest.sum(1) > threshold
             return stopped
 
         return stops
 
     def face(self, y: Tensor, size: Tensor, sign: Tensor) -> Tensor:
         """Lemma 6.1: the most tilted coordinates, fewer than `errors`, end at 0, and the rest level."""
-        ranked, order = y.sort(descending=True)
+        falling, order = y.sort(descending=True)
         sizes = size.gather(1, order)
         room = self.errors - (sizes.cumsum(1) - sizes)
-        values = (ranked * sizes).flip(1).cumsum(1).flip(1) / room
+        values = (falling * sizes).flip(1).cumsum(1).flip(1) / room
         first = values.where(room > 0, torch.inf).argmin(1, keepdim=True)
         return size * (order.argsort() >= first) / room.gather(1, first)

@@ -13,6 +13,7 @@ from rareis_torch.walks.law import StepLaw
 from rareis_torch.walks.noise import Noise
 
 _VALUES_AT_ONCE = 2**21
+_FEW_PICKS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +88,7 @@ class Tilts:
         for group in self._split_groups:
             members, counts = law.members[group], self.counts[orbit, group]
             most = int(counts.where(counts < len(members), 0).max())
-            picked = members[noise.whole(n, len(members)).topk(most).indices]
+            picked = members[_distinct(n, most, len(members), noise)]
             flips.scatter_(1, picked, torch.arange(most, device=law.device) < counts[:, None])
         return orbit, flips
 
@@ -138,6 +139,18 @@ class Tilts:
         return max((len(orbits) * len(self.law.members[g]) for g, _, orbits in self._splits), default=1)
 
 
+def _distinct(n: int, count: int, size: int, noise: Noise) -> Tensor:
+    """`(n, count)` numbers below `size`, drawn in each row without replacement."""
+    if count > _FEW_PICKS:
+        return noise.whole(n, size).topk(count).indices
+    left = size - torch.arange(count, device=noise.device)
+    picks = (noise.exact_uniform(n, count) * left).long()
+    # Each is at first a rank among those left, and steps over the earlier picks.
+    for j in reversed(range(count - 1)):
+        picks[:, j + 1 :] += picks[:, j + 1 :] >= picks[:, j, None]
+    return picks
+
+
 def orbit_work(law: StepLaw, counts: Tensor) -> Tensor:
     return (torch.minimum(counts, law.sizes - counts) * law.sizes).sum(1) + 1 + law.n_groups / 32
 
@@ -155,6 +168,14 @@ def log_symmetric_polynomial(exponents: Tensor, degree: int) -> Tensor:
         return exponents.logsumexp(-1)
     if 2 * degree > size:
         return exponents.sum(-1) + log_symmetric_polynomial(-exponents, size - degree)
+    if degree <= _FEW_PICKS:
+        # Measured against the largest entry alone, which is quick, and will do unless the sum underflows.
+        top = exponents.detach().amax(-1, keepdim=True)
+        factors = partial = (exponents - top).exp_()
+        for j in range(1, degree):
+            partial = partial[..., :-1].cumsum(-1) * factors[..., j:]
+        if ((total := partial.sum(-1)) > 1e-200).all():
+            return total.log() + degree * top[..., 0]
     # With the largest entries first and in order, the j-th of a set is at most the j-th of all. Measured
     # against that, no factor passes 1, so the recurrence needs no logarithm inside.
     leaders, where = exponents.topk(degree)

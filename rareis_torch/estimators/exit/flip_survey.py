@@ -194,8 +194,10 @@ class FlipSurvey(Survey):
     def efficiency(self, name: str) -> str:
         if self._is_proven(name):
             return EFFICIENT
-        # Theorem 3.5 needs a convex right region, and regions whose cones do not touch.
+        # Theorem 3.5 needs a convex right region, regions whose cones do not touch, and steps that span
+        # the space: under a singular covariance, different tilts give the same law.
         applies = not (isinstance(self.rule, SumIntersection) and self.rule.errors > 1)
+        applies = applies and self.law.thinnest > 1e-12
         # A region that is strictly likelier shows that the likeliest is not a smallest, whichever it is.
         is_known = self._is_complete or (name == "likely" and self.rate < self._likely.least * (1 - 1e-6))
         return INEFFICIENT if applies and is_known and self.misses_a_leader(name) else NEITHER

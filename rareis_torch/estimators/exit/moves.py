@@ -112,8 +112,11 @@ class MovedTilts:
         base = self.base[rows.repeat_interleave(_N_MOVES)]
         units = torch.eye(_N_MOVES, dtype=torch.float64, device=law.device).repeat(len(rows), 1)
         change = Tilts(law, base.counts, *self._change(base, units), base.log_weight).first_members()
-        covariance = law.covariance(change.view(len(rows), _N_MOVES, -1), self.tilts[rows].first_members())
-        return whitening(steps * covariance.mean(0))
+        change = change.view(len(rows), _N_MOVES, -1)
+        covariance = law.covariance(change, self.tilts[rows].first_members())
+        # Under a singular covariance a move may change nothing but the rounding, and must not grow for that.
+        apart = change * law.deviation[law.group] ** 2 @ change.mT
+        return whitening(steps * (covariance + 1e-6 * apart).mean(0))
 
 
 def _families(base: Tilts) -> Tensor:

@@ -8,7 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from rareis_torch.estimators.exit.steering import Helm, Steering, Traces
+from rareis_torch.estimators.exit.helm import Helm
+from rareis_torch.estimators.exit.steering import Steering, Traces
 from rareis_torch.walks.noise import Noise
 from rareis_torch.walks.paths import Ends, Fading, Paths
 from rareis_torch.walks.tilts import Tilts

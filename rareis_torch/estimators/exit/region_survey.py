@@ -12,7 +12,6 @@ from torch import Tensor
 
 from rareis_torch.estimators.exit.survey import (
     EFFICIENT,
-    INEFFICIENT,
     NEITHER,
     SAME_RATE,
     MixtureTooLargeError,
@@ -130,9 +129,8 @@ class RegionSurvey(Survey):
 
     def efficiency(self, name: str) -> str:
         covered, is_clear = self.conditions.values()
-        if is_clear and (name == "full" or covered):
-            return EFFICIENT
-        return INEFFICIENT if is_clear and self.misses_a_leader(name) else NEITHER
+        # Every mixture holds the likeliest regions' tilts, so none fails the necessary condition.
+        return EFFICIENT if is_clear and (name == "full" or covered) else NEITHER
 
     def default_mixture(self) -> str:
         return "likely" if self.efficiency("likely") == EFFICIENT else "full"

@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from rareis_torch.walks.law import StepLaw
-from rareis_torch.walks.paths import Ends
 from rareis_torch.walks.patterns import group_codes
+from rareis_torch.walks.rowwise import largest
 from rareis_torch.walks.rules import FlipRule
 from rareis_torch.walks.tilts import Tilts
 
@@ -24,7 +24,7 @@ N_CHECKS = 16
 _CHECKS_TO_A_TYPICAL_EXIT = 9
 # The gains are linear in time between these checks.
 _KNOTS = (0, 4, 7, 9, 13)
-_N_SIGNALS = 6
+N_SIGNALS = 6
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Course:
         time = torch.arange(N_CHECKS, device=law.device)[:, None].clamp(max=_KNOTS[-1])
         passed = torch.cat([torch.ones_like(time), ((time - knots[:-1]) / knots.diff()).clamp(0, 1)], 1)
         self.hats = -passed.diff(append=torch.zeros_like(time))
-        self.shape = (len(_KNOTS), len(self.sides.unique()), _N_SIGNALS)
+        self.shape = (len(_KNOTS), len(self.sides.unique()), N_SIGNALS)
 
     def signals(self, position: Tensor, flipped: Tensor, strength: Tensor) -> Tensor:
         """From positions `(..., n, d)` and `flipped` coordinates `(..., n, F)` to `(..., n, F, signals)`.
@@ -117,7 +117,7 @@ def _span(marked: Tensor) -> Tensor | slice:
 
 
 def _largest(x: Tensor, span: Tensor | slice) -> Tensor:
-    return x[..., span].amax(-1, keepdim=True).double()
+    return largest(x[..., span])[..., None].double()
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,60 +181,8 @@ class Steering:
             )
         # Gains that few paths ever feel, as at the last checks, must not be free to grow.
         information = information.reshape(self.gains.numel(), -1)
-        largest = information.diagonal().view(course.shape).amax(0).expand(course.shape).flatten()
-        return whitening(information + 0.003 * largest.diag())
-
-
-class Helm:
-    """The steering of one batch of paths, and its record. Those whose `aim` `(n,)` is −1 keep their tilts.
-
-    Any of those may yet end in a steered region, so all their coordinates are recorded.
-    """
-
-    n_checks = N_CHECKS
-
-    def __init__(self, steering: Steering, aim: Tensor, flips: Tensor, dtype: torch.dtype) -> None:
-        course = steering.course
-        self.steering, self.interval, self._aim = steering, course.interval, aim
-        self._flipped = course.first_flips(flips)
-        self._own = course.strength.new_zeros(N_CHECKS + 1, *self._flipped.shape)
-        self._signals = self._own.new_zeros(N_CHECKS, *self._flipped.shape, _N_SIGNALS)
-        self._slot = (aim < 0).cumsum(0) - 1
-        self._whole = flips.new_zeros(N_CHECKS + 1, int((aim < 0).sum()), flips.shape[1], dtype=dtype)
-
-    def __call__(self, check: int, position: Tensor, rows: Tensor) -> tuple[Tensor, Tensor] | None:
-        course, aim, flipped = self.steering.course, self._aim[rows, None], self._flipped[rows]
-        free = (aim < 0).nonzero()[:, 0]
-        self._whole[check].index_copy_(0, self._slot[rows[free]], position.index_select(0, free))
-        self._own[check].index_copy_(0, rows, position.gather(1, flipped).double())
-        if check == N_CHECKS:
-            return None
-        group = course.law.group[flipped]
-        signals = course.signals(position, flipped, course.strength[aim, group])
-        self._signals[check].index_copy_(0, rows, signals)
-        change = self.steering.change(signals @ self.steering.gains_by_check[check], aim, group)
-        return flipped, change.where(aim >= 0, 0.0)
-
-    def traces(self, ends: Ends, rows: Tensor, flips: Tensor) -> Traces:
-        """Of the paths `rows`, which ended with `flips` `(n, d)`, as they aimed if they did."""
-        course, free = self.steering.course, (self._aim[rows] < 0).nonzero()[:, 0]
-        flipped = self._flipped[rows].index_copy_(0, free, course.first_flips(flips[free]))
-        group = course.law.group[flipped]
-        orbit = course.orbit_of(group).where(flips.sum(1) == course.n_flips, -1)
-        own, signals = self._own.index_select(1, rows), self._signals.index_select(1, rows)
-        whole, each = (
-            self._whole.index_select(1, self._slot[rows[free]]),
-            flipped[free].expand(len(own), -1, -1),
-        )
-        own.index_copy_(1, free, whole.gather(2, each).double())
-        strength = course.strength[orbit[free, None], group[free]]
-        signals.index_copy_(1, free, course.signals(whole[:-1], each[:-1], strength))
-        end = ends.position[rows[:, None], flipped]
-        left = ends.steps[rows, None] - self.interval * torch.arange(len(own), device=rows.device)
-        moves = own.transpose(0, 1).where(left[..., None] > 0, end[:, None]).diff(dim=1)
-        return Traces(
-            orbit, group, signals.transpose(0, 1), moves, left[:, :-1].clamp(0, self.interval).double(), end
-        )
+        most = information.diagonal().view(course.shape).amax(0).expand(course.shape).flatten()
+        return whitening(information + 0.003 * most.diag())
 
 
 def _shared_growth(law: StepLaw, totals: Tensor, group: Tensor, change: Tensor) -> Tensor | float:
