@@ -304,6 +304,21 @@ def test_a_common_drift_leaves_the_ties_of_a_gap_alone():
     assert_near(rt.estimate(problem, budget=1000, seed=0), 1 / (1 + (49 / 9) ** 6), 1e-3)
 
 
+def test_steps_with_many_values_are_right_and_count_towards_the_size():
+    wide = stats.randint(-600, 400)
+    problem = rt.WrongExit(rt.IndependentWalk([wide] * 3), rt.SumIntersection(errors=2, threshold=1500))
+    truth = plain_simulation(
+        lambda rng, n: rng.integers(-600, 400, (n, 3)),
+        lambda x: np.sort(abs(x))[:, :2].sum(1) > 1500,
+        lambda x: (x > 0).sum(1) >= 2,
+        3,
+    )
+    assert_near(rt.estimate(problem, budget=1000, seed=0), *truth)
+    unlike = rt.IndependentWalk([wide] * 300, shift=-np.arange(300))
+    with pytest.raises(ValueError, match="too many to build"):
+        rt.estimate(rt.WrongExit(unlike, rt.Siegmund(upper=1e4, lower=1e4)), budget=100)
+
+
 def test_coordinates_may_have_very_different_units():
     unit = np.array([1e-7, 1e7])
     walk = rt.IndependentWalk([DOWN_COIN] * 2, scale=unit)

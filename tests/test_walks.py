@@ -169,6 +169,13 @@ def test_a_symmetric_polynomial_counts_more_subsets_than_a_float_holds():
     assert float(found) == pytest.approx(math.log(math.comb(1200, 600)))
 
 
+def test_autograd_finds_two_derivatives_of_a_finite_step():
+    walk = rt.IndependentWalk([STEPS["listed"], STEPS["bernoulli"]])
+    theta = torch.tensor([[0.1, -0.2], [2.0, 3.0]], dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(walk.cumulant, theta)
+    assert torch.autograd.gradgradcheck(walk.cumulant, theta)
+
+
 @pytest.mark.parametrize("count", [1, 3, 4, 5])
 def test_every_set_of_flips_is_as_likely(count):
     law = rt.GaussianWalk([-1] * 7, 1).law(CPU)

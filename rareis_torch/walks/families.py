@@ -13,6 +13,7 @@ from rareis_torch.walks.noise import Noise
 from rareis_torch.walks.steps import Step
 
 _MOST_ATOMS_COMPARED = 40
+_VALUES_AT_ONCE = 2**17
 _LARGEST_GAMMA_SHAPE_IN_SINGLE = 1000
 
 
@@ -123,14 +124,27 @@ class Finite(Family):
         self.atoms, self.log_masses = torch.tensor(padded, dtype=torch.float64, device=device).unbind(2)
 
     def _standard(self, t: Tensor, group: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        atoms, log_masses = self.atoms[group], self.log_masses[group]
-        exponents = t[..., None] * atoms
-        masses = (exponents + log_masses).softmax(-1)
-        mean = (masses * atoms).sum(-1)
+        size = max(_VALUES_AT_ONCE // self.width, 1)
+        pieces = zip(t.detach().flatten().split(size), group.expand_as(t).flatten().split(size), strict=True)
+        value, mean, variance = torch.cat([self._moments(*piece) for piece in pieces], 1).view(3, *t.shape)
+        if t.requires_grad:
+            # Two derivatives are known, so autograd need not keep a table of atoms for every tilt.
+            change = t - t.detach()
+            value = value + change * (mean + change * variance / 2)
+        return value, mean, variance
+
+    def _moments(self, t: Tensor, group: Tensor) -> Tensor:
+        """From `(n,)` to `(3, n)`. The atoms run down the first axis, where short sums are quick."""
+        atoms, log_masses = (table.T.index_select(1, group) for table in (self.atoms, self.log_masses))
+        exponents = t * atoms
+        top = (exponents + log_masses).amax(0)
+        masses = (exponents + log_masses - top).exp_()
+        total = masses.sum(0)
+        mean = (masses * atoms).sum(0) / total
         # Near 0 the logarithm of a sum would lose a small drift to rounding.
-        near = (log_masses.exp() * exponents.clamp(-1, 1).expm1()).sum(-1).log1p()
-        value = torch.where(exponents.abs().amax(-1) < 1, near, (exponents + log_masses).logsumexp(-1))
-        return value, mean, (masses * (atoms - mean[..., None]) ** 2).sum(-1)
+        near = (log_masses.exp() * exponents.clamp(-1, 1).expm1_()).sum(0).log1p_()
+        value = torch.where(exponents.abs().amax(0) < 1, near, top + total.log())
+        return torch.stack([value, mean, (masses * (atoms - mean) ** 2).sum(0) / total])
 
     def tilted(self, theta: Tensor, group: Tensor, dtype: torch.dtype) -> Tensor:
         exponents = (theta * self.scale[group])[:, None] * self.atoms[group].T + self.log_masses[group].T

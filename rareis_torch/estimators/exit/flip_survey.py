@@ -46,7 +46,7 @@ class FlipSurvey(Survey):
         n_optimal, n_added = patterns.n_orbits(optimal), patterns.n_orbits(added) if added else 0
         per_path = sum(min(level, law.dim - level) for level in optimal) * float(law.sizes.max())
         if (
-            (n_optimal + n_added) * law.n_groups > MOST_TILT_ENTRIES
+            (n_optimal + n_added) * law.n_groups * max(law.width / 10, 1) > MOST_TILT_ENTRIES
             or (law.coupling is not None and n_optimal * patterns.n_cells**3 > MOST_SOLVER_WORK)
             or per_path > MOST_WORK_PER_PATH
             or (len(optimal) > 1 and not patterns.can_list_all)

@@ -24,6 +24,8 @@ _WORK_PER_EVALUATION = 1e6
 # Steering is for weights less even than this.
 _EVEN = 0.4
 _MOST_STEERED = 0.97
+# Each change of tilt rebuilds a finite step's table, which past this size costs more than the paths it saves.
+_MOST_ATOMS_STEERED = 128
 
 
 class Tuner:
@@ -45,11 +47,9 @@ class Tuner:
             exits.effective_size >= _ENOUGH_FOR_VARIANCE,
             exits.effective_size > _EVEN * n_paths,
         )
-        work = (
-            self.moved.base.work
-            + self.safe.work
-            + (10 * N_CHECKS * self._course.n_flips if self._course else 0)
-        )
+        work = self.moved.base.work + self.safe.work
+        if self._course is not None:
+            work += N_CHECKS * self._course.n_flips * max(self.safe.law.width, 10)
         exits = _thinned(_flattened(exits), max(int(_WORK_PER_EVALUATION / work), 400))
         weight = exits.log_weight.softmax(0)
         steps = float(weight @ exits.steps.double())
@@ -61,6 +61,8 @@ class Tuner:
     def _begin_steering(self, rule: FlipRule, exits: Exits, steps: float) -> None:
         base, n_flips = self.moved.base, rule.fewest * (1 + rule.balanced)
         smallest = (base.counts.sum(1) == n_flips).nonzero()[:, 0]
+        if base.law.width > _MOST_ATOMS_STEERED:
+            return
         if len(smallest) and exits.log_weight.softmax(0)[exits.outcome == n_flips].sum() > 0.3:
             self._smallest, self._course = smallest, Course(base[smallest], rule, steps)
             self._gains = base.counts.new_zeros(self._course.shape)
