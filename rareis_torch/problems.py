@@ -70,7 +70,7 @@ class ConvexProblem(ModelFreeProblem):
         if not isinstance(event, Event):
             raise TypeError(
                 f"event must be an rt.Polyhedron, rt.Ball, rt.Ellipsoid or rt.Sublevel, or a union a | b, "
-                f"not {type(event).__name__}."
+                f"not {type(event).__name__}. For a model, use rt.Risk(model, rt.Exceedance(threshold))."
             )
         if not isinstance(inputs, Inputs):
             raise TypeError(f"inputs must be such as rt.Inputs.normal(d), not {type(inputs).__name__}.")

@@ -10,13 +10,11 @@ import numpy as np
 from scipy import special
 
 from rareis_torch.estimators.convex import readings
-from rareis_torch.likelihood_ratio import CONFIDENCE, ErrorBar, student_quantile
+from rareis_torch.likelihood_ratio import CONFIDENCE, RULE_OF_THREE, ErrorBar, student_quantile
 from rareis_torch.measures import Reading
 
 _MOST_PARTS_SHOWN = 20
 _POWERS = np.arange(3)
-# With no event among n trials, its chance may still be this over n.
-_UNSEEN = -math.log(1 - CONFIDENCE)
 
 
 @dataclass
@@ -62,7 +60,7 @@ class PathSums:
         n = self.n_paths
         if not self.moments:
             reading = Reading(0.0, 0.0, (0.0, 0.0), -math.inf, rests_on_few_points=True)
-            reading.set_log_ci(-math.inf, min(log_bound, math.log(_UNSEEN / n) if is_crude else 0.0))
+            reading.set_log_ci(-math.inf, min(log_bound, math.log(RULE_OF_THREE / n) if is_crude else 0.0))
             reading.warnings.append(
                 f"None of the {n:,} paths made a wrong exit, so only an upper bound is known. "
                 + ("Use rt.SequentialExit()." if is_crude else "Raise the budget.")
@@ -107,5 +105,5 @@ class PathSums:
         n = self.n_paths
         mean = float(sums[1] / n)
         stderr = math.sqrt(max(sums[2] / n - mean**2, 0.0) / max(n - 1, 1))
-        reach = math.hypot(student_quantile(max(n, 2)) * stderr, _UNSEEN * mean / n)
+        reach = math.hypot(student_quantile(max(n, 2)) * stderr, RULE_OF_THREE * mean / n)
         return ErrorBar(stderr, reach, reach)
