@@ -20,6 +20,8 @@ _FEWEST_EFFECTIVE = 30
 # Shares of the tail. Where the weights have no variance, even a small one is the sign of a larger.
 _MOST_UNSAMPLED, _MOST_UNSAMPLED_IF_HEAVIER = 0.05, 0.005
 _OUTERMOST = 5
+# At 1 the ratio would have no mean, and it has one.
+_LARGEST_INDEX = 0.8
 
 
 def what_if(calls: Calls, measure: Measure, change: Change) -> Reading:
@@ -39,6 +41,8 @@ def what_if(calls: Calls, measure: Measure, change: Change) -> Reading:
 
     n = _tail_length(new, measure)
     unsampled = _unsampled_mass(change, x[:n], old.weight[possible][:n], new.weight[:n])
+    if change.copula is not change.old.copula:
+        unsampled += _unsampled_by_copula(log_ratio[:n], old.weight[possible][:n], new.weight[:n])
     if unsampled.any():
         with np.errstate(divide="ignore"):
             log_added = np.log(np.append(unsampled, np.zeros(len(new) - n)))
@@ -86,7 +90,7 @@ def _unsampled_mass(change: Change, x: np.ndarray, before: np.ndarray, after: np
     if len(x) <= _OUTERMOST or not before.any():
         return added
     growth = after.sum() / before.sum()
-    # The direction of the loss itself, which is all that is known of a change of copula.
+    # The direction of the loss itself.
     added[:_OUTERMOST] = (after - growth * before)[:_OUTERMOST].clip(0) / _OUTERMOST
     for column, (old, new) in change.pairs().items():
         for sign, function in ((1, "log_sf"), (-1, "log_cdf")):
@@ -97,6 +101,22 @@ def _unsampled_mass(change: Change, x: np.ndarray, before: np.ndarray, after: np
                 was, now = (math.exp(getattr(marginal.law, function)(end)[0]) for marginal in (old, new))
             chance = min(before[outermost].mean() / was, 1) if was else 0.0
             added[outermost] += chance * max(now - growth * was, 0) / _OUTERMOST
+    return added
+
+
+def _unsampled_by_copula(log_ratio: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The same `(m,)` for a new copula, whose direction is that in which `log_ratio` `(m,)` rises.
+
+    The ratio is taken to have a Pareto tail, whose index Hill's estimator reads from its largest values.
+    """
+    added = np.zeros(len(before))
+    if len(before) <= 2 * _OUTERMOST or not before.any():
+        return added
+    order = np.argsort(-log_ratio, kind="stable")
+    outermost, largest = order[:_OUTERMOST], log_ratio[order[: 2 * _OUTERMOST + 1]]
+    index = min(float(np.mean(largest[:-1] - largest[-1])), _LARGEST_INDEX)
+    mean_beyond, growth = math.exp(largest[0]) / (1 - index), after.sum() / before.sum()
+    added[outermost] = before[outermost].mean() * max(mean_beyond - growth, 0) / _OUTERMOST
     return added
 
 
