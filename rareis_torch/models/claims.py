@@ -7,10 +7,9 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
 
 from rareis_torch.blackbox import BlackBox
-from rareis_torch.errors import one_of, positive_number
+from rareis_torch.errors import one_of
 from rareis_torch.inputs.fitting.fit_error import (
     FitError,
     Points,
@@ -19,28 +18,28 @@ from rareis_torch.inputs.fitting.fit_error import (
     measure_of,
     resample_counts,
 )
-from rareis_torch.inputs.fitting.marginals import FEWEST_FOR_EMPIRICAL, cap_warning
-from rareis_torch.inputs.fitting.observations import Observations
 from rareis_torch.inputs.fitting.report import labelled, number, tail_plot
 from rareis_torch.inputs.fitting.tails import (
-    FEWEST_IN_TAIL,
     EmpiricalFit,
-    has_tail,
-    upper_tail,
-    usual_threshold,
 )
 from rareis_torch.inputs.tables import read_table
 from rareis_torch.measures import ExpectedShortfall, Measure
 from rareis_torch.measures.base import QuantileMeasure
-from rareis_torch.models.claims_compound import Count, quantiles
+from rareis_torch.models.claims_compound import Count
+from rareis_torch.models.claims_fit import (
+    FEWEST_YEARS,
+    count_shape,
+    doubts_about_tail,
+    fit_severity,
+    judge_poisson,
+    tail_threshold,
+)
 from rareis_torch.models.claims_layers import Cover
 from rareis_torch.models.claims_list import ClaimsList, claims_list
-from rareis_torch.models.claims_year import LARGE_A_YEAR, Severity, Year
+from rareis_torch.models.claims_year import LARGE_A_YEAR, Year
 from rareis_torch.result import Estimate
 
 MOST_CLAIMS_A_YEAR = 10**7
-_FEWEST_YEARS = 3
-_FEW_IN_TAIL = 25
 # A resample without extra spread keeps its frequency factor, which is then all but 1.
 _POISSON_SHAPE = 1e7
 
@@ -162,12 +161,12 @@ class Claims:
         year, data = self._year, self._listed.amounts
         severity = None
         while severity is None:
-            severity = _severity(data.resampled(resample_counts(len(data), rng)), year.severity.threshold)
+            severity = fit_severity(data.resampled(resample_counts(len(data), rng)), year.severity.threshold)
         count = Count(rng.poisson(len(data)) / self._listed.years)
         if year.count.is_mixed:
             factors = rng.gamma(year.count.shape, 1 / year.count.shape, len(self._listed.counts))
             counts = rng.poisson(year.count.mean * factors)
-            count = Count(max(counts.sum(), 1) / len(counts), min(_shape(counts), _POISSON_SHAPE))
+            count = Count(max(counts.sum(), 1) / len(counts), min(count_shape(counts), _POISSON_SHAPE))
         return replace(year, count=count, severity=severity, is_rough=True)
 
 
@@ -200,17 +199,17 @@ def claims(
     covers = Cover("per_claim", per_claim), Cover("per_year", per_year)
     listed = claims_list(read_table(claims, **reading), column, date_column, years, censored)
     data, notes, warnings = listed.amounts, list(listed.notes), list(listed.warnings)
-    severity = _severity(data, _threshold(data, threshold))
+    severity = fit_severity(data, tail_threshold(data, threshold))
     assert severity is not None
-    rate, shape = len(data) / listed.years, _shape(listed.counts)
+    rate, shape = len(data) / listed.years, count_shape(listed.counts)
     if rate > MOST_CLAIMS_A_YEAR:
         raise ValueError(f"That is {rate:,.0f} claims a year; the limit is {MOST_CLAIMS_A_YEAR:,}.")
     year = Year(Count(rate), severity, *covers, LARGE_A_YEAR)
     if count == "poisson":
-        _judge_poisson(year, listed.counts, notes, warnings)
-    elif len(listed.counts) < _FEWEST_YEARS:
+        judge_poisson(year, listed.counts, notes, warnings)
+    elif len(listed.counts) < FEWEST_YEARS:
         raise ValueError(
-            f"count=negative_binomial needs dates that cover at least {_FEWEST_YEARS} whole years."
+            f"count=negative_binomial needs dates that cover at least {FEWEST_YEARS} whole years."
         )
     elif math.isinf(shape):
         notes.append("The yearly counts vary no more than a Poisson count does, so that is used.")
@@ -221,79 +220,4 @@ def claims(
         notes.append(
             "The model's claims are not cut at a limit. To cut them, set per_claim={retention:<limit>}."
         )
-    return Claims(year.model(), tuple(notes), (*warnings, *_doubts_about_tail(year, data)), listed, year)
-
-
-def _threshold(data: Observations, given: float | None) -> float:
-    if given is not None:
-        if not has_tail(data.exact, positive_number("threshold", given)):
-            above = np.count_nonzero(data.exact > given)
-            raise ValueError(
-                f"threshold={given:g} leaves {above} claims; the tail needs {FEWEST_IN_TAIL} that differ."
-            )
-        return float(given)
-    if len(data.exact) < FEWEST_FOR_EMPIRICAL:
-        raise ValueError(
-            f"{len(data.exact)} claims are too few to find the tail; that takes {FEWEST_FOR_EMPIRICAL}. "
-            "If all are large, set threshold=<the size above which they were recorded>."
-        )
-    threshold = usual_threshold(data.exact)
-    if threshold is None:
-        raise ValueError(
-            f"Too few of the largest claims differ to fit a tail. If they were cut at {data.exact[-1]:g}, "
-            f"set censored={data.exact[-1]:g}; otherwise set threshold=<a lower size>."
-        )
-    return threshold
-
-
-def _severity(data: Observations, threshold: float) -> Severity | None:
-    tail, body = upper_tail(data, threshold), slice(np.searchsorted(data.values, threshold, "right"))
-    if tail is None:
-        return None
-    return Severity(data.values[body], data.masses()[body], threshold, float(data.exceeding(threshold)), tail)
-
-
-def _shape(counts: np.ndarray) -> float:
-    """Of the negative binomial law with the yearly counts' mean and variance; infinite for Poisson."""
-    extra = counts.var(ddof=1) - counts.mean() if len(counts) >= _FEWEST_YEARS else 0
-    return float(counts.mean() ** 2 / extra) if extra > 0 else math.inf
-
-
-def _judge_poisson(year: Year, counts: np.ndarray, notes: list[str], warnings: list[str]) -> None:
-    """Counts that fail the test of dispersion get a note, or a warning where that matters to the capital."""
-    if math.isinf(_shape(counts)):
-        return
-    ratio = counts.var(ddof=1) / counts.mean()
-    if stats.chi2.sf(ratio * (len(counts) - 1), len(counts) - 1) > 0.01:
-        return
-    capitals = []
-    for own in (year, replace(year, count=Count(year.count.mean, _shape(counts)))):
-        cap = float(
-            year.per_claim.net(year.severity.size(min(1e-3 / year.count.mean, year.severity.tail_chance)))
-        )
-        totals, masses = replace(own, is_rough=False).capped_law(cap)
-        capitals.append(quantiles(totals, masses, special.ndtri([0.995]))[0] - totals @ masses)
-    text = f"The yearly counts have {ratio:.2g} times the variance of a Poisson count. "
-    text += "count=negative_binomial allows for that"
-    if capitals[1] > 1.1 * capitals[0] > 0:
-        warnings.append(
-            f"{text}, and raises the capital at 99.5% by about {capitals[1] / capitals[0] - 1:.0%}."
-        )
-    else:
-        notes.append(f"{text}.")
-
-
-def _doubts_about_tail(year: Year, data: Observations) -> list[str]:
-    severity, doubts = year.severity, [f"{text[0].upper()}{text[1:]}" for text in cap_warning(data)]
-    if (n_large := np.count_nonzero(data.exact > severity.threshold)) < _FEW_IN_TAIL:
-        doubts.append(f"{n_large} large claims say little about the tail; the fit may be far off.")
-    if math.isinf(year.mean):
-        doubts.append(
-            "With a Pareto shape of 1 or more, the mean year and ES are infinite, and there is "
-            "no capital. Check the largest claims, or cut them with per_claim={retention:<limit>}."
-        )
-    if severity.tail.shape < 0:
-        doubts.append(
-            f"The fitted tail ends: no claim exceeds {number(severity.threshold + severity.tail.end)}."
-        )
-    return doubts
+    return Claims(year.model(), tuple(notes), (*warnings, *doubts_about_tail(year, data)), listed, year)

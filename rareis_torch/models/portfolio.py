@@ -12,7 +12,7 @@ import torch
 from scipy import stats
 
 from rareis_torch.blackbox import BlackBox
-from rareis_torch.errors import finite_number, positive_number, whole_number
+from rareis_torch.errors import positive_number, whole_number
 from rareis_torch.inputs.fitting.dependence import repair_warning
 from rareis_torch.inputs.fitting.fit_error import (
     FitError,
@@ -23,12 +23,18 @@ from rareis_torch.inputs.fitting.fit_error import (
 )
 from rareis_torch.inputs.fitting.observations import Observations
 from rareis_torch.inputs.fitting.report import labelled, matrix_lines, number, tail_plot
-from rareis_torch.inputs.fitting.student import LEAST_DF
 from rareis_torch.inputs.laws import law_of
-from rareis_torch.inputs.prices import Returns, log_returns
+from rareis_torch.inputs.prices import log_returns
 from rareis_torch.inputs.tables import read_table
 from rareis_torch.likelihood_ratio import WeightedLosses
 from rareis_torch.measures import Measure
+from rareis_torch.models.portfolio_checks import (
+    WEIGHT_ROUNDING,
+    checked_weights,
+    doubts_about_data,
+    doubts_about_fit,
+    riskless_returns,
+)
 from rareis_torch.models.portfolio_law import ReturnsLaw, resampled_days
 from rareis_torch.result import Estimate
 from rareis_torch.sample import Batch, Sample
@@ -36,10 +42,6 @@ from rareis_torch.sample import Batch, Sample
 LONGEST_HORIZON = 260
 _MOST_PLOTS = 6
 _FEWEST_RETURNS = 30
-_YEAR_OF_RETURNS = 250
-# Lets 0.33, 0.33, 0.33 pass as fully invested.
-_WEIGHT_ROUNDING = 0.0101
-_SUSPECT_LOG_RETURN = math.log(1.8)
 
 
 @dataclass(frozen=True)
@@ -171,7 +173,7 @@ def portfolio(
     held = positions if in_money else weights
     table = read_table(prices, decimal=decimal, date_order=date_order, encoding=encoding, sheet=sheet)
     returns = log_returns(table, [str(name) for name in held] if isinstance(held, Mapping) else None)
-    shares = _checked_weights(held, returns.names, in_money)
+    shares = checked_weights(held, returns.names, in_money)
     if not shares.all():
         # Read again, so that gaps in an asset that is not held cost no days.
         returns = log_returns(table, [name for name, w in zip(returns.names, shares, strict=True) if w])
@@ -181,8 +183,8 @@ def portfolio(
             f"{table.path} gives {len(returns.values)} daily returns; a fit needs at least {fewest}. "
             + " ".join((*returns.notes, *returns.warnings))
         )
-    notes, warnings = list(returns.notes), [*returns.warnings, *_doubts_about_data(returns)]
-    if not in_money and shares.sum() < 1 - _WEIGHT_ROUNDING:
+    notes, warnings = list(returns.notes), [*returns.warnings, *doubts_about_data(returns)]
+    if not in_money and shares.sum() < 1 - WEIGHT_ROUNDING:
         warnings.append(f"The weights add up to {shares.sum():.4g}; the rest is taken as cash.")
     if stale_days := int((returns.values == 0).all(1).sum()):
         notes.append(f"Days on which no price moved are kept as zero returns: {stale_days:,}.")
@@ -193,7 +195,7 @@ def portfolio(
         bound = positive_number("return_bound", return_bound)
         if bound < largest:
             warnings.append(f"return_bound={bound:g} is below the largest log return seen, {largest:.3g}.")
-    riskless = _riskless(returns, warnings)
+    riskless = riskless_returns(returns, warnings)
     moving = [name for name in returns.names if name not in riskless]
     varied = returns.values[:, [name not in riskless for name in returns.names]]
     law = ReturnsLaw.of(varied)
@@ -205,7 +207,7 @@ def portfolio(
         history=_BoundedLoss(shares, math.inf)(periods).sum(1),
         fit=_parameters(law, moving),
         notes=tuple(notes),
-        warnings=(*warnings, *_doubts_about_fit(law, moving)),
+        warnings=(*warnings, *doubts_about_fit(law, moving)),
         horizon=horizon,
         in_money=in_money,
         _returns=varied,
@@ -224,75 +226,7 @@ class _BoundedLoss:
         return -np.expm1(total.clip(-self.bound, self.bound)) * self.weights
 
 
-def _checked_weights(weights: Any, names: tuple[str, ...], in_money: bool) -> np.ndarray:
-    noun = "position" if in_money else "weight"
-    if weights is None:
-        return np.full(len(names), 1 / len(names))
-    given = list(weights.values()) if isinstance(weights, Mapping) else weights
-    if np.ndim(given) != 1 or len(given) != len(names):
-        raise ValueError(
-            f"weights must be a list of one number for each of the {len(names)} assets ({', '.join(names)}), "
-            f"or numbers by name such as {{{names[0]}:1}}, not {weights!r}."
-        )
-    shares = np.array([finite_number(f"The {noun} of {n}", w) for n, w in zip(names, given, strict=True)])
-    if not shares.any():
-        raise ValueError(f"{noun}s are all 0.")
-    if not in_money and shares.sum() > 1 + _WEIGHT_ROUNDING:
-        scaled = ",".join(f"{share:.4g}" for share in shares / shares.sum())
-        raise ValueError(
-            f"weights are shares of the portfolio's value, but add up to {shares.sum():.4g}, more than 1. "
-            f"In the same proportions they would be [{scaled}]. For money, set positions={{<name>:<amount>}}."
-        )
-    return shares
-
-
-def _doubts_about_data(returns: Returns) -> list[str]:
-    doubts = []
-    if len(returns.values) < _YEAR_OF_RETURNS:
-        doubts.append(f"{len(returns.values)} returns say little about the tail; the fit may be far off.")
-    for name, values in zip(returns.names, returns.values.T, strict=True):
-        day = np.abs(values).argmax()
-        if abs(values[day]) > _SUSPECT_LOG_RETURN:
-            doubts.append(
-                f"{name} moves by a factor of {math.exp(values[day]):.3g} in row {returns.rows[day]}. "
-                "If that is a split or a typing error, correct the file."
-            )
-        if 0.1 < (unmoved := (values == 0).mean()) < 1:
-            doubts.append(
-                f"{name} does not move on {unmoved:.0%} of days, which a Student law fits badly. "
-                "Remove days without trading."
-            )
-    return doubts
-
-
-def _riskless(returns: Returns, warnings: list[str]) -> dict[str, float]:
-    """The daily return of each asset that never varies."""
-    riskless = {}
-    for name, values in zip(returns.names, returns.values.T, strict=True):
-        if np.ptp(values) < 1e-12:
-            riskless[name] = float(values.mean())
-            warnings.append(f"{name} never varies, and is held as a riskless asset.")
-        elif (tied := (np.abs(values - np.median(values)) < 1e-12).mean()) >= 0.5:
-            raise ValueError(
-                f"{name} has the same return on {tied:.0%} of days, so no Student law fits it. "
-                "Remove days without trading, or leave it out of weights."
-            )
-    if len(riskless) == len(returns.names):
-        raise ValueError(f"No price varies ({', '.join(returns.names)}), so there is no risk to measure.")
-    return riskless
-
-
 def _parameters(law: ReturnsLaw, names: list[str]) -> dict[str, Any]:
     marginals = [dict(zip(("df", "loc", "scale"), own, strict=True)) for own in law.marginals.tolist()]
     copula = {"df": law.df, "corr": law.corr.tolist()} if len(names) > 1 else None
     return {"marginals": dict(zip(names, marginals, strict=True)), "copula": copula}
-
-
-def _doubts_about_fit(law: ReturnsLaw, names: list[str]) -> list[str]:
-    heaviest = [name for name, df in zip(names, law.marginals[:, 0], strict=True) if df < LEAST_DF * 1.001]
-    twins = np.argwhere(np.triu(law.corr, 1) > 1 - 1e-6)
-    return [
-        *(f"The fit of {name} stopped at its heaviest tail, df={LEAST_DF:g}." for name in heaviest),
-        *repair_warning(law.corr, law.raw_corr),
-        *(f"{names[i]} and {names[j]} move as one. Is the same asset listed twice?" for i, j in twins),
-    ]
