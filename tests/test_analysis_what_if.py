@@ -6,6 +6,8 @@ import torch
 from scipy import stats
 
 import rareis_torch as rt
+from rareis_torch.analysis.what_if import _unsampled_by_copula
+from rareis_torch.inputs.declared import declared_marginal
 
 ES = rt.ExpectedShortfall(level=0.99)
 MARGINALS = {
@@ -94,3 +96,29 @@ def test_a_gap_in_the_old_range_is_no_part_of_it():
     gapped = stats.rv_histogram(([1, 0, 1], [0, 1, 2, 3]), density=False)()
     with pytest.raises(ValueError, match="widens the range"):
         total(rt.Inputs([gapped]), budget=100).what_if({"x0": stats.uniform(0, 3)})
+
+
+def empirical(values, probabilities):
+    entry = {"distribution": "empirical", "values": values, "probabilities": probabilities}
+    return declared_marginal(entry)
+
+
+def test_an_atom_that_no_call_can_have_hit_is_refused(result):
+    with pytest.raises(ValueError, match=r"the value 0.5 with a probability above 0"):
+        result.what_if({"share": empirical([0, 0.5, 0.5, 1], [0, 0.35, 0.65, 1])})
+
+
+def test_a_shared_atom_is_weighed_by_its_mass():
+    old, new = empirical([0, 3, 3, 8], [0, 0.5, 0.7, 1]), empirical([0, 3, 3, 4], [0, 0.4, 0.8, 1])
+    found = total(rt.Inputs({"size": old}), rt.Exceedance(2.999999)).what_if({"size": new})
+    assert found.value == pytest.approx(0.6, abs=0.02)
+
+
+def test_the_upper_end_allows_for_a_copula_ratio_beyond_the_calls():
+    # The rows of highest ratio are not those of highest loss, which alone would add nothing.
+    ratio = np.linspace(0.01, 0.99, 99) ** -0.5
+    before = np.full(99, 1e-4)
+    added = _unsampled_by_copula(np.log(ratio[::-1]), before, before * ratio[::-1])
+    assert not added[:-5].any()
+    # The ratio is Pareto with index 1/2, so its mean beyond 10 is 20, where that of all the rows is 1.9.
+    assert added.sum() == pytest.approx(1e-4 * (20 - 1.9), rel=0.15)

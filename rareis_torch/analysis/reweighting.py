@@ -13,6 +13,7 @@ from rareis_torch.inputs.copulas import Copula
 from rareis_torch.inputs.marginal import Marginal
 
 _PROBES = np.linspace(-7, 7, 281)
+_FINE_PROBES = np.linspace(-5, 5, 20_001)
 _RUN_AGAIN = "Run again with the new inputs."
 
 
@@ -47,7 +48,7 @@ class Change:
         """`(n,)`, for calls with the normals `z` `(n, dim)` and the inputs `x` `(n, d)`."""
         old, x, ratio = list(_marginals(self.old).values()), x[:, self.old.random_columns], np.zeros(len(x))
         for j, new in self.marginals.items():
-            ratio += new.log_density(x[:, j]) - old[j].log_density(x[:, j])
+            ratio += _marginal_log_ratio(old[j], new, x[:, j])
         if self.copula is not self.old.copula or (self.copula is not None and self.marginals):
             ratio += self._copula_log_ratio(z, x, np.isfinite(ratio))
         if not (ratio < np.inf).all():
@@ -86,6 +87,17 @@ class Change:
         return {self.old.random_columns[j]: (old[j], new) for j, new in self.marginals.items()}
 
 
+def _marginal_log_ratio(old: Marginal, new: Marginal, x: np.ndarray) -> np.ndarray:
+    """At an atom the masses are compared, since each law spreads one over a width of its own."""
+    ratio = new.log_density(x) - old.log_density(x)
+    if old.law.log_atom is None:
+        return ratio
+    mass = old.law.log_mass(x)
+    at_atom = mass > -np.inf
+    ratio[at_atom] = new.law.log_mass(x[at_atom]) - mass[at_atom]
+    return ratio
+
+
 def _marginals(inputs: Inputs) -> dict[str, Marginal]:
     """By name, in the order of the random inputs."""
     by_index = {j: marginal for marginal, members in inputs.groups for j in members}
@@ -94,7 +106,7 @@ def _marginals(inputs: Inputs) -> dict[str, Marginal]:
 
 def _marginal(old: Inputs, name: str, law: Any) -> Marginal:
     if name not in old.names:
-        raise ValueError(f"There is no input {name!r} in {old}.")
+        raise ValueError(f"There is no input {name!r} in {old!r}.")
     if old.names.index(name) in old.fixed:
         raise ValueError(f"{name!r} was fixed, so no call tells of another value. {_RUN_AGAIN}")
     if np.isscalar(law) and not isinstance(law, str):
@@ -104,7 +116,7 @@ def _marginal(old: Inputs, name: str, law: Any) -> Marginal:
 
 def _check_same_columns(old: Inputs, new: Inputs) -> None:
     if new.names != old.names:
-        raise ValueError(f"The new inputs must have the run's names, in its order: {old}, not {new}.")
+        raise ValueError(f"The new inputs must have the run's names, in its order: {old!r}, not {new!r}.")
     for column in old.fixed.keys() | new.fixed.keys():
         if old.fixed.get(column) != new.fixed.get(column):
             raise ValueError(
@@ -133,6 +145,14 @@ def _differs(name: str, old: Marginal, new: Marginal) -> bool:
             )
         inner = after[(before[0] < after) & (after < before[-1])]
         outside = inner[old.log_density(inner) == -np.inf]
+        # An empirical law has many small atoms, which the probes would step over.
+        values = new.quantile(_FINE_PROBES) if new.law.log_atom else after[:0]
+        added = np.isfinite(new.law.log_mass(values)) & ~np.isfinite(old.law.log_mass(values))
+        if added.any():
+            raise ValueError(
+                f"The new law gives {name!r} the value {values[added][0]:g} with a probability above 0, and "
+                f"the run's did not. No call was made there, so reweighting cannot answer. {_RUN_AGAIN}"
+            )
     if len(outside):
         raise ValueError(
             f"The new law widens the range of {name!r}: it allows {outside[0]:g}, and the run's did not. "

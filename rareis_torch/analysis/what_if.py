@@ -41,11 +41,15 @@ def what_if(calls: Calls, measure: Measure, change: Change) -> Reading:
 
     n = _tail_length(new, measure)
     unsampled = _unsampled_mass(change, x[:n], old.weight[possible][:n], new.weight[:n])
+    allowed_for = unsampled
     if change.copula is not change.old.copula:
-        unsampled += _unsampled_by_copula(log_ratio[:n], old.weight[possible][:n], new.weight[:n])
-    if unsampled.any():
+        # Too rough a figure to warn by: it is large also for some ratios that are bounded.
+        allowed_for = unsampled + _unsampled_by_copula(
+            log_ratio[:n], old.weight[possible][:n], new.weight[:n]
+        )
+    if allowed_for.any():
         with np.errstate(divide="ignore"):
-            log_added = np.log(np.append(unsampled, np.zeros(len(new) - n)))
+            log_added = np.log(np.append(allowed_for, np.zeros(len(new) - n)))
         more = measure.read(replace(new, log_weight=np.logaddexp(new.log_weight, log_added)))
         _raise_upper_end(reading, more.value - reading.value)
 

@@ -69,6 +69,11 @@ class Empirical:
         low = self.values[0] - (self.lower.end if self.lower else 0)
         high = self.values[-1] + (self.upper.end if self.upper else 0)
         has_atoms = ((np.diff(self.values) == 0) & (np.diff(self.probabilities) > 0)).any()
+        tails = [
+            f"{side} that Pareto with shape {tail.shape:.4g} and scale {tail.scale:.6g}"
+            for side, tail in (("below", self.lower), ("above", self.upper))
+            if tail
+        ]
         return Law(
             lambda tail: self._quantile(tail, 1 - tail),
             lambda tail: self._quantile(1 - tail, tail),
@@ -78,6 +83,7 @@ class Empirical:
             (float(low), float(high)),
             exact_quantiles=True,
             log_atom=(lambda x: np.log(self._atom(x))) if has_atoms else None,
+            label=", ".join([f"empirical from {self.values[0]:.6g} to {self.values[-1]:.6g}", *tails]),
         )
 
     def _quantile(self, below: np.ndarray, above: np.ndarray) -> np.ndarray:
@@ -145,4 +151,5 @@ def law_above(distribution: Any, threshold: float) -> Law:
         lambda x: np.where(x < threshold, -np.inf, whole.log_density(x) - log_rest),
         (max(threshold, whole.support[0]), whole.support[1]),
         slow_quantiles=whole.slow_quantiles,
+        label=f"{whole.label}, given that it exceeds {threshold:.10g}",
     )

@@ -38,6 +38,7 @@ class Law:
         atoms: The support of a discrete law that is not a run of whole steps.
         exact_quantiles: Whether all four functions are, so that nothing needs a check.
         log_atom: For a law that is continuous but for some atoms, the log mass at each point.
+        label: The law in words, for a report.
     """
 
     ppf: ArrayFn
@@ -53,6 +54,13 @@ class Law:
     exact_tails: bool = False
     exact_quantiles: bool = False
     log_atom: ArrayFn | None = None
+    label: str = "a law of its own"
+
+    def log_mass(self, x: np.ndarray) -> np.ndarray:
+        """log P(X = x)."""
+        log_atom = self.log_density if self.discrete else self.log_atom
+        with quiet():
+            return np.full(x.shape, -np.inf) if log_atom is None else log_atom(x)
 
 
 def _unknown(tail: np.ndarray) -> np.ndarray:
@@ -63,15 +71,15 @@ def law_of(distribution: Any) -> Law:
     if isinstance(distribution, Law):
         return distribution
     if isinstance(distribution, td.Distribution):
-        return _torch_law(distribution)
+        return replace(_torch_law(distribution), label=repr(distribution))
     if isinstance(distribution, (stats.rv_continuous, stats.rv_discrete)):
         if distribution.numargs:
             raise TypeError(f"give stats.{distribution.name} its parameters ({distribution.shapes})")
         distribution = distribution()
     if isinstance(getattr(distribution, "dist", None), (stats.rv_continuous, stats.rv_discrete)):
-        return _frozen_law(distribution)
+        return replace(_frozen_law(distribution), label=_frozen_label(distribution))
     if hasattr(distribution, "iccdf") and not isinstance(distribution, type):
-        return _new_style_law(distribution)
+        return replace(_new_style_law(distribution), label=str(distribution))
     raise TypeError(f"expected a univariate SciPy or torch distribution, or a number, not {distribution!r}")
 
 
@@ -88,9 +96,17 @@ def _checked_support(distribution: Any, description: str) -> tuple[float, float]
     return np.asarray(low, float).item(), np.asarray(high, float).item()
 
 
+def _frozen_label(frozen: Any) -> str:
+    def text(value: Any) -> str:
+        return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+    arguments = [*map(text, frozen.args), *(f"{key}={text(value)}" for key, value in frozen.kwds.items())]
+    name = type(frozen.dist).__name__ if frozen.dist.name == "Distribution" else frozen.dist.name
+    return f"{name}({', '.join(arguments)})"
+
+
 def _frozen_law(frozen: Any) -> Law:
-    arguments = [*map(str, frozen.args), *(f"{key}={value}" for key, value in frozen.kwds.items())]
-    support = _checked_support(frozen, f"{frozen.dist.name}({', '.join(arguments)})")
+    support = _checked_support(frozen, _frozen_label(frozen))
     if not math.isfinite(_location(frozen) + _scale(frozen)):
         raise ValueError(f"{frozen.dist.name} needs a finite loc and scale")
     if isinstance(frozen.dist, stats.rv_discrete):
