@@ -195,3 +195,14 @@ def test_a_wrong_request_is_refused(settings, message):
 def test_a_limit_that_was_not_declared_is_pointed_out():
     with pytest.warns(rt.EstimateWarning, match="set censored=20"):
         rt.Inputs.fit({"x": drawn(stats.lognorm(1.3)).clip(max=20)})
+
+
+@pytest.mark.parametrize("law", ["zeros", "counts"])
+@pytest.mark.parametrize("df", [None, 4])
+def test_ties_do_not_pass_for_joint_extremes(law, df):
+    copula = rt.GaussianCopula(0.7) if df is None else rt.StudentCopula(0.7, df)
+    z = rt.Inputs([stats.norm()] * 2, copula).sample(2000, seed=1)
+    x = np.expm1(z + 0.7).clip(0) if law == "zeros" else stats.poisson(2).ppf(stats.norm.cdf(z))
+    fitted = rt.Inputs.fit(x, marginals="empirical", copula="student")
+    assert fitted.copula.corr[0, 1] == pytest.approx(0.7, abs=0.04)
+    assert fitted.copula.df > 10 if df is None else 2.7 < fitted.copula.df < 8

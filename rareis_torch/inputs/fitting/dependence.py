@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from rareis_torch.inputs.copulas import Copula, GaussianCopula, StudentCopula
 from rareis_torch.inputs.fitting.marginals import FEWEST_VALUES, criterion_value
 from rareis_torch.inputs.fitting.report import matrix_lines, runners_up
 from rareis_torch.inputs.fitting.student import fit_copula_df, groups_with_density
+from rareis_torch.inputs.fitting.ties import Ties
 from rareis_torch.inputs.gumbel import LARGEST_THETA, GumbelCopula
 
 COPULAS = ("gaussian", "student", "gumbel")
@@ -21,6 +22,9 @@ MOST_RANKED_ROWS = 50_000
 # Keeps a repaired matrix off the edge, where the copula would have no density.
 _LEAST_EIGENVALUE = 1e-4
 _PARTNERS = 64
+_UNTYING_ROUNDS = 12
+# Rows, times columns, times columns with many ties.
+_MOST_UNTYING_WORK = 500_000
 _MOST_COLUMNS_PAIRED_EXACTLY = 6
 
 
@@ -67,7 +71,10 @@ def repair_warning(corr: np.ndarray, raw: np.ndarray) -> list[str]:
 
 @dataclass(frozen=True)
 class CopulaFit:
-    """`kendall` `(d, d)` is the data's, and `scores` has the criterion of each kind tried, best first."""
+    """`kendall` `(d, d)` is the data's, and `scores` has the criterion of each kind tried, best first.
+
+    Where ties are many, `untied` has the ranks `(n, d)` that were drawn within them.
+    """
 
     name: str
     copula: Copula
@@ -75,6 +82,7 @@ class CopulaFit:
     criterion: str
     scores: dict[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    untied: np.ndarray | None = None
 
     def declaration(self) -> dict[str, Any]:
         if isinstance(self.copula, GumbelCopula):
@@ -92,6 +100,7 @@ class CopulaFit:
             [self.name.title(), *(f"{key} {keys[key]:.4g}" for key in ("theta", "df") if key in keys)]
         )
         lines = [f"{title}, from Kendall's tau", *runners_up(self.criterion, self.scores)]
+        lines += ["the order within ties was drawn from the copula"] * (self.untied is not None)
         if "corr" in keys:
             corr = np.array(keys["corr"])
             lines += matrix_lines(names, corr, raw if repair_warning(corr, raw) else None)
@@ -102,7 +111,27 @@ class CopulaFit:
 
 
 def fit_copula(ranks: np.ndarray, choice: str, criterion: str) -> CopulaFit:
-    """The copula of `ranks` `(n, d)`, which lie between 0 and 1 and are NaN where a value is missing."""
+    """The copula of `ranks` `(n, d)`, which lie between 0 and 1 and are NaN where a value is missing.
+
+    Tied ranks would pass for values that move as one. So their order is drawn from the fit, and the fit
+    made anew, until both settle: the stochastic EM algorithm.
+    """
+    fit, ties = _best_copula(ranks, choice, criterion), Ties(ranks)
+    if not ties.columns:
+        return fit
+    if ranks.size * len(ties.columns) > _MOST_UNTYING_WORK:
+        doubt = "Many values are tied, which can make the copula's joint extremes far too common."
+        return replace(fit, warnings=(*fit.warnings, doubt))
+    rng = np.random.default_rng(0)
+    copula = _copula("gaussian", fit.kendall, ranks)
+    for _ in range(_UNTYING_ROUNDS):
+        ranks = ties.redrawn(ranks, copula, rng)
+        fit = _best_copula(ranks, choice, criterion)
+        copula = fit.copula
+    return replace(fit, untied=ranks)
+
+
+def _best_copula(ranks: np.ndarray, choice: str, criterion: str) -> CopulaFit:
     tau, scores = kendall_matrix(ranks), _complete_scores(ranks)
     present = (~np.isnan(ranks)).astype(float)
     shared = present.T @ present

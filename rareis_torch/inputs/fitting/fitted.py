@@ -134,12 +134,15 @@ class FittedInputs(Inputs):
         total = np.sum([fit.law.log_density(values) for fit, values in zip(refits, x, strict=True)], 0)
         if self._dependence is None:
             return total
-        rows = np.repeat(np.arange(self._n_rows), counts)
-        copula = self._dependence.refitted(
-            ranks_by_row([fit.data for fit in refits], self._n_rows, rows), rng
-        )
+        rows, untied = np.repeat(np.arange(self._n_rows), counts), self._dependence.untied
+        if untied is None:
+            ranks = ranks_by_row([fit.data for fit in refits], self._n_rows, rows)
+        else:
+            # Of a long table, `untied` holds one row in every few.
+            ranks = untied[rows[:: _stride(len(rows))] // _stride(len(rows))]
+        copula = self._dependence.refitted(ranks, rng)
         scores = [
-            Marginal(fit.law).score_within_atom(values, _log_atom(fit.law, values), share)
+            Marginal(fit.law).score_within_atom(values, fit.law.log_mass(values), share)
             for fit, values, share in zip(refits, x, shares, strict=True)
         ]
         return total + copula.log_density(np.nan_to_num(np.column_stack(scores)))
@@ -150,18 +153,17 @@ def ranks_by_row(columns: Sequence[Observations], n_rows: int, rows: np.ndarray)
     ranks = np.full((n_rows, len(columns)), np.nan)
     for j, data in enumerate(columns):
         ranks[data.rows, j] = data.ranks()
-    return ranks[rows[:: math.ceil(len(rows) / MOST_RANKED_ROWS)]]
+    return ranks[rows[:: _stride(len(rows))]]
 
 
-def _log_atom(law: Law, x: np.ndarray) -> np.ndarray:
-    log_atom = law.log_density if law.discrete else law.log_atom
-    return np.full(x.shape, -np.inf) if log_atom is None else log_atom(x)
+def _stride(n_rows: int) -> int:
+    return math.ceil(n_rows / MOST_RANKED_ROWS)
 
 
 def _share_of_atom_above(law: Law, x: np.ndarray, score: np.ndarray) -> np.ndarray:
     """Where each point lies within its atom. A copula sees that, so a refit must keep it."""
     above = special.ndtr(-score) - np.exp(law.log_sf(x))
-    return np.nan_to_num(above / np.exp(_log_atom(law, x))).clip(1e-9, 1 - 1e-9)
+    return np.nan_to_num(above / np.exp(law.log_mass(x))).clip(1e-9, 1 - 1e-9)
 
 
 def _mass_outside(new: Law, old: Law) -> float:
