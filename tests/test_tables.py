@@ -271,3 +271,8 @@ def test_a_data_frame_is_a_table():
 def test_a_stray_byte_does_not_garble_the_names(tmp_path):
     (tmp_path / "prices.csv").write_bytes("\n".join(lines()).encode() + b"\nSource: caf\xe9")
     assert read_table(tmp_path / "prices.csv").names == ("Date", *NAMES)
+
+
+def test_the_path_may_be_given_by_name(tmp_path):
+    (tmp_path / "t.csv").write_text("A,B\n1,2\n3,4\n")
+    assert read_table(path=tmp_path / "t.csv").names == ("A", "B")

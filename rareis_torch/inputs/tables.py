@@ -171,7 +171,7 @@ class Table:
 
 
 def read_table(
-    source: Any,
+    path: Any,
     *,
     decimal: str | None = None,
     date_order: str | None = None,
@@ -181,7 +181,7 @@ def read_table(
     """Read a table as people save it. The settings are needed only where an error asks for them.
 
     Args:
-        source: The path of delimited text or of a workbook; or a data frame, or a dict of columns.
+        path: That of delimited text or of a workbook; or a data frame, or a dict of columns.
         decimal: "point" or "comma".
         date_order: "dmy", "mdy" or "ymd".
         encoding: The code page of a file that is not Unicode.
@@ -193,12 +193,12 @@ def read_table(
     ):
         if value is not None and value not in allowed:
             raise ValueError(f"{name} must be one of {', '.join(allowed)}, not {value!r}.")
-    if isinstance(source, (str, os.PathLike)):
-        path = Path(source).expanduser()
+    if isinstance(path, (str, os.PathLike)):
+        path = Path(path).expanduser()
         label = str(path)
         names, columns, rows, separator, notes = _file_columns(path, encoding, sheet)
     else:
-        names, columns = frame_columns(source)
+        names, columns = frame_columns(path)
         label, rows, separator, notes = "the table", np.arange(len(columns[0])) + 1, None, []
     used = [j for j, cells in enumerate(columns) if names[j] or _some_present(cells)]
     tidy_names = tuple(" ".join(names[j].split()) or f"column {j + 1}" for j in used)
