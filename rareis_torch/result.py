@@ -6,7 +6,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -31,6 +31,8 @@ from rareis_torch.sample import Sample
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from rareis_torch.inputs.fitting.fit_error import FitError
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -155,11 +157,26 @@ class Estimate:
         setup = Setup(self._measure, facts=self.setup.facts)
         return self._derived(reading, sample=Sample(), problem=None, key=None, _saved_setup=setup)
 
-    def report(self, path: str | os.PathLike[str] = "report.html") -> Path:
-        """Write one self-contained HTML page, and return its path."""
+    def report(
+        self, path: str | os.PathLike[str] = "report.html", *, fit_error: FitError | None = None
+    ) -> Path:
+        """Write one self-contained HTML page, and return its path.
+
+        Args:
+            fit_error: What `fit_error` of the fitted inputs returned for this result, to be shown beside it.
+        """
+        from rareis_torch.inputs.fitting.fit_error import FitError
+        from rareis_torch.report.content import Job
         from rareis_torch.report.page import write_report
 
-        return write_report(path, {self.key or self.measure: self})
+        name = self.key or self.measure
+        if fit_error is None:
+            return write_report(path, {name: self})
+        if not isinstance(fit_error, FitError):
+            raise TypeError(
+                f"fit_error must be what inputs.fit_error(result) returns, not {fit_error!r:.80}."
+            )
+        return write_report(path, {name: self}, Job({name: {"fit_error": asdict(fit_error)}}))
 
     def plot(self) -> Figure:
         """The report's plots as one matplotlib figure, which `savefig` writes and a notebook shows."""

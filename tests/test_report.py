@@ -186,3 +186,26 @@ def test_a_failed_report_costs_no_result_and_leaves_no_old_page(tmp_path, monkey
     found = rareis(monkeypatch, tmp_path, "problem=normal", "estimator=crude", "budget=500")
     assert math.isfinite(found["value_at_risk"]["value"]) and not (tmp_path / "report.html").exists()
     assert "report.html could not be written (ZeroDivisionError" in capsys.readouterr().err
+
+
+def test_the_page_states_the_laws_also_from_a_file(tmp_path):
+    laws = {"<b>": stats.lognorm(0.8, scale=40), "rate": 2 * stats.Normal() + 1, "fee": 1.5}
+    result = crude(inputs=rt.Inputs(laws, rt.GaussianCopula(0.35)))
+    result.save(tmp_path / "run.json")
+    for own in (result, rt.load(tmp_path / "run.json")):
+        text = text_of(own.report(tmp_path / "report.html"))
+        for words in ("<b>: lognorm(0.8, scale=40)", "Normal", "fee: fixed at 1.5", "rate 0.350"):
+            assert words in text
+
+
+def test_the_page_has_the_fit_of_its_inputs_with_its_warnings_and_error(tmp_path):
+    with pytest.warns(rt.EstimateWarning, match="say little"):
+        inputs = rt.Inputs.fit({"size": np.random.default_rng(0).lognormal(size=30)}, marginals="lognorm")
+    result = crude(inputs=inputs)
+    error = inputs.fit_error(result, resamples=40)
+    text = text_of(result.report(tmp_path / "report.html", fit_error=error))
+    assert text.index("30 values say little") < text.index("The tail of the loss")
+    assert "Inputs fitted to 30 rows" in text and "Share of larger values" in text
+    assert f"For the error of the fit to the data: {error.ci[0]:.3g} to {error.ci[1]:.3g}" in text
+    with pytest.raises(TypeError, match="fit_error must be"):
+        result.report(tmp_path / "report.html", fit_error=error.ci)

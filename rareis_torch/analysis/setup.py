@@ -15,6 +15,7 @@ import rareis_torch
 from rareis_torch import measures, storage
 from rareis_torch.analysis.calls import Calls
 from rareis_torch.inputs import Inputs
+from rareis_torch.inputs.wording import laws_in_words
 from rareis_torch.measures import Measure
 from rareis_torch.problems import Risk
 from rareis_torch.sample import Sample
@@ -28,7 +29,7 @@ class Setup:
     """Each attribute is None where it is not known.
 
     Attributes:
-        facts: Texts for a reader: the `output`, `model` and `dependence`, and the `software` of the run.
+        facts: Texts for a reader: the `output`, `model`, `laws` and `dependence`, and the `software`.
         random_columns, medians: The columns of x that vary, and the median of each.
         scores: Under a copula, those columns' normal scores for the weighted calls, `(n, len(medians))`.
     """
@@ -53,6 +54,7 @@ class Setup:
             "output": problem.output,
             "model": getattr(fn, "__qualname__", type(fn).__name__),
             "dependence": "independent" if inputs.copula is None else repr(inputs.copula),
+            "laws": laws_in_words(inputs),
         }
         measure = None if key is None else problem.measures.get(key)
         return cls(measure, inputs, facts, inputs.random_columns, medians.tolist())
@@ -121,7 +123,7 @@ def rebuilt_measure(label: str) -> Measure | None:
 def check_inputs_made(inputs: Inputs, names: tuple[str, ...], sample: Sample) -> None:
     """Refuse inputs other than those that the sample was drawn from, since its weights rest on them."""
     if inputs.names != names:
-        raise ValueError(f"The problem has {inputs}, but the file has the inputs {', '.join(names[:6])}.")
+        raise ValueError(f"The problem has {inputs!r}, but the file has the inputs {', '.join(names[:6])}.")
     first = Sample(tuple(batch.head(_ROWS_CHECKED) for batch in sample.batches))
     z, x = first.z.double().numpy(), first.x.numpy()
     slack = 1e-6 * np.median(np.abs(x), axis=0)

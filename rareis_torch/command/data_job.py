@@ -55,6 +55,7 @@ def run_on_data(
         "output": problem.output,
         **fitted.description(),
         "notes": list(map(_with_config_keys, fitted.notes)),
+        "loss": summary.splitlines()[0],
         "summary": summary,
         "tail_plots": fitted.tail_plots(),
     }

@@ -161,6 +161,7 @@ class Year:
             (0.0, severity.threshold + severity.tail.end),
             exact_quantiles=True,
             log_atom=lambda x: np.where(x == 0, log_absent, -np.inf),
+            label="the year's large claims, largest first, and 0 where there are no more",
         )
 
     @cached_property
@@ -187,7 +188,8 @@ class Year:
         totals, probabilities = self._small_totals(1.0), np.r_[0, special.ndtr(self._scores[1:])]
         # Beyond the table, the total rises as it did over the last unit of score.
         slope = totals[-1] - np.interp(_SCORE_REACH - 1, self._scores, totals)
-        return Empirical(totals, probabilities, upper=Pareto(0, max(slope / _SCORE_REACH, 1e-300))).law()
+        law = Empirical(totals, probabilities, upper=Pareto(0, max(slope / _SCORE_REACH, 1e-300))).law()
+        return replace(law, label="the total of the year's other claims")
 
     @cached_property
     def _small_given_frequency(self) -> RegularGridInterpolator:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,8 @@ import numpy as np
 
 from rareis_torch import digits
 from rareis_torch.analysis.calls import Calls
+from rareis_torch.inputs import Inputs
+from rareis_torch.inputs.fitting.fitted import FittedInputs
 from rareis_torch.report import cause_sections, event_sections, run_sections
 from rareis_torch.report.answers import Answer, described
 from rareis_torch.report.content import Job, Section, clipped, tail_probability
@@ -30,10 +33,14 @@ _MOST_WARNINGS, _LONGEST_WARNING = 40, 2000
 def write_report(path: str | os.PathLike[str], results: dict[str, Estimate], job: Job | None = None) -> Path:
     """One page for the estimates of one run, by name."""
     job, first = job or Job(), next(iter(results.values()))
+    job, doubts = _with_fit(job, first.setup.inputs)
+    errors = [extra["fit_error"] for extra in job.extras.values() if extra.get("fit_error")]
+    doubts += tuple(f"The error of the fit: {text}" for e in errors for text in e.get("warnings", ()))
     shown = dict(list(results.items())[:_MOST_ANSWERS])
     answers = [Answer.of(result, str(name), job.extras.get(name)) for name, result in shown.items()]
     has_model = digits.unit(first.diagnostics) == "model calls"
     byline = [
+        clipped(job.problem.get("loss", ""), 200),
         _subject(job.config.get("problem", {})),
         f"{first.n_calls:,} {digits.unit(first.diagnostics)}",
         f"Written {time.strftime('%Y-%m-%d %H:%M %Z')}",
@@ -47,11 +54,9 @@ def write_report(path: str | os.PathLike[str], results: dict[str, Estimate], job
             answers=answers,
             as_cards=len(answers) <= _MOST_CARDS,
             left_out=len(results) - len(shown),
-            warnings=_warnings(results),
+            warnings=_warnings(results, doubts),
             has_model=has_model,
-            resamples=next(
-                (e["fit_error"].get("resamples") for e in job.extras.values() if e.get("fit_error")), None
-            ),
+            resamples=errors[0].get("resamples") if errors else None,
             sections=[s for s in sections(shown, job) if s.panels or s.tables or s.listings or s.warnings],
             svg=inline_svg,
         )
@@ -79,23 +84,38 @@ def sections(results: dict[str, Estimate], job: Job) -> Iterator[Section]:
         if first.part_names:
             yield cause_sections.parts_of(calls, detailed)
     yield run_sections.fit_to_data(job)
+    yield run_sections.input_laws(first)
     yield precision(calls, detailed)
     yield run_sections.repeated(dict(list(results.items())[:_MOST_CARDS]), job)
     yield run_sections.to_repeat(every, job)
     yield run_sections.diagnostics(detailed)
 
 
+def _with_fit(job: Job, inputs: Inputs | None) -> tuple[Job, tuple[str, ...]]:
+    """For inputs that were fitted to a table, the job with that fit, and the fit's warnings."""
+    if not isinstance(inputs, FittedInputs):
+        return job, ()
+    plots = [
+        fit.tail_plot(name) for name, fit in list(inputs.marginals.items())[: run_sections.MOST_TAIL_PLOTS]
+    ]
+    return replace(job, problem={**job.problem, "summary": str(inputs), "tail_plots": plots}), inputs.warnings
+
+
 def _subject(problem: dict[str, Any]) -> str:
     """The problem's name, and that of the file which it comes from."""
-    files = [os.path.basename(str(problem[key])) for key in ("model", "prices", "claims") if problem.get(key)]
+    files = [
+        os.path.basename(str(problem[key]))
+        for key in ("model", "inputs", "prices", "claims")
+        if problem.get(key)
+    ]
     return ", ".join(map(clipped, [f"Problem: {problem['name']}", *files])) if "name" in problem else ""
 
 
-def _warnings(results: dict[str, Estimate]) -> list[str]:
+def _warnings(results: dict[str, Estimate], doubts: tuple[str, ...]) -> list[str]:
     """Each once, with the measures that it concerns unless it concerns them all."""
     concerned: dict[str, list[str]] = {}
     for result in results.values():
-        for text in dict.fromkeys(result.warnings):
+        for text in dict.fromkeys([*doubts, *result.warnings]):
             concerned.setdefault(text, []).append(described(result)[0])
     texts = [
         clipped(text if len(titles) == len(results) else f"{digits.listed(titles)}: {text}", _LONGEST_WARNING)

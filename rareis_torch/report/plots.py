@@ -50,13 +50,16 @@ def _marks(axes: Axes, points: list[tuple[float, float, str]], rise: int) -> Non
     """Labels go to either side of the line in turn. `rise` is 1 if it rises, and -1 if it falls."""
     axes.plot([x for x, _, _ in points], [y for _, y, _ in points], **_MARK)
     axes.autoscale_view()
+    last_side = 0
     for place, (x, y, label) in enumerate(points):
         across = axes.transAxes.inverted().transform(axes.transData.transform((x, y)))[0]
         side = -1 if across > 0.78 or (place % 2 and across > 0.25) else 1
+        # Near an edge two labels share a side, and the second moves up a line.
+        lift, last_side = 9 * (side == last_side), side
         axes.annotate(
             label,
             (x, y),
-            (7 * side, -3 * side * rise),
+            (7 * side, lift - 3 * side * rise),
             textcoords="offset points",
             ha="left" if side > 0 else "right",
             va="top" if side == rise else "bottom",
@@ -173,7 +176,8 @@ def tail_fit(axes: Axes, observed: dict[str, Any], fitted: dict[str, Any]) -> No
     axes.plot(x, survival, ".", color=BLUE, markersize=5, mew=0, label="Observed")
     axes.plot(fit_x, fit_survival, color=ORANGE, linewidth=1.4, label="Fitted")
     log_axis(axes.yaxis, survival.min() / 3, min(survival.max() * 1.5, 1.2))
-    if 0 < 10 * x.min() < x.max():
+    # Returns pass through 0, so that their least value above it is an accident.
+    if 0 < 10 * x.min() < x.max() and np.median(x) < 100 * x.min():
         log_axis(axes.xaxis, x.min() / 1.2, x.max() * 1.5)
     axes.set(xlabel="Value", ylabel="Share of larger values")
     axes.legend(loc="upper right", **_LEGEND)

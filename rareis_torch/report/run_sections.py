@@ -28,7 +28,7 @@ from rareis_torch.report.content import (
 if TYPE_CHECKING:
     from rareis_torch.result import Estimate
 
-_MOST_TAIL_PLOTS, _LONGEST_LISTING, _MOST_DIAGNOSTICS = 6, 20_000, 30
+MOST_TAIL_PLOTS, _LONGEST_LISTING, _MOST_DIAGNOSTICS = 6, 20_000, 30
 _SCORES = {
     "repeats": "Runs",
     "truth": "True value",
@@ -85,7 +85,7 @@ def fit_to_data(job: Job) -> Section:
         for plot in tail_plots
         if all(np.any(np.greater(plot[k]["survival"], 0)) for k in ("observed", "fitted"))
     ]
-    for plot in drawn[:_MOST_TAIL_PLOTS]:
+    for plot in drawn[:MOST_TAIL_PLOTS]:
         draw = partial(plots.tail_fit, observed=plot["observed"], fitted=plot["fitted"])
         section.panels.append(Panel(clipped(plot["name"]), "", draw))
     if drawn:
@@ -93,10 +93,16 @@ def fit_to_data(job: Job) -> Section:
             "Each plot sets the data's tail beside the fitted law. Beyond the last dot, the answer "
             "rests on that law alone."
         )
-        section.text += f" These are the first {_MOST_TAIL_PLOTS} of {len(drawn):,}." * (
-            len(drawn) > _MOST_TAIL_PLOTS
+        section.text += f" These are the first {MOST_TAIL_PLOTS} of {len(drawn):,}." * (
+            len(drawn) > MOST_TAIL_PLOTS
         )
     return section
+
+
+def input_laws(result: Estimate) -> Section:
+    laws, text = result.setup.facts.get("laws"), "The answer holds only as far as these do."
+    text += " They are those before the what-if." * ("changed" in result.diagnostics)
+    return Section("The laws of the inputs", text, listings=[clipped(laws, _LONGEST_LISTING)] if laws else [])
 
 
 def to_repeat(results: Sequence[Estimate], job: Job) -> Section:
