@@ -1,0 +1,39 @@
+"""How often the fit error holds the true VaR: `python -m benchmarks.fit_error_coverage [tables]`."""
+
+from __future__ import annotations
+
+import sys
+
+import numpy as np
+
+import rareis_torch as rt
+from benchmarks.markdown import table
+from benchmarks.panjer import panjer
+from rareis_torch.models.claims import claims
+
+RATE, YEARS, SHAPE, LEVEL = 200, 11, 0.5, 0.995
+# The run's own error is a small part of the fit's at this budget.
+BUDGET, RESAMPLES = 10_000, 80
+TRUE_LAW = {
+    "count": {"mean": RATE, "variance": RATE},
+    "tail": {"threshold": 1.0, "probability": 1.0, "shape": SHAPE, "scale": SHAPE},
+}
+
+
+def fit_interval(seed: int) -> tuple[float, float]:
+    rng = np.random.default_rng(seed)
+    fitted = claims({"amount": rng.random(rng.poisson(RATE * YEARS)) ** -SHAPE}, years=YEARS)
+    problem = rt.Risk(fitted.model, rt.ValueAtRisk(level=LEVEL))
+    result = rt.estimate(problem, rt.Crude(), budget=BUDGET, seed=seed)
+    return fitted.fit_error(result, resamples=RESAMPLES, seed=seed).ci
+
+
+def main(n_tables: int) -> None:
+    truth = panjer(np.ones(1), TRUE_LAW, 1000, 20_000).value_at_risk(LEVEL)
+    low, high = np.array([fit_interval(seed) for seed in range(n_tables)]).T
+    counts = [((low <= truth) & (truth <= high)).sum(), (high < truth).sum(), (low > truth).sum()]
+    print(table(["True VaR", "Held it", "Too low", "Too high"], [[f"{truth:.1f}", *map(str, counts)]]))
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 100)
