@@ -284,3 +284,8 @@ def test_a_stable_law_is_scipys_in_the_body_and_a_power_law_far_out(alpha, beta)
     power_law = (1 - beta) * math.gamma(alpha) * math.sin(math.pi * alpha / 2) / math.pi * far**-alpha
     tail = stats.norm.sf(far / math.sqrt(2)) if alpha == 2 else power_law
     assert tail == pytest.approx(stats.norm.sf(12), rel=1e-3, abs=0)
+
+
+def test_a_shifted_and_scaled_normal_is_known_as_normal():
+    result = rt.estimate(rt.Probability(rt.Ball([9], 1), rt.Inputs([2 * stats.Normal() + 1])), seed=0)
+    assert result.value == pytest.approx(stats.norm.sf(3.5) - stats.norm.sf(4.5), rel=1e-2)

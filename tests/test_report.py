@@ -209,3 +209,9 @@ def test_the_page_has_the_fit_of_its_inputs_with_its_warnings_and_error(tmp_path
     assert f"For the error of the fit to the data: {error.ci[0]:.3g} to {error.ci[1]:.3g}" in text
     with pytest.raises(TypeError, match="fit_error must be"):
         result.report(tmp_path / "report.html", fit_error=error.ci)
+
+
+@pytest.mark.parametrize("word", ["a=['b','c d']", "a='$HOME'", "a='`b`'", "a='b\\'", 'a="it\'s"', "a=b"])
+def test_a_shell_reads_the_command_as_it_was_given(word):
+    line = f"printf %s {run_folder._quoted(word)}"
+    assert subprocess.run(["sh", "-c", line], capture_output=True, text=True, check=True).stdout == word

@@ -80,8 +80,7 @@ def _tail_length(losses: WeightedLosses, measure: Measure) -> int:
     if isinstance(measure, Exceedance):
         return int(np.count_nonzero(losses.loss > measure.threshold))
     alpha = measure.alpha if isinstance(measure, QuantileMeasure) else 1.0
-    edge = min(int(np.searchsorted(np.cumsum(losses.weight), alpha)), len(losses) - 1)
-    return int(np.count_nonzero(losses.loss >= losses.loss[edge]))
+    return int(np.count_nonzero(losses.loss >= losses.edge(alpha)))
 
 
 def _unsampled_mass(change: Change, x: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:

@@ -87,9 +87,13 @@ def _command(folder: Path, seed: int) -> str | None:
     overrides = [
         _NEEDLESS_QUOTES.sub(r"=\1", text) for text in yaml.safe_load(noted.read_text(encoding="utf-8"))
     ]
-    return shlex.join(
-        ["rareis", *(text for text in overrides if not text.startswith("seed=")), f"seed={seed}"]
-    )
+    words = ["rareis", *(text for text in overrides if not text.startswith("seed=")), f"seed={seed}"]
+    return " ".join(map(_quoted, words))
+
+
+def _quoted(word: str) -> str:
+    """Hydra's own single quotes read best inside double ones, where the shell would expand nothing."""
+    return f'"{word}"' if "'" in word and not set(word) & set('"$`!\\') else shlex.quote(word)
 
 
 def _file_names(estimates: dict[str, Estimate]) -> dict[str, str]:

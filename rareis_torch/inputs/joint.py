@@ -46,7 +46,8 @@ class Inputs:
     def __init__(self, marginals: Mapping[str, Any] | Iterable[Any], copula: Copula | None = None) -> None:
         if isinstance(marginals, (str, bytes, set, frozenset)) or not isinstance(marginals, Iterable):
             raise TypeError(
-                "marginals must be a list or a dict of distributions; put a single one in a list."
+                "marginals must be a list or a dict of distributions; put a single one in a list. "
+                "For a joint law, give its marginals and a copula, or use rt.Inputs.normal(mean=, cov=)."
             )
         named = marginals
         if not isinstance(named, Mapping):

@@ -80,7 +80,9 @@ def law_of(distribution: Any) -> Law:
         return replace(_frozen_law(distribution), label=_frozen_label(distribution))
     if hasattr(distribution, "iccdf") and not isinstance(distribution, type):
         return replace(_new_style_law(distribution), label=str(distribution))
-    raise TypeError(f"expected a univariate SciPy or torch distribution, or a number, not {distribution!r}")
+    is_openturns = type(distribution).__module__.startswith("openturns")
+    given = f"OpenTURNS's {type(distribution).__name__}" if is_openturns else f"{distribution!r:.200}"
+    raise TypeError(f"expected a univariate SciPy or torch distribution, or a number, not {given}")
 
 
 def _checked_support(distribution: Any, description: str) -> tuple[float, float]:
@@ -225,7 +227,10 @@ def _new_style_law(variable: Any) -> Law:
         with quiet():
             own = Law(*functions, variable.logpmf, support, discrete=True)
             return _shifted(_with_summed_tails(own, has_sf=False, has_cdf=True), 0)
-    is_normal = isinstance(variable, stats.Normal)
+    base = variable
+    while type(base).__name__ == "ShiftedScaledDistribution":
+        base = getattr(base, "_dist", None)
+    is_normal = isinstance(base, stats.Normal)
     normal = (variable.mean().item(), variable.standard_deviation().item()) if is_normal else None
     return Law(*functions, variable.logpdf, support, normal=normal)
 
