@@ -6,7 +6,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -212,6 +212,12 @@ class Estimate:
         inherit(reading, self)
         taken = ("value", "stderr", "ci", "log_value", "log_ci", "warnings", "diagnostics")
         return replace(self, **{name: getattr(reading, name) for name in taken}, **changes)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy is like a loaded file, without the problem: a model often cannot be pickled."""
+        setup = Setup.restored(self.setup.stored(self.sample), self.measure, self.sample)
+        state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return state | {"problem": None, "key": None, "_saved_setup": setup}
 
     def _repr_html_(self) -> str:
         from rareis_torch.report.answers import notebook_view

@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 from dataclasses import replace
 from pathlib import Path
 
@@ -123,3 +124,15 @@ def test_other_files_are_refused(tmp_path, content):
     (tmp_path / "run.json").write_bytes(content)
     with pytest.raises(ValueError, match="not a file written by"):
         rt.load(tmp_path / "run.json")
+
+
+def test_a_result_can_be_pickled_where_its_problem_cannot():
+    inputs = rt.Inputs.normal(cov=[[1, 0.5], [0.5, 1]])
+    model, event = rt.BlackBox(lambda x: x[:, 0], inputs), rt.Sublevel(lambda x: 3 - x[:, 0])
+    measures = {"own": rt.Distortion(lambda u: u**0.5), "es": rt.ExpectedShortfall(level=0.9)}
+    results = rt.estimate(rt.Risk(model, measures), rt.Crude(), budget=500, seed=0)
+    results["event"] = rt.estimate(rt.Probability(event, inputs), budget=1000, seed=0)
+    copies = pickle.loads(pickle.dumps(results))
+    assert all(copies[name].ci == result.ci for name, result in results.items())
+    shares = [found["es"].drivers()["x1"].share.value for found in (results, copies)]
+    assert shares[1] == pytest.approx(shares[0], rel=1e-5)
