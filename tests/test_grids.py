@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -298,9 +299,10 @@ def test_an_interrupt_shows_its_notes(run, monkeypatch):
 def test_each_job_gets_its_share_of_sixteen_cores(monkeypatch, launcher, batch_size, threads):
     monkeypatch.setattr(parallel, "cores", lambda: 16)
     monkeypatch.setenv("OMP_NUM_THREADS", "64")
+    before = torch.get_num_threads()
     with parallel.beside_other_jobs(launcher, batch_size):
         assert os.environ["OMP_NUM_THREADS"] == threads
-    assert os.environ["OMP_NUM_THREADS"] == "64"
+    assert (os.environ["OMP_NUM_THREADS"], torch.get_num_threads()) == ("64", before)
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])

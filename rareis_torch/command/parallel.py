@@ -57,9 +57,13 @@ def _at_most(threads: int) -> Iterator[None]:
     if (asked := os.environ.get("OMP_NUM_THREADS", "")).isdecimal():
         threads = max(min(threads, int(asked)), 1)
     # The variables reach libraries that load later and external programs; the calls reach the rest.
-    with environment(dict.fromkeys(_THREAD_VARIABLES, str(threads))), threadpool_limits(threads):
-        if "torch" in sys.modules:
-            sys.modules["torch"].set_num_threads(threads)
+    with ExitStack() as stack:
+        if torch := sys.modules.get("torch"):
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+        stack.enter_context(environment(dict.fromkeys(_THREAD_VARIABLES, str(threads))))
+        stack.enter_context(threadpool_limits(threads))
+        if torch:
+            torch.set_num_threads(threads)
         yield
 
 
