@@ -7,6 +7,8 @@ import pytest
 from scipy import integrate, stats
 
 import rareis_torch as rt
+from rareis_torch.estimators.drm.review import Outcome, allow_for_luck
+from rareis_torch.measures import Reading
 
 Z = rt.Inputs.normal(1)
 ESTIMATORS = [pytest.param(None, 1000, id="default"), pytest.param(rt.Crude(), 200_000, id="crude")]
@@ -209,3 +211,13 @@ def test_a_sample_that_never_varies_says_so_and_does_not_satisfy_rtol():
 def test_extreme_scales_raise_no_stray_warnings(factor, alpha):
     truth = factor * stats.norm.pdf(stats.norm.isf(alpha)) / alpha
     assert_right(run(lambda x: factor * x[:, 0], rt.ExpectedShortfall(alpha=alpha)), truth, 1e-3)
+
+
+def test_blocks_that_agree_by_luck_at_a_jump_do_not_give_a_tight_interval():
+    """Ten calls a block, of weight 1, with the jump after the fifth in all blocks but one."""
+    loss = np.tile(100.0 * (np.arange(10) >= 5), 16)
+    loss[4] = 100
+    outcome = Outcome(loss, loss, np.ones(160), np.arange(160) // 10, edge=0.0)
+    reading = Reading(81.0, 1.0, (79.0, 83.0))
+    allow_for_luck(outcome, rt.ExpectedShortfall(level=0.95), reading)
+    assert reading.stderr == pytest.approx((16 / 6) ** 0.5)

@@ -60,7 +60,11 @@ def allow_for_luck(outcome: Outcome, measure: Measure, reading: Reading) -> None
     With few calls, no forecast may happen to fall on the wrong side of the edge, and the blocks then show
     no error at all. Swapping the errors among the points near the edge shows how much there could have been.
     """
-    if not np.isfinite(outcome.loss - outcome.predicted).all() or (outcome.loss == outcome.edge).sum() > 1:
+    if not np.isfinite(outcome.loss - outcome.predicted).all():
+        return
+    if (outcome.loss == outcome.edge).sum() > 1:
+        if isinstance(measure, DistortionMeasure):
+            _allow_for_jumps(outcome, reading)
         return
     if not len(near := outcome.nearest_forecasts()):
         return
@@ -80,6 +84,23 @@ def allow_for_luck(outcome: Outcome, measure: Measure, reading: Reading) -> None
     could_be = math.sqrt(0.5 * (outcome.weight[near] / scale) ** 2 @ swapped.var(1))
     sums = np.bincount(outcome.block, outcome.weight / scale * influence(outcome.loss))
     seen = math.sqrt(len(sums)) * float(sums.std(ddof=1))
+    if could_be > seen > 0:
+        reading.stretch(min(could_be / seen, _MOST_STRETCH))
+
+
+def _allow_for_jumps(outcome: Outcome, reading: Reading) -> None:
+    """The same where the tail starts at an atom: each block's error is where a jump falls within one run.
+
+    A block's calls are in the order of their forecasts, so neighbours show the jumps. One that falls evenly
+    within a run adds a sixth of its weighted square to the variance.
+    """
+    excess = (outcome.loss - outcome.edge).clip(0)
+    if not excess.any():
+        return
+    excess, weight = excess / excess.max(), outcome.weight / outcome.weight[excess > 0].max()
+    jumps = np.diff(excess) * np.minimum(weight[1:], weight[:-1]) * (np.diff(outcome.block) == 0)
+    sums = np.bincount(outcome.block, weight * excess)
+    could_be, seen = math.sqrt(jumps @ jumps / 6), math.sqrt(len(sums)) * float(sums.std(ddof=1))
     if could_be > seen > 0:
         reading.stretch(min(could_be / seen, _MOST_STRETCH))
 
