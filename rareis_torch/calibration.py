@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import secrets
 import time
 import warnings
 
@@ -11,7 +10,7 @@ import numpy as np
 import torch
 
 from rareis_torch.driver import estimate
-from rareis_torch.errors import EstimateWarning, finite_number, whole_number
+from rareis_torch.errors import EstimateWarning, chosen_seed, finite_number, warn_user, whole_number
 from rareis_torch.estimators import Estimator
 from rareis_torch.likelihood_ratio import student_quantile
 from rareis_torch.problems import WrongExit
@@ -48,14 +47,13 @@ def calibrate(
         raise TypeError(f"calibrate needs an rt.WrongExit(walk, rule), not {type(problem).__name__}.")
     if not 0 < finite_number("target", target) < 1:
         raise ValueError(f"target is a probability, and must be between 0 and 1, not {target!r}.")
-    seed = secrets.randbits(32) if seed is None else whole_number("seed", seed, 0)
+    seed = chosen_seed(seed)
     started = time.perf_counter()
     search = _Search(problem, target, estimator, whole_number("budget", budget, _LEAST_BUDGET), seed, device)
     threshold, low, high = search.on_lattice() if search.is_discrete else search.on_smooth_curve()
     nearest = min(search.final, key=lambda probe: abs(_threshold(probe) - threshold))
     texts = list(dict.fromkeys([*search.doubts, *nearest.warnings]))
-    for text in texts:
-        warnings.warn(text, EstimateWarning, stacklevel=2)
+    warn_user(texts)
     probes = [
         {"threshold": _threshold(probe), "value": probe.value, "low": probe.ci[0], "high": probe.ci[1]}
         for probe in search.probes

@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-import inspect
 import os
-import secrets
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from rareis_torch.errors import EstimateWarning, whole_number
+from rareis_torch.errors import chosen_seed, warn_user
 from rareis_torch.estimators import Estimator, default_estimator
 from rareis_torch.estimators.base import Allowance, ModelEstimator, TallyEstimator
 from rareis_torch.measures import Reading
@@ -112,7 +108,7 @@ class Pipeline:
         self.problem = problem
         self.estimator = default_estimator(problem) if estimator is None else estimator
         seed = stored_seed(problem.model.store) if seed is None and isinstance(problem, Risk) else seed
-        self.seed = secrets.randbits(32) if seed is None else whole_number("seed", seed, 0)
+        self.seed = chosen_seed(seed)
         self.device = _usable_device(device)
         self.callbacks = list(callbacks)
         self._asked_total: int | None = None
@@ -122,7 +118,7 @@ class Pipeline:
         self._schedule = Schedule(self._run, self.estimator)
         self._seconds = time.perf_counter() - self._started
         for name in self._run.labels:
-            _warn(self._run.cautions(name))
+            warn_user(self._run.cautions(name))
 
     @property
     def sample(self) -> Sample:
@@ -298,7 +294,7 @@ class Pipeline:
                 reading.warnings.append(
                     f"The budget ran out before the interval was within rtol={rtol:g}. Raise the budget."
                 )
-            _warn([f"{self._run.labels[name]}: {text}" for text in reading.warnings])
+            warn_user([f"{self._run.labels[name]}: {text}" for text in reading.warnings])
         return self._result(readings)
 
     def _report_round(self, phase: str) -> None:
@@ -356,12 +352,3 @@ def _usable_device(device: str | torch.device | None) -> torch.device:
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         reason = str(error).splitlines()[0].split(". ")[0]
         raise ValueError(f"device={device!r} cannot be used here ({reason}); use device='cpu'.") from None
-
-
-def _warn(texts: list[str]) -> None:
-    """Warn as from the user's own line, which is the first frame outside the package."""
-    level, frame = 1, inspect.currentframe()
-    while frame is not None and Path(__file__).parent in Path(frame.f_code.co_filename).parents:
-        level, frame = level + 1, frame.f_back
-    for text in texts:
-        warnings.warn(text, EstimateWarning, stacklevel=level)

@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+import inspect
 import math
+import secrets
 import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -81,3 +86,16 @@ def one_of(name: str, value: Any, options: tuple[Any, ...]) -> Any:
     if not any(type(value) is type(option) and value == option for option in options):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
     return value
+
+
+def chosen_seed(seed: int | None) -> int:
+    return secrets.randbits(32) if seed is None else whole_number("seed", seed, 0)
+
+
+def warn_user(texts: Iterable[str]) -> None:
+    """Warn as from the user's own line, which is the first frame outside the package."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and Path(__file__).parent in Path(frame.f_code.co_filename).parents:
+        level, frame = level + 1, frame.f_back
+    for text in texts:
+        warnings.warn(text, EstimateWarning, stacklevel=level)

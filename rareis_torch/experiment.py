@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-import secrets
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rareis_torch.errors import whole_number
+from rareis_torch.errors import chosen_seed, whole_number
 from rareis_torch.estimators import Estimator, PivotDRM
 from rareis_torch.measures import Measure, PartitionSum, ValueAtRisk
 from rareis_torch.measures.distortion import DistortionMeasure
@@ -71,7 +70,7 @@ def with_partition_sums(measures: dict[str, Measure], estimator: Estimator) -> d
 
 def repeated_seeds(seed: int | None, repeats: int) -> range:
     """The seeds from `seed` up, or from a drawn one."""
-    first = secrets.randbits(32) if seed is None else whole_number("seed", seed, 0)
+    first = chosen_seed(seed)
     return range(first, first + whole_number("repeats", repeats, 2))
 
 

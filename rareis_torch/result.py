@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
@@ -20,7 +19,7 @@ from rareis_torch.analysis.reweighting import Change
 from rareis_torch.analysis.scenarios import Scenario, scenarios
 from rareis_torch.analysis.setup import GIVE_PROBLEM, Setup, check_inputs_made
 from rareis_torch.analysis.what_if import what_if
-from rareis_torch.errors import EstimateWarning
+from rareis_torch.errors import warn_user
 from rareis_torch.inputs import Inputs
 from rareis_torch.inputs.copulas import Copula
 from rareis_torch.measures import Measure, Reading
@@ -203,12 +202,12 @@ class Estimate:
 
     def _tail(self) -> Tail:
         tail = Tail(self._calls, self._measure)
-        _warn(tail.doubts())
+        warn_user(tail.doubts())
         return tail
 
     def _derived(self, reading: Reading, **changes: Any) -> Estimate:
         """The same run with a new answer."""
-        _warn(reading.warnings)
+        warn_user(reading.warnings)
         inherit(reading, self)
         taken = ("value", "stderr", "ci", "log_value", "log_ci", "warnings", "diagnostics")
         return replace(self, **{name: getattr(reading, name) for name in taken}, **changes)
@@ -254,9 +253,3 @@ def load(path: str | os.PathLike[str], problem: Risk | None = None) -> Estimate:
     setup = Setup.of(problem, key)
     setup = replace(setup, measure=setup.measure or result.setup.measure, facts=result.setup.facts)
     return replace(result, problem=problem, key=key, _saved_setup=setup)
-
-
-def _warn(texts: list[str]) -> None:
-    for text in texts:
-        # Past this function, a private method and a public one.
-        warnings.warn(text, EstimateWarning, stacklevel=4)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rareis_torch.errors import EstimateWarning, finite_number, one_of
+from rareis_torch.errors import finite_number, one_of, warn_user
 from rareis_torch.inputs.fitting.dependence import COPULAS, fit_copula
 from rareis_torch.inputs.fitting.fitted import FittedInputs, ranks_by_row
 from rareis_torch.inputs.fitting.marginals import FEWEST_VALUES, MarginalFit, fit_marginal
@@ -73,8 +72,7 @@ def fit_table(
     fitted = FittedInputs(
         f"{n_rows:,} rows of {Path(table.path).name}", n_rows, fits, dependence, notes, doubts
     )
-    for text in doubts:
-        warnings.warn(text, EstimateWarning, stacklevel=3)
+    warn_user(doubts)
     return fitted
 
 
