@@ -95,7 +95,7 @@ def store_costs(folder: Path) -> Iterator[tuple[str, str]]:
             plain, stored = (solve(total, estimator, store=s, **options)[1] for s in (None, store))
         yield (
             f"What the store adds to each {kind} call",
-            f"{stored - plain:.2g} µs, beside {plain:.2g} µs without",
+            f"{stored - plain:.1f} µs, beside {plain:.1f} µs without",
         )
         reopened = solve(total, estimator, store=store, **options)[1]
         yield f"Reopening 1,000,000 {kind} calls of `{estimator}`, up to the result", f"{reopened:.1f} s"
