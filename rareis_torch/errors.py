@@ -19,6 +19,10 @@ class EstimateWarning(UserWarning):
     """A reason not to take an estimate at face value. `Estimate.warnings` holds the same text."""
 
 
+class FileKeptWarning(UserWarning):
+    """A file that may hold a user's changes stood where another was to be written, and was kept."""
+
+
 class ModelError(RuntimeError):
     """The model raised, returned NaN or returned the wrong shape.
 
@@ -92,10 +96,10 @@ def chosen_seed(seed: int | None) -> int:
     return secrets.randbits(32) if seed is None else whole_number("seed", seed, 0)
 
 
-def warn_user(texts: Iterable[str]) -> None:
+def warn_user(texts: Iterable[str], category: type[Warning] = EstimateWarning) -> None:
     """Warn as from the user's own line, which is the first frame outside the package."""
     level, frame = 1, inspect.currentframe()
     while frame is not None and Path(__file__).parent in Path(frame.f_code.co_filename).parents:
         level, frame = level + 1, frame.f_back
     for text in texts:
-        warnings.warn(text, EstimateWarning, stacklevel=level)
+        warnings.warn(text, category, stacklevel=level)

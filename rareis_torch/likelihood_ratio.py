@@ -135,6 +135,14 @@ def effective_sample_size(terms: np.ndarray) -> float:
     return float(size.sum() ** 2 / (size**2).sum())
 
 
+def are_the_largest(values: np.ndarray, chosen: np.ndarray) -> bool:
+    """Whether the `chosen` `(n,)` all rank so high among `values` `(n,)` that chance is an unlikely cause."""
+    if not chosen.any() or np.isnan(values[chosen]).any():
+        return False
+    share = np.count_nonzero(values >= values[chosen].min()) / np.count_nonzero(~np.isnan(values))
+    return bool(share ** chosen.sum() < 0.02)
+
+
 def pareto_k(terms: np.ndarray) -> float:
     """The Pareto shape of the largest `terms`, or NaN where too few differ.
 

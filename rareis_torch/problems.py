@@ -129,6 +129,7 @@ class WrongExit(ModelFreeProblem):
             raise TypeError(
                 f"rule must be an rt.Siegmund, rt.Gap, rt.SumIntersection or rt.Regions, not {rule!r:.60}."
             )
+        rule = rule.for_walk(walk)
         rule.check(walk)
         self.walk, self.rule, self.names = walk, rule, walk.names
         # The optimal tilts, by device. They take the longest to find, and serve every seed and threshold.

@@ -34,6 +34,7 @@ def reread(result: Estimate, calls: Calls, measure: Measure) -> Reading:
     if not reading.is_exact:
         allow_for_luck(Outcome.of(sample, measure), measure, reading)
         judge_reach(sample, measure, reading)
+        measure.clip_interval(reading, calls.losses)
     if failed:
         failures.report(measure, reading)
     reading.warnings[:0] = measure.cautions()

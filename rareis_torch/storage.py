@@ -15,8 +15,8 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
+from rareis_torch.io.files import replacing
 from rareis_torch.sample import Batch
-from rareis_torch.spreadsheet import replacing
 
 Restored = TypeVar("Restored")
 
@@ -37,7 +37,7 @@ class FileKind:
                 for batch in batches
             ],
         }
-        with replacing(Path(path)) as partial, partial.open("w", encoding="utf-8") as file:
+        with replacing(path) as partial, partial.open("w", encoding="utf-8") as file:
             json.dump(document, file, allow_nan=False, indent=1)
 
     def read(

@@ -129,7 +129,7 @@ class Tail:
         self.calls = calls
         self._mass_of: Callable[[np.ndarray], np.ndarray]
         if isinstance(measure, Exceedance):
-            self.losses = calls.losses.head(int(np.count_nonzero(calls.losses.loss > measure.threshold)))
+            self.losses = calls.losses.head(int(np.count_nonzero(calls.losses.loss > measure.edge)))
             if not self.losses.weight.any():
                 raise ValueError(f"No call passed {measure.threshold:g}, so there is no tail to describe.")
             self._mass_of = lambda weight: weight / weight.sum()

@@ -21,7 +21,7 @@ def convergence(calls: Calls, measure: Measure, n_calls: int) -> np.ndarray:
     if isinstance(measure, QuantileMeasure):
         losses = losses.head(max(len(calls.down_to(3 * measure.alpha)), 20_000))
     elif isinstance(measure, Exceedance):
-        losses = losses.head(max(3 * int(np.count_nonzero(losses.loss > measure.threshold)), 20_000))
+        losses = losses.head(max(3 * int(np.count_nonzero(losses.loss > measure.edge)), 20_000))
     rows = []
     for count in growing_block_counts(n_blocks):
         kept = losses.block < count

@@ -33,7 +33,7 @@ def widened_for_reach(curve: TailCurve, measure: Measure, reading: Reading) -> b
     if isinstance(measure, DistortionMeasure):
         return _widened_distortion(curve, measure, reading)
     if isinstance(measure, Exceedance):
-        band = curve.exceedance(np.array([measure.threshold]))
+        band = curve.exceedance(np.array([measure.edge]))
     elif isinstance(measure, ValueAtRisk):
         band = curve.value_at_risk(np.array([measure.alpha]))
     else:

@@ -11,7 +11,7 @@ from rareis_torch.analysis.calls import Calls
 from rareis_torch.analysis.curves import TailCurve
 from rareis_torch.analysis.reach import widened_for_reach
 from rareis_torch.analysis.reweighting import Change
-from rareis_torch.inputs.laws import quiet
+from rareis_torch.inputs.law import quiet
 from rareis_torch.likelihood_ratio import WeightedLosses, effective_sample_size
 from rareis_torch.measures import Exceedance, Measure, Reading
 from rareis_torch.measures.base import QuantileMeasure
@@ -38,6 +38,7 @@ def what_if(calls: Calls, measure: Measure, change: Change) -> Reading:
     if not change.names():
         return reading
     is_reached = widened_for_reach(TailCurve(new), measure, reading)
+    measure.clip_interval(reading, new)
 
     n = _tail_length(new, measure)
     unsampled = _unsampled_mass(change, x[:n], old.weight[possible][:n], new.weight[:n])
@@ -78,7 +79,7 @@ def what_if(calls: Calls, measure: Measure, change: Change) -> Reading:
 
 def _tail_length(losses: WeightedLosses, measure: Measure) -> int:
     if isinstance(measure, Exceedance):
-        return int(np.count_nonzero(losses.loss > measure.threshold))
+        return int(np.count_nonzero(losses.loss > measure.edge))
     alpha = measure.alpha if isinstance(measure, QuantileMeasure) else 1.0
     return int(np.count_nonzero(losses.loss >= losses.edge(alpha)))
 

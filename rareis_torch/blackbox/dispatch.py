@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rareis_torch._worker.model_call import ROW_BY_ROW_HINT, Fault
 from rareis_torch.blackbox.workers import Workers
 from rareis_torch.errors import ModelError, ModelShapeError
-from rareis_torch.model_call import ROW_BY_ROW_HINT, Fault
 
 if TYPE_CHECKING:
     from rareis_torch.blackbox.model import BlackBox

@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rareis_torch._worker.model_call import ModelCall
 from rareis_torch.blackbox.dispatch import Dispatch
 from rareis_torch.blackbox.program import Program
 from rareis_torch.blackbox.workers import Workers, start_workers
 from rareis_torch.errors import finite_number, one_of, whole_number
 from rareis_torch.inputs import Inputs
-from rareis_torch.model_call import ModelCall
 
 _POLICIES = ("raise", "worst", "best")
 _MOST_WORKERS = 1024
@@ -108,13 +108,11 @@ class BlackBox(nn.Module):
 
         These calls bypass the store.
         """
-        x = torch.as_tensor(x, dtype=torch.float64)
-        if x.ndim != 2 or x.shape[1] != len(self.inputs):
-            raise ValueError(f"x must have shape (n, {len(self.inputs)}), not {tuple(x.shape)}.")
+        device, x = x.device if isinstance(x, Tensor) else "cpu", self.inputs.rows_of("x", x)
         total = np.empty(len(x))
-        for rows, outputs in self.run(x.detach().cpu().numpy(), np.arange(len(x))):
+        for rows, outputs in self.run(x, np.arange(len(x))):
             total[rows] = outputs.sum(1)
-        return torch.from_numpy(total).to(x.device)
+        return torch.from_numpy(total).to(device)
 
     def run(self, x: np.ndarray, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Call the model on `x[rows]`, yielding rows `(m,)` and outputs `(m, n_outputs)` as they finish."""
@@ -130,10 +128,10 @@ class BlackBox(nn.Module):
         with ExitStack() as stack:
             if isinstance(self.fn, Program):
                 fn: Any = stack.enter_context(closing(self.fn.bound(self.inputs.names, self.parts)))
-                call = ModelCall(fn, True, self.n_outputs)
+                call = ModelCall(fn, True, self.parts)
             else:
                 stack.enter_context(_evaluation_mode(self.fn))
-                call = ModelCall(self.fn, self.vectorized, self.n_outputs)
+                call = ModelCall(self.fn, self.vectorized, self.parts)
             yield stack.enter_context(closing(start_workers(call, self.workers, self.executor)))
 
     def shown(self, row: np.ndarray) -> str:

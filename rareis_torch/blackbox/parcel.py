@@ -11,8 +11,8 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from rareis_torch._worker.model_call import Fault, ModelCall, call_packed
 from rareis_torch.blackbox.fingerprint import is_users_own
-from rareis_torch.model_call import Fault, ModelCall, call_packed
 
 
 class Parcel:

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from pathlib import Path, PurePath
 from typing import Any
 
+from rareis_torch._worker.program_call import ProgramCall, placeholders
 from rareis_torch.errors import positive_number
-from rareis_torch.program_call import ProgramCall, placeholders
 
 _PathLike = str | os.PathLike[str]
 

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from rareis_torch.spreadsheet import write_csv
+from rareis_torch.io.spreadsheet import write_csv
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"RARE", "big")

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
+from rareis_torch._worker.model_call import Fault, ModelCall, call_packed, start_worker
+from rareis_torch._worker.program_call import ProgramCall
 from rareis_torch.blackbox.parcel import Parcel
 from rareis_torch.errors import ModelError
-from rareis_torch.model_call import Fault, ModelCall, call_packed, start_worker
-from rareis_torch.program_call import ProgramCall
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 # For an executor that does not say how many calls it runs at once.

@@ -12,6 +12,7 @@ from typing import Any
 import yaml
 
 from rareis_torch import __version__
+from rareis_torch.io.files import remove, write_text
 from rareis_torch.result import Estimate
 
 FORMAT_VERSION = 1
@@ -26,8 +27,8 @@ _MOST_SAVED_BYTES = 50 * 10**6
 
 def clear(folder: Path) -> None:
     """Remove an earlier run's outcome, which could be taken for that of a run that fails."""
-    for name in (_RESULT, _REPORT, FINISHED_CALLS):
-        (folder / name).unlink(missing_ok=True)
+    for name in (_RESULT, _REPORT):
+        remove(folder / name)
 
 
 def write_result(
@@ -54,7 +55,7 @@ def write_result(
         "version": __version__,
     }
     strict = json.loads(json.dumps(document), parse_constant=lambda _: None)
-    (folder / _RESULT).write_text(json.dumps(strict, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+    write_text(folder / _RESULT, json.dumps(strict, indent=2, allow_nan=False) + "\n")
     for name, file in files.items():
         estimates[name].save(folder / file)
     _write_report(folder, estimates, extras, problem, config)

@@ -21,9 +21,9 @@ from rareis_torch.command.model_settings import with_model_settings
 from rareis_torch.driver import Pipeline
 from rareis_torch.errors import EstimateWarning, ModelError
 from rareis_torch.estimators import Estimator
+from rareis_torch.io.spreadsheet import write_csv
 from rareis_torch.problems import Problem, Risk
 from rareis_torch.result import Estimate
-from rareis_torch.spreadsheet import write_csv
 
 
 def estimates_for(

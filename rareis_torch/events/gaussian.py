@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rareis_torch._utils.arrays import Labels
 from rareis_torch.events.limits import MOST_INPUTS, check_size
 from rareis_torch.inputs import GaussianCopula, Inputs
 
@@ -33,7 +34,7 @@ class GaussianMap:
 
     def __init__(self, inputs: Inputs, device: torch.device) -> None:
         mean, deviation = mean_and_deviation(inputs)
-        self.dim, self.device = inputs.dim, device
+        self.dim, self.device, self._inputs = inputs.dim, device, inputs
         self.mean, rows = self.tensor(mean), inputs.random_columns
         self.factor = self.mean.new_zeros(len(inputs), inputs.dim)
         if isinstance(inputs.copula, GaussianCopula):
@@ -42,6 +43,10 @@ class GaussianMap:
             self.factor[rows, list(range(inputs.dim))] = self.tensor(deviation[rows])
         self._is_diagonal = inputs.copula is None and not inputs.fixed
         self._is_standard = self._is_diagonal and not mean.any() and bool((deviation == 1).all())
+
+    def order(self, labels: Labels | None) -> list[int] | slice:
+        """The index that puts an event's coordinates, which have these `labels`, in the inputs' order."""
+        return self._inputs.column_order("The event", labels) or slice(None)
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device=self.device)

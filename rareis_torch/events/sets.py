@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from scipy import linalg
 
+from rareis_torch._utils.arrays import Labelled, Labels
 from rareis_torch.errors import positive_number
 from rareis_torch.events.body import Body
 from rareis_torch.events.faces import Faces
@@ -41,8 +42,10 @@ class Union(Event):
 
 
 class ConvexEvent(Event, ABC):
-    def __init__(self, n_inputs: int | None) -> None:
-        self.n_inputs = n_inputs
+    """`labels` name the set's coordinates, if the user's arrays did."""
+
+    def __init__(self, n_inputs: int | None, labels: Labels | None = None) -> None:
+        self.n_inputs, self.labels = n_inputs, labels
         self.members = (self,)
 
     @abstractmethod
@@ -55,25 +58,28 @@ class Polyhedron(ConvexEvent):
 
     def __init__(self, A: Any, b: Any) -> None:
         _check_matrix(A)
-        self.A, bounds = np.atleast_2d(_array("A", A)), _array("b", b, finite=False)
+        normals, limits = _checked("A", A), _checked("b", b, finite=False)
+        self.A, bounds = np.atleast_2d(normals.with_columns_in_order()), limits.row_for_row(normals)
         if self.A.ndim != 2 or not self.A.shape[1] or bounds.shape not in ((), self.A.shape[:1]):
             raise ValueError(f"A must have shape (m, d) and b (m,), not {self.A.shape} and {bounds.shape}.")
         self.b = np.broadcast_to(bounds, len(self.A))
-        super().__init__(self.A.shape[1])
+        super().__init__(self.A.shape[1], normals.names(-1))
 
     def __repr__(self) -> str:
         return f"Polyhedron({len(self.A)} × {self.n_inputs})"
 
     def body(self, gaussian: GaussianMap) -> Body:
-        return Faces.of(gaussian.tensor(self.A), gaussian.tensor(self.b), gaussian)
+        return Faces.of(
+            gaussian.tensor(self.A[:, gaussian.order(self.labels)]), gaussian.tensor(self.b), gaussian
+        )
 
 
 class Ellipsoid(ConvexEvent):
     """{x: (x − center)' shape⁻¹ (x − center) ≤ radius²}, with `shape` `(d, d)` positive definite."""
 
     def __init__(self, center: Any, shape: Any, radius: float = 1.0) -> None:
-        self.center, self.radius = _center(center), positive_number("radius", radius)
-        shape, d = symmetric_matrix("shape", shape), len(self.center)
+        (self.center, labels), self.radius = _center(center), positive_number("radius", radius)
+        (shape, labels), d = symmetric_matrix("shape", shape, labels), len(self.center)
         if len(shape) != d:
             raise ValueError(f"center has {d} entries, so shape must be {d} by {d}, not {shape.shape}.")
         try:
@@ -82,21 +88,22 @@ class Ellipsoid(ConvexEvent):
             raise ValueError(
                 "shape must be positive definite, as a covariance matrix of full rank is."
             ) from None
-        super().__init__(d)
+        super().__init__(d, labels)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(radius {self.radius:g} in {self.n_inputs} dimensions)"
 
     def body(self, gaussian: GaussianMap) -> Body:
-        whitener = gaussian.tensor(self._whitener / self.radius)
-        return Quadric(whitener @ gaussian.factor, whitener @ (gaussian.tensor(self.center) - gaussian.mean))
+        order = gaussian.order(self.labels)
+        whitener, center = map(gaussian.tensor, (self._whitener[:, order] / self.radius, self.center[order]))
+        return Quadric(whitener @ gaussian.factor, whitener @ (center - gaussian.mean))
 
 
 class Ball(Ellipsoid):
     """{x: |x − center| ≤ radius}, with `center` `(d,)`."""
 
     def __init__(self, center: Any, radius: float) -> None:
-        super().__init__(center, np.eye(len(_center(center))), radius)
+        super().__init__(center, np.eye(len(_center(center)[0])), radius)
 
 
 class Sublevel(ConvexEvent):
@@ -119,12 +126,9 @@ class Sublevel(ConvexEvent):
         return LevelSet(self.f, gaussian)
 
 
-def _array(name: str, values: Any, finite: bool = True) -> np.ndarray:
-    try:
-        array = np.array(values.detach().cpu().numpy() if torch.is_tensor(values) else values, dtype=float)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be an array of numbers, not {values!r:.60}.") from None
-    if np.isnan(array).any() or (finite and np.isinf(array).any()):
+def _checked(name: str, values: Any, finite: bool = True) -> Labelled:
+    array = Labelled.of(name, values)
+    if np.isnan(array.values).any() or (finite and np.isinf(array.values).any()):
         raise ValueError(f"{name} has entries that are {'not finite' if finite else 'NaN'}.")
     return array
 
@@ -145,9 +149,10 @@ def _check_matrix(values: Any) -> None:
     check_size(rows * columns, MOST_ENTRIES, "entries in A")
 
 
-def _center(values: Any) -> np.ndarray:
+def _center(values: Any) -> tuple[np.ndarray, Labels | None]:
     check_size(_extent(values)[1], MOST_INPUTS, "inputs")
-    center = np.atleast_1d(_array("center", values))
+    given = _checked("center", values)
+    center = np.atleast_1d(given.ordered())
     if center.ndim != 1 or not center.size:
         raise ValueError(f"center must have shape (d,), not {center.shape}.")
-    return center
+    return center, given.names(0)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +13,7 @@ from scipy import special, stats
 from torch import Tensor
 
 from rareis_torch import normal
+from rareis_torch._utils.arrays import Labelled, Labels, as_square, label_order
 from rareis_torch.errors import positive_number
 from rareis_torch.inputs.curves import SCORE_RANGE, Curves, TensorFn, through_few_knots
 from rareis_torch.inputs.laws import law_of
@@ -23,10 +26,11 @@ _STUDENT_RANGE = 45.0
 _TOLERANCE = 1e-7
 
 
-def symmetric_matrix(name: str, values: Any) -> np.ndarray:
+def symmetric_matrix(name: str, values: Any, names: Labels | None = None) -> tuple[np.ndarray, Labels | None]:
+    """A checked matrix and its labels. Where those match `names`, it is put in their order."""
     if hasattr(values, "__len__") and getattr(values, "ndim", None) != 0 and len(values) > MOST_CORRELATED:
         raise ValueError(f"{name} has {len(values):,} rows; the limit is {MOST_CORRELATED:,}.")
-    matrix = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values, dtype=float)
+    matrix, labels = as_square(name, values)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"{name} must be a square matrix, but has shape {matrix.shape}.")
     if not np.isfinite(matrix).all():
@@ -38,7 +42,9 @@ def symmetric_matrix(name: str, values: Any) -> np.ndarray:
         raise ValueError(
             f"{name} is not symmetric: [{i}, {j}] is {matrix[i, j]:g}, [{j}, {i}] is {matrix[j, i]:g}."
         )
-    return (matrix + matrix.T) / 2
+    if (order := label_order(name, labels, names)) is not None:
+        matrix = matrix[np.ix_(order, order)]
+    return (matrix + matrix.T) / 2, names or labels
 
 
 def not_semidefinite(name: str, matrix: np.ndarray) -> ValueError:
@@ -52,23 +58,36 @@ def is_semidefinite(corr: np.ndarray) -> bool:
     return bool(np.linalg.eigvalsh(corr)[0] >= -_TOLERANCE * len(corr))
 
 
-def correlations(name: str, values: Any) -> np.ndarray:
+def correlations(name: str, values: Any) -> Labelled:
     """A checked matrix. One number stands for the matrix of two inputs."""
-    matrix = symmetric_matrix(name, [[1, values], [values, 1]] if np.ndim(values) == 0 else values)
+    is_number = not isinstance(values, (Mapping, Labelled)) and np.ndim(values) == 0
+    matrix, labels = symmetric_matrix(name, [[1, values], [values, 1]] if is_number else values)
     if not np.allclose(np.diag(matrix), 1, atol=1e-6):
         raise ValueError(f"{name} must have 1 on its diagonal. Is it a covariance matrix?")
     np.fill_diagonal(matrix, 1)
     if np.abs(matrix).max() > 1 + _TOLERANCE:
         raise not_semidefinite(f"{name} has entries outside [-1, 1], so it", matrix)
-    return matrix.clip(-1, 1)
+    return Labelled(name, matrix.clip(-1, 1), (labels, labels))
+
+
+def _from_ranks(kind: str, values: Any, convert: Callable[[np.ndarray], np.ndarray]) -> Labelled:
+    """The copula's correlation matrix, from rank correlations of this `kind`."""
+    ranks = correlations(f"The {kind} matrix", values)
+    corr = convert(ranks.values)
+    if not is_semidefinite(corr):
+        raise not_semidefinite(
+            f"The {kind} rank correlations were converted to the copula's matrix, which", corr
+        )
+    return replace(ranks, values=corr)
 
 
 class Copula(ABC):
-    """Joins `size` inputs, and takes `dim` independent normals to do so."""
+    """Joins `size` inputs, and takes `dim` independent normals to do so. `labels` may name the inputs."""
 
     size: int
     dim: int
     joins_any_number = False
+    labels: Labels | None = None
 
     def restricted(self, columns: list[int]) -> Copula:
         """The copula of some of the inputs."""
@@ -95,7 +114,8 @@ class Elliptical(Copula):
     """What the Gaussian and Student copulas share. `factor` is `(size, rank)`, with factor factor' = corr."""
 
     def __init__(self, corr: Any) -> None:
-        self.corr = correlations("The correlation matrix", corr)
+        matrix = correlations("The correlation matrix", corr)
+        self.corr, self.labels = matrix.values, matrix.labels[0]
         if not is_semidefinite(self.corr):
             raise not_semidefinite("The correlation matrix", self.corr)
         values, vectors = np.linalg.eigh(self.corr)
@@ -124,7 +144,7 @@ class GaussianCopula(Elliptical):
     @classmethod
     def from_spearman(cls, rho: Any) -> Self:
         """The copula with this matrix of Spearman rank correlations."""
-        return cls(2 * np.sin(np.pi / 6 * correlations("The Spearman matrix", rho)))
+        return cls(_from_ranks("Spearman", rho, lambda ranks: 2 * np.sin(np.pi / 6 * ranks)))
 
     @classmethod
     def from_kendall(cls, tau: Any) -> Self:
@@ -164,7 +184,6 @@ class StudentCopula(Elliptical):
     @classmethod
     def from_spearman(cls, rho: Any, df: float) -> Self:
         """The copula with this matrix of Spearman rank correlations."""
-        rho = correlations("The Spearman matrix", rho)
         # Spearman's rho of a normal variance mixture is 6/pi E[arcsin(corr V)]: McNeil, Frey and
         # Embrechts, "Quantitative Risk Management". There is no closed inverse, so tabulate it.
         cube = stats.qmc.Sobol(3, rng=0).random(2**14)
@@ -172,7 +191,9 @@ class StudentCopula(Elliptical):
         mixing = w[:, 0] / np.sqrt((w[:, 0] + w[:, 1]) * (w[:, 0] + w[:, 2]))
         grid = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 401))
         spearman = np.array([np.arcsin(corr * mixing).mean() for corr in grid])
-        return cls(np.interp(rho, spearman / spearman[-1], grid), df)
+        return cls(
+            _from_ranks("Spearman", rho, lambda ranks: np.interp(ranks, spearman / spearman[-1], grid)), df
+        )
 
     @classmethod
     def from_kendall(cls, tau: Any, df: float) -> Self:
@@ -225,5 +246,5 @@ class StudentCopula(Elliptical):
         return np.hypot.reduce(white, axis=1, initial=np.sqrt(self.df))
 
 
-def _from_kendall(tau: Any) -> np.ndarray:
-    return np.sin(np.pi / 2 * correlations("The Kendall matrix", tau))
+def _from_kendall(tau: Any) -> Labelled:
+    return _from_ranks("Kendall", tau, lambda ranks: np.sin(np.pi / 2 * ranks))

@@ -17,7 +17,7 @@ from rareis_torch.inputs.copulas import MOST_CORRELATED, Copula, GaussianCopula,
 from rareis_torch.inputs.empirical import Empirical, Pareto, law_above
 from rareis_torch.inputs.gumbel import GumbelCopula
 from rareis_torch.inputs.joint import MOST_INPUTS, Inputs
-from rareis_torch.inputs.laws import Law
+from rareis_torch.inputs.law import Law
 
 _FAMILY = (stats.rv_continuous, stats.rv_discrete)
 _EXAMPLE = "{distribution: norm, loc: 0, scale: 1}"

@@ -9,10 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from rareis_torch.inputs.laws import Law, law_of
-
-# An atom has the density of a cell this narrow, as a share of the body's range.
-ATOM_WIDTH = 1e-12
+from rareis_torch.inputs.law import ATOM_WIDTH, Law
+from rareis_torch.inputs.laws import law_of
 
 
 @dataclass(frozen=True)

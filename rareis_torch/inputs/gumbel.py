@@ -50,7 +50,7 @@ class GumbelCopula(Copula):
     @classmethod
     def from_kendall(cls, tau: Any) -> Self:
         """The copula with this Kendall rank correlation, or with the mean one of a matrix."""
-        matrix = correlations("The Kendall matrix", tau)
+        matrix = correlations("The Kendall matrix", tau).values
         mean = float(matrix[np.triu_indices(len(matrix), 1)].mean()) if len(matrix) > 1 else 0.0
         if not 0 <= mean <= 1 - 1 / LARGEST_THETA:
             raise ValueError(f"A Gumbel copula needs a Kendall correlation from 0 to 0.99, not {mean:.4g}.")

@@ -9,9 +9,9 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from scipy import stats
 
+from rareis_torch._utils.arrays import Labelled, Labels, label_order
 from rareis_torch.errors import finite_number, whole_number
 from rareis_torch.inputs.copulas import (
     Copula,
@@ -37,9 +37,12 @@ class Inputs:
             discrete), `torch.distributions`, or plain numbers for fixed inputs. The model gets its
             columns in this order.
         copula: The dependence, with a row for each input or for each random one. None is independence.
+            If its matrix is labelled with the inputs' names, the labels decide the order.
 
     Attributes:
         names: The name of each of the model's `d` columns.
+        labels: What a user's labelled arrays call the columns. These are the names, unless the inputs
+            were made from a labelled mean, covariance or series.
         dim: How many standard normals make one row. A fixed input takes none.
     """
 
@@ -54,6 +57,7 @@ class Inputs:
             named = {f"x{j}": given for j, given in enumerate(itertools.islice(named, MOST_INPUTS + 1))}
         _check_count(len(named))
         self.names = tuple(str(name) for name in named)
+        self.labels: Labels = tuple(marginals.keys()) if hasattr(marginals, "keys") else self.names
         self.fixed: dict[int, float] = {}
         self.random_columns: list[int] = []
         # Inputs with one law share a marginal, and are mapped in one call.
@@ -76,16 +80,20 @@ class Inputs:
 
     @classmethod
     def normal(cls, d: int | None = None, *, mean: Any = None, cov: Any = None) -> Inputs:
-        """Gaussian inputs: `d` standard ones, or those with `mean` `(d,)` and `cov` `(d, d)`."""
+        """Gaussian inputs: `d` standard ones, or those with `mean` `(d,)` and `cov` `(d, d)`.
+
+        The columns are in the order of `mean`. A labelled `cov` is matched to a labelled `mean`.
+        """
+        means = Labelled.of("mean", 0.0 if mean is None else mean)
+        mean, labels = means.ordered(), means.names(0)
         if cov is not None:
-            cov = symmetric_matrix("cov", cov)
+            cov, labels = symmetric_matrix("cov", cov, labels)
         if d is None:
-            if cov is None and np.ndim(mean) != 1:
+            if cov is None and mean.ndim != 1:
                 raise TypeError("Give the number of inputs, or a list of means, or cov.")
             d = len(mean if cov is None else cov)
         d = whole_number("The number of inputs", d, 1)
         _check_count(d)
-        mean = np.asarray(0.0 if mean is None else mean, dtype=float)
         if mean.shape not in ((), (d,)) or (cov is not None and len(cov) != d):
             raise ValueError(f"For {d} inputs, mean must have {d} entries and cov must be {d} by {d}.")
         if not np.isfinite(mean).all():
@@ -101,7 +109,9 @@ class Inputs:
             copula = None if np.array_equal(corr, np.eye(d)) else GaussianCopula(corr)
         pairs = list(zip(np.broadcast_to(mean, d).tolist(), deviation.tolist(), strict=True))
         laws = {pair: stats.norm(*pair) if pair[1] > 0 else pair[0] for pair in set(pairs)}
-        return cls([laws[pair] for pair in pairs], copula)
+        inputs = cls([laws[pair] for pair in pairs], copula)
+        inputs.labels = labels or inputs.labels
+        return inputs
 
     @staticmethod
     def fit(
@@ -155,7 +165,7 @@ class Inputs:
 
     def from_normal(self, z: Any) -> np.ndarray:
         """Standard normal rows `(n, dim)` to the model's inputs `(n, d)`, which are always finite."""
-        z = _rows("z", z, self.dim)
+        z = _checked_rows("z", Labelled.of("z", z).values, self.dim)
         if not np.isfinite(z).all():
             raise ValueError("z has entries that are not finite.")
         scores = z if self.copula is None else self.copula.scores(z)
@@ -168,12 +178,12 @@ class Inputs:
     def to_normal(self, x: Any, seed: int | None = None) -> np.ndarray:
         """Rows `(n, d)` back to standard normal ones `(n, dim)`, drawn at random where not unique."""
         rng = np.random.default_rng(seed)
-        scores = self._scores(_rows("x", x, len(self)), rng)
+        scores = self._scores(self.rows_of("x", x), rng)
         return scores if self.copula is None else self.copula.to_normal(scores, rng)
 
     def log_density(self, x: Any) -> np.ndarray:
         """The log density `(n,)` of the random inputs at rows `(n, d)`; for a discrete one, its log mass."""
-        x = _rows("x", x, len(self))
+        x = self.rows_of("x", x)
         random = x[:, self.random_columns]
         total = np.sum(
             [marginal.log_density(random[:, members]).sum(1) for marginal, members in self.groups], 0
@@ -190,6 +200,17 @@ class Inputs:
             np.random.default_rng(seed).standard_normal((whole_number("n", n, 0), self.dim))
         )
 
+    def rows_of(self, name: str, x: Any) -> np.ndarray:
+        """A user's rows `(n, d)` of these inputs, as an array with the columns in order."""
+        given = Labelled.of(name, x)
+        rows = _checked_rows(name, given.values, len(self))
+        order = self.column_order(name, given.labels[1])
+        return rows if order is None else rows[:, order]
+
+    def column_order(self, name: str, labels: Labels | None) -> list[int] | None:
+        """The position in `labels` of each input, or None if the order stays as it is."""
+        return label_order(name, labels, self.names if set(labels or ()) == set(self.names) else self.labels)
+
     def _scores(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         scores = x[:, self.random_columns]
         for marginal, members in self.groups:
@@ -203,14 +224,19 @@ class Inputs:
             )
         if copula is not None and copula.joins_any_number:
             return copula.restricted(self.random_columns)
-        if copula is None or copula.size == len(self.random_columns):
-            return copula
-        if copula.size != len(self):
+        if copula is None:
+            return None
+        if copula.size not in (len(self), len(self.random_columns)):
             raise ValueError(
                 f"The copula joins {copula.size} inputs, but there are {len(self)}, "
                 f"of which {len(self.random_columns)} are random."
             )
-        return copula.restricted(self.random_columns)
+        has_fixed = copula.size > len(self.random_columns)
+        labels = self.labels if has_fixed else [self.labels[column] for column in self.random_columns]
+        order = label_order("The copula's matrix", copula.labels, labels)
+        if has_fixed:
+            order = self.random_columns if order is None else [order[j] for j in self.random_columns]
+        return copula if order is None else copula.restricted(order)
 
 
 def _check_count(count: int) -> None:
@@ -237,8 +263,7 @@ def _identity(distribution: Any) -> Hashable:
     return id(distribution)
 
 
-def _rows(name: str, values: Any, width: int) -> np.ndarray:
-    rows = np.asarray(values.detach().cpu() if isinstance(values, torch.Tensor) else values, dtype=float)
+def _checked_rows(name: str, rows: np.ndarray, width: int) -> np.ndarray:
     if rows.ndim != 2 or rows.shape[1] != width:
         raise ValueError(f"{name} must have shape (n, {width}), not {rows.shape}.")
     return rows

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,53 +12,10 @@ import torch
 from scipy import special, stats
 from torch import distributions as td
 
+from rareis_torch.inputs import subclasses
 from rareis_torch.inputs.integrated import ArrayFn, stretch_with_mass, summed_tails, tails_on_whole_numbers
+from rareis_torch.inputs.law import Law, quiet
 from rareis_torch.inputs.stable import StableTable, is_tabulated
-
-
-@contextmanager
-def quiet() -> Iterator[None]:
-    """Far-tail overflow inside SciPy is expected, and is repaired."""
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
-
-
-@dataclass(frozen=True)
-class Law:
-    """A univariate distribution, as functions of float64 arrays.
-
-    Attributes:
-        ppf, isf: The lower and upper quantile functions. `Marginal` solves for what they leave as NaN.
-        slow_quantiles: Whether they search for a root, one point at a time.
-        exact_tails: Whether `log_cdf` and `log_sf` are known to hold at any depth.
-        normal: The mean and deviation, if the law is Gaussian.
-        atoms: The support of a discrete law that is not a run of whole steps.
-        exact_quantiles: Whether all four functions are, so that nothing needs a check.
-        log_atom: For a law that is continuous but for some atoms, the log mass at each point.
-        label: The law in words, for a report.
-    """
-
-    ppf: ArrayFn
-    isf: ArrayFn
-    log_cdf: ArrayFn
-    log_sf: ArrayFn
-    log_density: ArrayFn
-    support: tuple[float, float]
-    discrete: bool = False
-    normal: tuple[float, float] | None = None
-    atoms: np.ndarray | None = None
-    slow_quantiles: bool = False
-    exact_tails: bool = False
-    exact_quantiles: bool = False
-    log_atom: ArrayFn | None = None
-    label: str = "a law of its own"
-
-    def log_mass(self, x: np.ndarray) -> np.ndarray:
-        """log P(X = x)."""
-        log_atom = self.log_density if self.discrete else self.log_atom
-        with quiet():
-            return np.full(x.shape, -np.inf) if log_atom is None else log_atom(x)
 
 
 def _unknown(tail: np.ndarray) -> np.ndarray:
@@ -108,6 +63,12 @@ def _frozen_label(frozen: Any) -> str:
 
 
 def _frozen_law(frozen: Any) -> Law:
+    for value in (*frozen.args, *frozen.kwds.values()):
+        if isinstance(value, td.Distribution) or hasattr(value, "cdf"):
+            raise TypeError(
+                f"a parameter of {frozen.dist.name} is itself a distribution, and must be a number. Make "
+                "that parameter an input of its own, and combine the two in the model"
+            )
     support = _checked_support(frozen, _frozen_label(frozen))
     if not math.isfinite(_location(frozen) + _scale(frozen)):
         raise ValueError(f"{frozen.dist.name} needs a finite loc and scale")
@@ -126,7 +87,7 @@ def _frozen_law(frozen: Any) -> Law:
                 own.ppf, own.isf, own.log_cdf, own.log_sf, own.log_density, support, exact_quantiles=True
             )
     is_normal = type(frozen.dist) is type(stats.norm)
-    return Law(
+    law = Law(
         frozen.ppf,
         frozen.isf,
         frozen.logcdf,
@@ -136,6 +97,15 @@ def _frozen_law(frozen: Any) -> Law:
         normal=(_location(frozen), _scale(frozen)) if is_normal else None,
         slow_quantiles=_inherits(frozen.dist, stats.rv_continuous, "_ppf"),
     )
+    if not _is_users_own(frozen.dist):
+        return law
+    has_cdf = not _inherits(frozen.dist, stats.rv_continuous, "_cdf")
+    with quiet():
+        return subclasses.checked_for_atoms(law, frozen.cdf, frozen.sf, has_cdf)
+
+
+def _is_users_own(family: Any) -> bool:
+    return not type(family).__module__.startswith("scipy.")
 
 
 def _inherits(family: Any, base: type, method: str) -> bool:
@@ -161,6 +131,8 @@ def _frozen_discrete_law(frozen: Any) -> Law:
     shapes = {key: value for key, value in frozen.kwds.items() if key != "loc"}
     whole = family(*frozen.args[: family.numargs], **shapes)
     low, high = (np.asarray(end, float).item() for end in whole.support())
+    if _is_users_own(family):
+        subclasses.check_masses(whole.pmf, (low, high))
     own = Law(whole.ppf, whole.isf, whole.logcdf, whole.logsf, whole.logpmf, (low, high), discrete=True)
     has_sf, has_cdf = (not _inherits(family, stats.rv_discrete, name) for name in ("_sf", "_cdf"))
     return _shifted(_with_summed_tails(own, has_sf, has_cdf), shift)
@@ -232,7 +204,12 @@ def _new_style_law(variable: Any) -> Law:
         base = getattr(base, "_dist", None)
     is_normal = isinstance(base, stats.Normal)
     normal = (variable.mean().item(), variable.standard_deviation().item()) if is_normal else None
-    return Law(*functions, variable.logpdf, support, normal=normal)
+    law = Law(*functions, variable.logpdf, support, normal=normal)
+    formulas = vars(type(base)).keys() if type(base).__name__ == "CustomDistribution" else ()
+    if not {"_icdf_formula", "_cdf_formula"} <= set(formulas):
+        return law
+    with quiet():
+        return subclasses.checked_for_atoms(law, variable.cdf, variable.ccdf, has_cdf=True)
 
 
 # torch has no upper-tail quantile function, and for many families none at all.

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from rareis_torch.inputs.integrated import LARGEST_VALUE, IntegratedTail
-from rareis_torch.inputs.laws import Law, quiet
+from rareis_torch.inputs.law import Law, quiet
 from rareis_torch.normal import LARGEST_SCORE, score_from_tails
 
 # Quantile functions that go through 1 - p start to lose digits beyond this score.
@@ -53,7 +53,7 @@ class Marginal:
             if log_atom is not None:
                 return self.score_within_atom(x, log_atom(x), rng.random(x.shape))
             if self.law.exact_quantiles:
-                return self._upper_edge(x)
+                return self.upper_edge(x)
             return self._continuous_score(x.ravel()).reshape(x.shape)
 
     def score_within_atom(self, x: np.ndarray, log_mass: np.ndarray, share: np.ndarray) -> np.ndarray:
@@ -79,9 +79,10 @@ class Marginal:
                 if high - low > _MOST_LISTED_ATOMS:
                     return None
                 atoms = self._on_lattice(low + np.arange(round(high - low) + 1))
-            return atoms.astype(float), np.maximum.accumulate(self._upper_edge(atoms))
+            return atoms.astype(float), np.maximum.accumulate(self.upper_edge(atoms))
 
-    def _upper_edge(self, x: np.ndarray) -> np.ndarray:
+    def upper_edge(self, x: np.ndarray) -> np.ndarray:
+        """The highest normal score that maps to `x`."""
         lower, upper = self.law.log_cdf(x), self.law.log_sf(x)
         # Beyond a cdf of 1, the logarithm of 1 - cdf is NaN.
         lower, upper = np.where(upper > 0, -np.inf, lower), np.where(lower > 0, -np.inf, upper)
@@ -106,6 +107,16 @@ class Marginal:
         return x
 
     def _continuous_quantile(self, score: np.ndarray) -> np.ndarray:
+        if not self.law.point_masses:
+            return self._quantile_between_atoms(score)
+        x = np.full(score.shape, np.nan)
+        for atom in self.law.point_masses:
+            x[(special.ndtri(atom.start) < score) & (score <= special.ndtri(atom.stop))] = atom.value
+        between = np.isnan(x)
+        x[between] = self._quantile_between_atoms(score[between])
+        return x
+
+    def _quantile_between_atoms(self, score: np.ndarray) -> np.ndarray:
         x = np.full(score.shape, np.nan)
         if self.law.slow_quantiles:
             self._integrate_quantiles(x, score, np.ones(score.shape, bool))
@@ -127,7 +138,7 @@ class Marginal:
     def _round_trip(self, x: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where the distribution function contradicts `x`, and where it has too few digits left to judge."""
         slack = 1e-13 * np.abs(x) + 1e-300
-        below, above = self._upper_edge(x - slack), self._upper_edge(x + slack)
+        below, above = self.upper_edge(x - slack), self.upper_edge(x + slack)
         judged = (np.maximum(np.abs(below), np.abs(above)) < LARGEST_SCORE) & (above - below < 1e-3)
         return judged & ((score < below - 1e-8) | (score > above + 1e-8)), ~judged
 
@@ -138,7 +149,7 @@ class Marginal:
                 x[rows] = side * tail.quantile(special.log_ndtr(-np.abs(score[rows])))
 
     def _continuous_score(self, x: np.ndarray) -> np.ndarray:
-        score = np.full(x.shape, np.nan) if self.law.slow_quantiles else self._upper_edge(x)
+        score = np.full(x.shape, np.nan) if self.law.slow_quantiles else self.upper_edge(x)
         doubted = np.isnan(score)
         far = np.abs(score) > _TRUSTED_SCORE
         doubted[far] = ~np.isclose(self._continuous_quantile(score[far]), x[far], rtol=1e-10, atol=0)
@@ -146,7 +157,7 @@ class Marginal:
             if rows.any() and (tail := self._tail(side)):
                 score[rows] = -side * special.ndtri_exp(tail.log_tail(side * x[rows]))
         if (unknown := np.isnan(score)).any():
-            score[unknown] = self._upper_edge(x[unknown])
+            score[unknown] = self.upper_edge(x[unknown])
         return score.clip(-LARGEST_SCORE, LARGEST_SCORE)
 
     def _tail(self, side: int) -> IntegratedTail | None:
@@ -173,13 +184,13 @@ class Marginal:
         if not score.size:
             return score
         centre = np.full(score.shape, self._centre)
-        upward = self._upper_edge(centre[:1]) < score
+        upward = self.upper_edge(centre[:1]) < score
         near, far, reach = centre.copy(), centre.copy(), 1.0
         open_ended = np.ones(score.shape, bool)
         while open_ended.any() and reach < LARGEST_VALUE:
             near[open_ended] = far[open_ended]
             far[open_ended] = (centre + np.where(upward, reach, -reach))[open_ended]
-            edge = self._upper_edge(far[open_ended])
+            edge = self.upper_edge(far[open_ended])
             open_ended[open_ended] = np.where(
                 upward[open_ended], edge < score[open_ended], edge >= score[open_ended]
             )
@@ -189,7 +200,7 @@ class Marginal:
             middle = low + np.round(high - low) // 2 if self.law.discrete else _middle_float(low, high)
             if (middle == low).all():
                 break
-            reached = self._upper_edge(middle) >= score
+            reached = self.upper_edge(middle) >= score
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         if self.law.discrete:
             # Counted from one origin, so that a fractional shift rounds alike for every route to an atom.

@@ -10,10 +10,13 @@ from torch import Tensor
 
 from rareis_torch.inputs.curves import N_CELLS, SCORE_RANGE, Curves, through_few_knots
 from rareis_torch.inputs.joint import Inputs
+from rareis_torch.inputs.law import quiet
 from rareis_torch.inputs.marginal import Marginal
+from rareis_torch.normal import LARGEST_SCORE
 
 # Squares and products of these must still fit in float32.
 _LARGEST_VALUE = 1e9
+_MOST_FAR_STEPS = 20_000
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class TabulatedInputs:
         self._steps = []
         for marginal, members in curved:
             if marginal.steps is not None:
-                atoms, edges = marginal.steps
+                atoms, edges = _far_steps(marginal)
                 values = on_device(_standardised(marginal, atoms))
                 self._steps.append(_Steps(on_device(members, torch.long), on_device(edges[:-1]), values))
                 self.curved += members
@@ -60,6 +63,20 @@ class TabulatedInputs:
         for step in self._steps:
             pieces.append(step.values[torch.bucketize(scores.index_select(1, step.columns), step.edges)])
         return torch.cat(pieces, 1) if self._steps else pieces[0]
+
+
+def _far_steps(marginal: Marginal) -> tuple[np.ndarray, np.ndarray]:
+    """`marginal.steps`, continued to the largest score, so that a far threshold is not on a plateau."""
+    assert marginal.steps is not None
+    atoms, edges = marginal.steps
+    if marginal.law.atoms is not None or (atoms[0], atoms[-1]) == marginal.law.support:
+        return atoms, edges
+    low, high = marginal.quantile(np.array([-LARGEST_SCORE, LARGEST_SCORE]))
+    counts = [round(min(distance, _MOST_FAR_STEPS)) for distance in (atoms[0] - low, high - atoms[-1])]
+    below, above = atoms[0] - np.arange(counts[0], 0, -1), atoms[-1] + np.arange(1, counts[1] + 1)
+    with quiet():
+        edges = np.r_[marginal.upper_edge(below), edges, marginal.upper_edge(above)]
+    return np.r_[below, atoms, above], np.fmax.accumulate(edges)
 
 
 def _standardised(marginal: Marginal, x: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import yaml
 
 from rareis_torch.inputs.delimited import read_text
+from rareis_torch.io.files import write_text
 
 LARGEST_YAML_BYTES = 20 * 10**6
 
@@ -51,4 +52,4 @@ def read_yaml(path: Path, encoding: str | None = None) -> Any:
 
 def write_yaml(path: Path, data: Any) -> None:
     text = yaml.safe_dump(data, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110)
-    path.write_text(text, encoding="utf-8")
+    write_text(path, text)

@@ -86,6 +86,9 @@ class Measure(ABC):
     @abstractmethod
     def read(self, losses: WeightedLosses) -> Reading: ...
 
+    def clip_interval(self, reading: Reading, losses: WeightedLosses) -> None:  # noqa: B027
+        """Cut from the finished interval what the measure cannot be, whatever its error."""
+
     def cautions(self) -> list[str]:
         """Doubts about the question itself, known before any model call."""
         return []

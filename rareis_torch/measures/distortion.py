@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from rareis_torch.errors import positive_number
-from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses
+from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses, effective_sample_size
 from rareis_torch.measures.base import (
     LevelMeasure,
     QuantileMeasure,
@@ -20,6 +20,9 @@ from rareis_torch.measures.base import (
     survival,
 )
 from rareis_torch.measures.heavy_tail import judge_tail
+from rareis_torch.measures.value_at_risk import ValueAtRisk
+
+_FEWEST_TO_HOLD_THE_TAIL = 4
 
 
 class DistortionMeasure(QuantileMeasure):
@@ -39,7 +42,9 @@ class DistortionMeasure(QuantileMeasure):
         replicates = np.array([self._integral(tail.loss, weight) for weight in tail.replicate_weights()])
         if not np.isfinite(replicates).all():
             warning = "The model returned an infinite loss where this measure looks. Bound the loss."
-            return Reading(value, math.inf, (-math.inf, math.inf), warnings=[warning])
+            reading = Reading(value, math.inf, (-math.inf, math.inf), warnings=[warning])
+            self.clip_interval(reading, losses)
+            return reading
         error = ErrorBar.of(replicates - value)
         # The replicates' mean shows how noise in the weights biases a curved g. The interval allows for it.
         bias = float(replicates.mean()) - value
@@ -60,8 +65,30 @@ class DistortionMeasure(QuantileMeasure):
         if losses.loss[0] == losses.loss[-1]:
             reading.warn_of_constant_loss(losses)
         _allow_for_thin_tail(reading, losses, self.alpha)
+        self._allow_for_coarse_tail(reading, tail)
         judge_tail(reading, losses, self.distort, self.alpha)
+        self.clip_interval(reading, losses)
         return reading
+
+    def clip_interval(self, reading: Reading, losses: WeightedLosses) -> None:
+        """A mean of quantiles is at least the lowest one, raised by the share that a deeper one has."""
+        if self.alpha >= 1 or not reading.ci[0] < losses.edge(self.alpha):
+            return
+        least = ValueAtRisk(alpha=self.alpha).read(losses).ci[0]
+        running = np.cumsum(losses.weight)
+        deep = running[np.searchsorted(running, self.alpha) // 2]
+        if 0 < deep < self.alpha and math.isfinite(least):
+            rise = ValueAtRisk(alpha=deep).read(losses).ci[0] - least
+            least += float(self.distort(np.array([deep]))[0]) * rise if 0 < rise < math.inf else 0
+        reading.ci = (max(reading.ci[0], min(least, reading.value)), reading.ci[1])
+
+    def _allow_for_coarse_tail(self, reading: Reading, tail: WeightedLosses) -> None:
+        """Where very few points hold the tail's probability, it could lie as high as the next larger loss."""
+        mass = np.diff(np.cumsum(tail.weight).clip(max=self.alpha), prepend=0)
+        if (size := effective_sample_size(mass)) < _FEWEST_TO_HOLD_THE_TAIL < np.count_nonzero(mass) / 8:
+            raised = self._integral(np.r_[tail.loss[0], tail.loss[:-1]], tail.weight)
+            reading.ci = (reading.ci[0], max(reading.ci[1], raised))
+            reading.warn_of_few_points(size)
 
     def influence(self, loss: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """How much the measure moves per unit of weight added at each of the falling losses `(n,)`."""

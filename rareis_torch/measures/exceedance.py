@@ -7,44 +7,67 @@ import math
 import numpy as np
 from scipy import special
 
-from rareis_torch.errors import finite_number
+from rareis_torch.errors import finite_number, one_of
 from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses
 from rareis_torch.measures.base import Measure, QuantileMeasure, Reading, matching_crude_calls
 from rareis_torch.normal import reliability_index
 
 # Above this probability the event's complement is the rare one, and is what gets counted.
 COMMON = 0.75
+# With a smaller effective sample size, the blocks' spread gives no upper bound.
+_FEWEST_TO_BOUND = 3
 
 
 class Exceedance(Measure):
-    """P(loss > threshold), with a strict inequality."""
+    """P(loss > threshold), or with `inclusive` P(loss >= threshold).
 
-    def __init__(self, threshold: float) -> None:
+    Attributes:
+        edge: The event is loss > edge. With `inclusive`, this is the float just below the threshold.
+    """
+
+    def __init__(self, threshold: float, *, inclusive: bool = False) -> None:
         self.threshold = finite_number("threshold", threshold)
+        self.inclusive = one_of("inclusive", inclusive, (False, True))
+        self.edge = math.nextafter(self.threshold, -math.inf) if inclusive else self.threshold
 
     def __repr__(self) -> str:
-        return f"Exceedance({self.threshold:.12g})"
+        return f"Exceedance({self.threshold:.12g}{', inclusive=True' * self.inclusive})"
 
     def read(self, losses: WeightedLosses) -> Reading:
-        above = losses.loss > self.threshold
-        weight = losses.weight
-        complement = bool(above.all() or weight[above].sum() > COMMON * max(weight.sum(), 1))
-        counted = above != complement
-        reading = _probability(losses, counted) if counted.any() else _never_seen(losses, complement)
-        if complement:
-            reading.value, reading.ci = 1 - reading.value, (1 - reading.ci[1], 1 - reading.ci[0])
-            with np.errstate(divide="ignore"):
-                reading.log_value, low, high = np.log([reading.value, *reading.ci]).tolist()
-            reading.log_ci = (low, high)
-        assert reading.log_value is not None
-        reading.diagnostics["reliability_index"] = reliability_index(reading.log_value)
+        above = losses.loss > self.edge
+        reading = probability_of(losses, above)
+        if above.any() and not above.all():
+            _allow_for_a_lone_point(reading, losses, int(above.sum()))
+        on_threshold = losses.loss == self.threshold
+        if not self.inclusive and (mass := float(losses.weight[on_threshold].sum())) > reading.stderr:
+            reading.warnings.append(
+                f"The loss was exactly {self.threshold:.12g} in {on_threshold.sum():,} of the final calls, "
+                "which do not count as exceedances. With inclusive=True they count, and the probability is "
+                f"about {min(reading.value + mass, 1):.3g}. To keep them out, raise the threshold a little."
+            )
         return reading
+
+
+def probability_of(losses: WeightedLosses, event: np.ndarray) -> Reading:
+    """The probability of the event that holds where `event` `(n,)` is true."""
+    weight = losses.weight
+    complement = bool(event.all() or weight[event].sum() > COMMON * max(weight.sum(), 1))
+    counted = event != complement
+    reading = _probability(losses, counted) if counted.any() else _never_seen(losses, complement)
+    if complement:
+        reading.value, reading.ci = 1 - reading.value, (1 - reading.ci[1], 1 - reading.ci[0])
+        with np.errstate(divide="ignore"):
+            reading.log_value, low, high = np.log([reading.value, *reading.ci]).tolist()
+        reading.log_ci = (low, high)
+    assert reading.log_value is not None
+    reading.diagnostics["reliability_index"] = reliability_index(reading.log_value)
+    return reading
 
 
 def tail_edge(measure: Measure, losses: WeightedLosses) -> float:
     """The loss at which the tail that `measure` looks at begins."""
     if isinstance(measure, Exceedance):
-        return measure.threshold
+        return measure.edge
     assert isinstance(measure, QuantileMeasure)
     return losses.edge(measure.alpha)
 
@@ -64,6 +87,24 @@ def _probability(losses: WeightedLosses, counted: np.ndarray) -> Reading:
         shares, len(losses), matching_crude_calls((1 - value) / max(value, 1e-300), relative.stderr)
     )
     return reading
+
+
+def _allow_for_a_lone_point(reading: Reading, losses: WeightedLosses, n_above: int) -> None:
+    """One or two light points say nothing of the weight that their event could hold elsewhere.
+
+    The probability is at most that of a lower threshold, so the upper end is taken at the highest one that
+    has points enough.
+    """
+    is_light = losses.log_weight.max() > math.log(30) + (reading.log_value or 0)
+    if not is_light or reading.diagnostics["effective_sample_size"] >= _FEWEST_TO_BOUND:
+        return
+    log_totals = np.logaddexp.accumulate(losses.log_weight)
+    sizes = np.exp(2 * log_totals - np.logaddexp.accumulate(2 * losses.log_weight))
+    has_enough = (sizes >= _FEWEST_TO_BOUND) & (np.arange(len(losses)) >= n_above)
+    n = int(has_enough.argmax()) + 1 if has_enough.any() else len(losses)
+    bound = _probability(losses, np.arange(len(losses)) < n).log_ci
+    assert reading.log_ci is not None and bound is not None
+    reading.set_log_ci(reading.log_ci[0], max(reading.log_ci[1], bound[1]))
 
 
 def _never_seen(losses: WeightedLosses, complement: bool) -> Reading:

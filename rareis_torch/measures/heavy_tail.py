@@ -36,9 +36,10 @@ def judge_tail(
             math.hypot(reading.stderr, missing / 2),
             (reading.ci[0], reading.ci[1] + missing),
         )
-    if not index > 0:
-        return
-    if index > 0.9 * power:
+    edge = losses.edge(min(alpha, 0.5))
+    # Pickands' estimate reads three of the deepest points, whose weights are noisy. This one reads many.
+    slope = _log_log_slope(losses.loss - edge, running, min(alpha, 0.1))
+    if min(index, slope + 0.05) > 0.9 * power:
         reading.ci = (reading.ci[0], math.inf)
         reading.warnings.append(
             f"The tail is too heavy for this measure, which may be infinite: the loss has a tail index of "
@@ -46,16 +47,32 @@ def judge_tail(
             "ValueAtRisk."
         )
         return
+    if not index > power / 3:
+        return
+    index = min(index if math.isnan(slope) else slope, 0.92 * power)
+    largest_term = float((losses.loss[0] - edge) * distort(running[:1].clip(max=1))[0])
     # What a Pareto tail would add beyond the largest loss seen.
-    edge = losses.edge(min(alpha, 0.5))
-    unseen = float((losses.loss[0] - edge) * distort(running[:1].clip(max=1))[0] * index / (power - index))
-    if index > power / 3 and unseen > max(reading.stderr, 0.05 * abs(reading.value - edge)):
-        reading.ci = (reading.ci[0], reading.ci[1] + unseen)
+    unseen = largest_term * index / (power - index)
+    is_notable = unseen > max(reading.stderr, 0.05 * abs(reading.value - edge))
+    if not is_notable:
+        # The largest loss stands for those beyond it, but less and less so once the variance is infinite.
+        unseen *= max(4 * index / power - 2, 0)
+    reading.ci = (reading.ci[0], reading.ci[1] + unseen)
+    if is_notable:
         reading.warnings.append(
             f"The tail is too heavy for a reliable interval (tail index about {index:.2f}): losses beyond "
             f"the largest one seen may add {unseen:.3g}, and the interval was widened by that. Raise the "
             "budget, bound the loss, or use ValueAtRisk."
         )
+
+
+def _log_log_slope(excess: np.ndarray, running: np.ndarray, alpha: float) -> float:
+    """How fast the excess grows as the tail thins, fitted well inside the tail. NaN for too few points."""
+    inside = np.flatnonzero((running > 0) & (running < alpha / 30) & (excess > 0) & np.isfinite(excess))
+    inside = inside[2 : 5 * _DEEPEST_POINTS]
+    if len(inside) < 2 * _DEEPEST_POINTS or running[inside[-1]] < 30 * running[inside[0]]:
+        return math.nan
+    return -float(np.polyfit(np.log(running[inside]), np.log(excess[inside]), 1)[0])
 
 
 def _tail_index(loss: np.ndarray, running: np.ndarray, start: float) -> float:

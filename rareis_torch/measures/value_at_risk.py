@@ -10,6 +10,9 @@ import numpy as np
 from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses, student_quantile
 from rareis_torch.measures.base import LevelMeasure, Reading, matching_crude_calls, survival
 
+# A smaller jump, as a share of the quantile, is no more than the rounding of a count.
+_LEAST_STEP = 0.15
+
 
 class ValueAtRisk(LevelMeasure):
     """The lower quantile of the loss at `level`: the least v with P(loss <= v) >= level."""
@@ -44,6 +47,12 @@ class ValueAtRisk(LevelMeasure):
         )
         if losses.loss[0] == losses.loss[-1] and losses.unseen_mass() > self.alpha:
             reading.warn_of_constant_loss(losses)
+        if step := _step_within(losses.loss, low, high):
+            reading.warnings.append(
+                "The level lies on a step of the distribution function, as far as this sample can tell. The "
+                f"quantile jumps from {step[0]:.6g} to {step[1]:.6g} there, so the value could be either. "
+                "Report both, or use ExpectedShortfall, which does not jump."
+            )
         if math.isinf(high - low) and math.isfinite(value):
             reading.warnings.append(
                 "The sample does not reach far enough to bound this quantile. Raise the budget."
@@ -56,6 +65,20 @@ class ValueAtRisk(LevelMeasure):
             return ErrorBar.of(losses.block_deviations(weight * chosen))
         weight = weight / weight.sum()
         return ErrorBar.of(losses.block_deviations(weight * (chosen - weight[chosen].sum())))
+
+
+def _step_within(loss: np.ndarray, low: float, high: float) -> tuple[float, float] | None:
+    """The two ends of a notable gap in the falling losses that takes up most of the interval, if any."""
+    if not _LEAST_STEP * max(abs(low), abs(high)) < high - low < math.inf:
+        return None
+    inside = loss[(low <= loss) & (loss <= high)]
+    if len(inside) < 2:
+        return None
+    at = int(np.argmin(np.diff(inside)))
+    above, below = inside[at : at + 2].tolist()
+    # Among a few points, one gap is often much the widest by chance.
+    is_evident = len(inside) >= 12 or np.count_nonzero(inside == below) > 1
+    return (below, above) if is_evident and above - below > 0.7 * (high - low) else None
 
 
 def _quantile(loss: np.ndarray, running: np.ndarray, share: float, outwards: Callable[[float], int]) -> float:

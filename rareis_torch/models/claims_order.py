@@ -15,7 +15,7 @@ from torch import Tensor
 
 from rareis_torch.inputs.copulas import Copula
 from rareis_torch.inputs.curves import SCORE_RANGE, Curves, TensorFn, grid, through_few_knots
-from rareis_torch.inputs.laws import quiet
+from rareis_torch.inputs.law import quiet
 from rareis_torch.models.claims_compound import Count
 from rareis_torch.normal import exponential_of, score_from_tails, score_of_exponential
 

@@ -12,8 +12,8 @@ from scipy.interpolate import RegularGridInterpolator
 
 from rareis_torch.blackbox import BlackBox
 from rareis_torch.inputs import Inputs
-from rareis_torch.inputs.empirical import ATOM_WIDTH, Empirical, Pareto
-from rareis_torch.inputs.laws import Law
+from rareis_torch.inputs.empirical import Empirical, Pareto
+from rareis_torch.inputs.law import ATOM_WIDTH, Law
 from rareis_torch.models.claims_compound import Count, compound, on_lattice, quantiles
 from rareis_torch.models.claims_layers import Cover
 from rareis_torch.models.claims_order import FallingOrder, arrival_law, arrivals

@@ -68,8 +68,14 @@ def described(result: Estimate) -> tuple[str, str]:
     measure = result.setup.measure
     if isinstance(measure, Exceedance):
         if measure.threshold == 0 and result.setup.facts.get("output") == "limit_state":
-            return "Probability of failure", "The chance that the limit state falls below 0."
+            falls = "is 0 or less" if measure.inclusive else "falls below 0"
+            return "Probability of failure", f"The chance that the limit state {falls}."
         threshold = typeset(f"{measure.threshold:,.12g}")
+        if measure.inclusive:
+            return (
+                f"Probability of a loss of at least {threshold}",
+                f"The chance that the loss reaches {threshold}.",
+            )
         return (
             f"Probability of a loss above {threshold}",
             f"The chance that the loss is larger than {threshold}.",

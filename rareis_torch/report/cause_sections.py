@@ -52,7 +52,8 @@ def drivers_and_scenarios(calls: Calls, result: Estimate) -> list[Section]:
 def _tail_in_words(result: Estimate) -> str:
     measure = result.setup.measure
     if isinstance(measure, Exceedance):
-        return f"the outcomes with a loss above {number(measure.threshold, 6)}"
+        side = "of at least" if measure.inclusive else "above"
+        return f"the outcomes with a loss {side} {number(measure.threshold, 6)}"
     if isinstance(measure, ValueAtRisk | ExpectedShortfall):
         return f"the worst {number(100 * measure.alpha, 6)}% of outcomes"
     return f"the outcomes as {clipped(result.measure)} weighs them"

@@ -118,7 +118,7 @@ def _surrogate(calls: Calls, result: Estimate) -> list[Panel]:
     if not len(rows):
         return []
     rows = rows[:: math.ceil(len(rows) / _MOST_DOTS)]
-    edge = measure.threshold if isinstance(measure, Exceedance) else -math.inf
+    edge = measure.edge if isinstance(measure, Exceedance) else -math.inf
     if isinstance(measure, QuantileMeasure) and measure.alpha < 1:
         edge = calls.curve.value_at_risk(np.array([measure.alpha])).value[0]
     caption = (

@@ -9,7 +9,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from rareis_torch.spreadsheet import replacing
+from rareis_torch.io.files import write_text
 
 
 @cache
@@ -29,8 +29,5 @@ def rendered(template: str, **values: Any) -> str:
 
 
 def write_page(path: str | os.PathLike[str], html: str) -> Path:
-    path = Path(path)
-    with replacing(path) as partial:
-        # A file name from the system may hold bytes that are no Unicode.
-        partial.write_text(html, encoding="utf-8", errors="replace")
-    return path
+    write_text(path, html)
+    return Path(path)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from rareis_torch import storage
+from rareis_torch._utils.arrays import Labelled
 from rareis_torch.problems import Risk
 from rareis_torch.sample import Batch, Sample
 
@@ -21,14 +22,14 @@ def from_table(problem: Risk, data: Any) -> Sample:
     """From a pair of inputs `(n, d)` and the model's outputs `(n,)`, or `(n, k)` for a model with parts."""
     if not isinstance(data, (tuple, list)) or len(data) != 2:
         raise TypeError("data must be a pair (x, outputs) of the model's inputs and what it returned.")
-    x, outputs = data
-    names = problem.model.inputs.names
+    (x, outputs), names = data, problem.model.inputs.names
     if set(names) <= set(getattr(x, "columns", ())):
         x = x[list(names)]
-    x, outputs = (
-        np.array(v.detach().cpu() if isinstance(v, torch.Tensor) else v, float) for v in (x, outputs)
-    )
-    x = x[:, None] if x.ndim == 1 == len(names) else x
+    given = Labelled.of("x", x)
+    x = given.values[:, None] if given.values.ndim == 1 == len(names) else given.values
+    if given.values.shape[1:] == (len(names),):
+        x = problem.model.inputs.rows_of("x", given)
+    outputs = Labelled.of("outputs", outputs).row_for_row(given)
     n, widths = len(outputs) if outputs.ndim else 0, ((), (1,), (problem.model.n_outputs,))
     if x.shape != (n, len(names)) or outputs.shape[1:] not in widths:
         raise ValueError(

@@ -11,10 +11,10 @@ import torch
 
 from rareis_torch.blackbox import BlackBox
 from rareis_torch.errors import ModelError
+from rareis_torch.io.spreadsheet import as_text, write_csv
 from rareis_torch.problems import Risk
 from rareis_torch.runs.pending import PendingBatch, stacked
 from rareis_torch.sample import Sample
-from rareis_torch.spreadsheet import as_text, write_csv
 
 if TYPE_CHECKING:
     from rareis_torch.inputs.tables import Table

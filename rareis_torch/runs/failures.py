@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from rareis_torch.likelihood_ratio import RULE_OF_THREE, WeightedLosses
-from rareis_torch.measures import Exceedance, Measure, Reading
+from rareis_torch.likelihood_ratio import RULE_OF_THREE, WeightedLosses, are_the_largest
+from rareis_torch.measures import Measure, Reading
 from rareis_torch.measures.distortion import DistortionMeasure
-from rareis_torch.measures.exceedance import tail_edge
-from rareis_torch.sample import Sample
+from rareis_torch.measures.exceedance import probability_of, tail_edge
+from rareis_torch.sample import Batch, Sample
 
 _BOUNDS = {"worst": math.inf, "best": -math.inf}
+# The calls just below those that failed show how finely the border was sampled.
+_NEIGHBOURS = 5
 
 
 def counted_loss(policy: str | float) -> float:
@@ -38,7 +40,8 @@ class Failures:
     def __init__(self, sample: Sample, policy: str | float, first_cause: str) -> None:
         self._sample, self._policy, self._cause = sample, policy, first_cause
         flags = Sample(tuple(replace(b, loss=Sample((b,)).failed.double()) for b in sample.batches))
-        self._probability = Exceedance(0.5).read(WeightedLosses.of(flags))
+        flagged = WeightedLosses.of(flags)
+        self._probability = probability_of(flagged, flagged.loss > 0)
         self._unsought = _unsought_mass(sample)
         _widen(self._probability, self._unsought)
 
@@ -106,12 +109,23 @@ class Failures:
 
 def _unsought_mass(sample: Sample) -> float:
     """The failures that could hide between the calls of batches that did not look for any."""
-    batches = [(batch.log_weight, batch.share) for batch in sample.batches if batch.log_weight is not None]
-    total = sum(share for _, share in batches)
+    total = sum(batch.share for batch in sample.batches if batch.log_weight is not None)
     heaviest = [
-        float(logs.max().exp()) * share / total for logs, share in batches if not logs.isneginf().any()
+        float(batch.log_weight[_could_fail(batch)].max().exp()) * batch.share / total
+        for batch in sample.batches
+        if batch.log_weight is not None and not batch.log_weight.isneginf().any()
     ]
     return min(RULE_OF_THREE * max(heaviest, default=0.0), 1.0)
+
+
+def _could_fail(batch: Batch) -> np.ndarray | slice:
+    """The rows among which failures may hide: all, unless only the largest forecast losses failed."""
+    if batch.predicted is None or batch.failed is None:
+        return slice(None)
+    forecast, failed = batch.predicted.numpy(), batch.failed.numpy()
+    if not are_the_largest(forecast, failed):
+        return slice(None)
+    return np.argsort(-forecast)[: np.count_nonzero(forecast >= forecast[failed].min()) + _NEIGHBOURS]
 
 
 def _with_mass_at(losses: WeightedLosses, loss: float, mass: float) -> WeightedLosses:

@@ -299,6 +299,7 @@ class ModelRun(Run):
         aimed_at = [done.purpose.measures for done in self._finished if not done.allowance.learn_only]
         if self.estimator.learns and not all(repr(measure) in measures for measures in aimed_at):
             judge_reach(self.sample, measure, reading)
+        measure.clip_interval(reading, WeightedLosses.of(self.sample))
         if self._journal is not None:
             self._journal.remember(question, reading)
         return reading

@@ -21,6 +21,9 @@ _MOST_SWEEPS = 8
 _MOST_PARENTS = 256
 _NEW_TERMS_PER_SWEEP = 100
 _MOST_PRODUCTS = 160
+# Within products, atoms are cut at this multiple of their largest value in the data. Otherwise a negligible
+# power of a heavy-tailed input explodes beyond the data, and draws every call there.
+_FARTHEST_EXTRAPOLATION = 10
 
 
 class Polynomial(Surrogate):
@@ -47,7 +50,7 @@ class Polynomial(Surrogate):
         design = _products(atoms, self.terms)
         folds = data.folds(_N_FOLDS)
         coefficients = _cross_fitted(design * root_weight, target, folds)
-        self._compile(coefficients.float())
+        self._compile(coefficients.float(), atoms.abs().amax(1).float())
         return (coefficients[1:] @ design * folds).sum(0)
 
     def predict(self, features: Features) -> Forecast:
@@ -56,12 +59,12 @@ class Polynomial(Surrogate):
             members.addmm_(coefficient, getattr(features, name).T)
         if self._factor_columns:
             columns = [getattr(features, name).index_select(1, rows).T for name, rows in self._factor_columns]
-            atoms = torch.cat([torch.ones_like(members[:1]), *columns])
+            atoms = torch.cat([torch.ones_like(members[:1]), *columns]).clamp_(-self._reach, self._reach)
             products = atoms.index_select(0, self._factors[0])
             for factor in self._factors[1:]:
                 products[: len(factor)] *= atoms.index_select(0, factor)
-            members.addmm_(self._product_coefficient, products)
-        # Products can overflow float32 far outside the data, where any large height will do.
+            # A product can overflow float32 while its term is negligible.
+            members.addmm_(self._product_coefficient, products.nan_to_num_(0.0))
         members.nan_to_num_(0.0).clamp_(-LARGEST_HEIGHT, LARGEST_HEIGHT)
         return Forecast(members[0], (members[1:] - members[0]).square_().sum(0).sqrt_())
 
@@ -118,7 +121,7 @@ class Polynomial(Surrogate):
         children = [tuple(sorted((*parents[k // len(atoms)], k % len(atoms)))) for k in best]
         return children + parts[:_NEW_TERMS_PER_SWEEP]
 
-    def _compile(self, coefficients: Tensor) -> None:
+    def _compile(self, coefficients: Tensor, largest_atoms: Tensor) -> None:
         """Lay the terms out so that prediction touches only the feature blocks that they use."""
         starts = np.cumsum([0, *self._widths]).tolist()
         device = coefficients.device
@@ -134,6 +137,8 @@ class Polynomial(Surrogate):
                 self._linear.append((name, dense[:, start:stop].contiguous()))
             if rows := [j - start for j in used if start <= j < stop]:
                 self._factor_columns.append((name, torch.tensor(rows, device=device)))
+        largest = torch.cat([largest_atoms.new_ones(1), largest_atoms[used]])
+        self._reach = _FARTHEST_EXTRAPOLATION * largest[:, None].clamp(min=1)
         row_of = {j: row for row, j in enumerate(used, 1)}
         self._factors = [
             torch.tensor(

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rareis_torch._utils.arrays import Labels, label_order
 from rareis_torch.walks.law import StepLaw
 from rareis_torch.walks.rules import Rule, Test, slack
 from rareis_torch.walks.walk import Walk
@@ -28,7 +29,9 @@ class Regions(Rule):
     """
 
     def __init__(self, wrong: Any, right: Any = None) -> None:
-        self.wrong, self.right = _faces("wrong", wrong), [] if right is None else _faces("right", right)
+        self._labels: list[Labels | None] = []
+        self.wrong = _faces("wrong", wrong, self._labels)
+        self.right = [] if right is None else _faces("right", right, self._labels)
         if not self.wrong:
             raise ValueError("wrong must hold at least one rt.Polyhedron.")
         self.n_faces = sum(len(b) for _, b in self.wrong + self.right)
@@ -48,6 +51,17 @@ class Regions(Rule):
         scaled = copy.copy(self)
         scaled.threshold = threshold
         return scaled
+
+    def for_walk(self, walk: Walk) -> Regions:
+        orders = [label_order("A region", labels, walk.labels) for labels in self._labels]
+        if not any(orders):
+            return self
+        regions = zip(self.wrong + self.right, orders, strict=True)
+        faces = [(A[:, order or slice(None)], b) for (A, b), order in regions]
+        ordered = copy.copy(self)
+        ordered.wrong, ordered.right = faces[: len(self.wrong)], faces[len(self.wrong) :]
+        ordered._labels = [walk.labels] * len(faces)
+        return ordered
 
     def check(self, walk: Walk) -> None:
         for kind, regions in (("wrong", self.wrong), ("right", self.right)):
@@ -100,7 +114,8 @@ def meets(faces: Faces, direction: np.ndarray, farthest: float) -> bool:
     return bool(enters <= leaves and (b[speed == 0] >= 0).all())
 
 
-def _faces(name: str, given: Any) -> list[Faces]:
+def _faces(name: str, given: Any, labels: list[Labels | None]) -> list[Faces]:
+    """The faces of each polyhedron. Its coordinates' labels are appended to `labels`."""
     regions: list[Faces] = []
     for event in given if isinstance(given, Sequence) else [given]:
         for member in getattr(event, "members", [event]):
@@ -111,4 +126,5 @@ def _faces(name: str, given: Any) -> list[Faces]:
             if not binding.any() or (member.b <= np.where(length > 0, -np.inf, 0)).any():
                 raise ValueError(f"{name}[{len(regions)}] is everything or has no interior.")
             regions.append((member.A[binding] / length[binding, None], member.b[binding] / length[binding]))
+            labels.append(member.labels)
     return regions

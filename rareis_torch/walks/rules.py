@@ -44,6 +44,10 @@ class Rule(ABC):
     def at(self, threshold: float) -> Rule:
         """The same rule, scaled to this threshold."""
 
+    def for_walk(self, walk: Walk) -> Rule:
+        """The rule with its coordinates in the order of the walk's."""
+        return self
+
     @abstractmethod
     def check(self, walk: Walk) -> None:
         """Refuse a walk for which a wrong exit is not the rare outcome."""

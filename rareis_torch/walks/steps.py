@@ -11,7 +11,8 @@ import numpy as np
 from scipy import special
 
 from rareis_torch.errors import finite_number
-from rareis_torch.inputs.laws import Law, law_of, quiet
+from rareis_torch.inputs.law import Law, quiet
+from rareis_torch.inputs.laws import law_of
 from rareis_torch.inputs.marginal import Marginal
 
 MOST_ATOMS = 10_000

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rareis_torch._utils.arrays import Labelled, Labels
 from rareis_torch.errors import whole_number
 from rareis_torch.inputs.copulas import symmetric_matrix
 from rareis_torch.walks.law import StepLaw
@@ -25,6 +26,8 @@ class Walk(ABC):
 
     mean: np.ndarray
     names: tuple[str, ...]
+    # What a user's labelled arrays call the coordinates.
+    labels: Labels
 
     @property
     def dim(self) -> int:
@@ -51,7 +54,11 @@ class Walk(ABC):
         return law.draw(law.tilted(theta[None], torch.float64), n, noise, torch.float64)[:, 0]
 
     def _tilts(self, name: str, values: Any) -> Tensor:
-        tilts = values.double() if torch.is_tensor(values) else torch.from_numpy(_numbers(name, values))
+        if torch.is_tensor(values):
+            tilts = values.double()
+        else:
+            given = _numbers(name, values)
+            tilts = torch.from_numpy(given.ordered(*[None] * (given.values.ndim - 1), self.labels))
         if tilts.ndim and tilts.shape[-1] != self.dim:
             raise ValueError(f"{name} must have {self.dim} coordinates, not shape {tuple(tilts.shape)}.")
         return tilts if tilts.ndim else tilts.expand(self.dim)
@@ -67,16 +74,19 @@ class GaussianWalk(Walk):
     """
 
     def __init__(self, mean: Any, cov: Any) -> None:
-        mean, cov = _numbers("mean", mean), _numbers("cov", cov)
+        means, covariances = _numbers("mean", mean), _numbers("cov", cov)
+        labels = means.names(0) or covariances.names(-1)
+        mean, cov = means.ordered(), covariances.ordered(labels, labels)
         d = mean.size if mean.ndim or not cov.ndim else len(cov)
         if mean.ndim > 1 or not d or cov.shape not in ((), (d,), (d, d)):
             raise ValueError(f"mean must have shape (d,) and cov (d, d), not {mean.shape} and {cov.shape}.")
         self.mean, self.names = np.broadcast_to(mean, d), _names(d)
+        self.labels = labels or self.names
         self._variance = np.broadcast_to(cov.diagonal() if cov.ndim == 2 else cov, d)
         if (self._variance < 0).any():
             raise ValueError("cov has a negative variance.")
         is_diagonal = cov.ndim < 2 or np.count_nonzero(cov) == np.count_nonzero(self._variance)
-        self._cov = None if is_diagonal else symmetric_matrix("cov", cov)
+        self._cov = None if is_diagonal else symmetric_matrix("cov", cov)[0]
         if self._cov is None:
             self._group = _numbered(list(zip(self.mean.tolist(), self._variance.tolist(), strict=True)))
         else:
@@ -126,7 +136,8 @@ class IndependentWalk(Walk):
         self.names = _names(len(steps))
         if isinstance(steps, Mapping):
             self.names, steps = tuple(map(str, steps)), list(steps.values())
-        moves = [_numbers("scale", scale), _numbers("shift", shift)]
+        self.labels = self.names
+        moves = [_numbers("scale", scale).ordered(self.names), _numbers("shift", shift).ordered(self.names)]
         if any(move.shape not in ((), (len(steps),)) for move in moves):
             raise ValueError(f"scale and shift must be numbers or have shape ({len(steps)},).")
         known: dict[int, Step] = {}
@@ -154,12 +165,9 @@ def _names(d: int) -> tuple[str, ...]:
     return tuple(f"x{k}" for k in range(d))
 
 
-def _numbers(name: str, values: Any) -> np.ndarray:
-    try:
-        array = np.array(values.detach().cpu().numpy() if torch.is_tensor(values) else values, dtype=float)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must hold numbers, not {values!r:.60}.") from None
-    if not np.isfinite(array).all():
+def _numbers(name: str, values: Any) -> Labelled:
+    array = Labelled.of(name, values)
+    if not np.isfinite(array.values).all():
         raise ValueError(f"{name} has entries that are not finite.")
     return array
 

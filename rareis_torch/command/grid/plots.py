@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 
 from rareis_torch.command.grid.runs import NAN
 from rareis_torch.command.grid.table import Grid, Row, as_number
+from rareis_torch.io.files import replacing
 from rareis_torch.report.figures import BLUE, GREY, INK, ORANGE, SIZE, log_axis, styled
 
 MOST_PANELS = 12
@@ -155,7 +156,8 @@ def write_picture(path: Path, panels: list[Panel]) -> None:
             for (caption, draw), axes in zip(panel.plots, pair, strict=True):
                 draw(styled(axes))
                 axes.set_title(f"{_cut(panel.title, 64)}\n{caption}", fontsize=9, color=INK, loc="left")
-        figure.savefig(path, dpi=120)
+        with replacing(path) as temporary:
+            figure.savefig(temporary, format="png", dpi=120)
 
 
 def _cut(text: str, most: int = _LONGEST_LABEL) -> str:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
+from rareis_torch.io.files import remove, write_text
+
 FAILED, WAITING = "failed", "waiting"
 SWEEP_FILE = "multirun.yaml"
 
 
 def write(folder: Path, state: str, cause: str) -> None:
-    (folder / f"{state}.txt").write_text(f"{cause}\n", encoding="utf-8", errors="backslashreplace")
+    write_text(folder / f"{state}.txt", f"{cause}\n")
 
 
 def read(folder: Path) -> tuple[str, str] | None:
@@ -23,7 +25,7 @@ def read(folder: Path) -> tuple[str, str] | None:
 
 def clear(folder: Path) -> None:
     for state in (FAILED, WAITING):
-        (folder / f"{state}.txt").unlink(missing_ok=True)
+        remove(folder / f"{state}.txt")
 
 
 def of_last_sweep(sweep: Path) -> dict[str, dict[str, list[str]]]:

@@ -12,9 +12,10 @@ from rareis_torch.command.grid.jobs import read_jobs
 from rareis_torch.command.grid.plots import MOST_PANELS, Panel, panels_of, write_picture
 from rareis_torch.command.grid.table import FIGURES, Grid, as_number, grouped, score
 from rareis_torch.command.grid.truths import truths_of
+from rareis_torch.io.files import remove
+from rareis_torch.io.spreadsheet import write_csv
 from rareis_torch.report.figures import inline_svg
 from rareis_torch.report.shell import rendered, write_page
-from rareis_torch.spreadsheet import write_csv
 
 _MOST_PRINTED_ROWS = 60
 
@@ -54,7 +55,7 @@ def _write_tables(grid: Grid, out: Path) -> list[str]:
         ),
     )
     if not grid.stopped:
-        (out / "failed.csv").unlink(missing_ok=True)
+        remove(out / "failed.csv")
         return ["summary.csv"]
     write_csv(
         out / "failed.csv",
@@ -93,7 +94,7 @@ def _write_page_and_picture(grid: Grid, panels: list[Panel], sweeps: Sequence[Pa
     )
     write_page(out / "summary.html", page)
     if not panels:
-        (out / "summary.png").unlink(missing_ok=True)
+        remove(out / "summary.png")
         return ["summary.html"]
     write_picture(out / "summary.png", panels)
     return ["summary.html", "summary.png"]

@@ -120,7 +120,7 @@ def aim_at(
     running = np.cumsum(weight)
     if isinstance(measure, Exceedance):
         # Where the surrogates never reach the threshold, aim at the highest that they do reach.
-        edge = min((measure.threshold - focus.centre) / focus.scale, float(height[min(50, len(height) - 1)]))
+        edge = min((measure.edge - focus.centre) / focus.scale, float(height[min(50, len(height) - 1)]))
         edge = max(edge, -1e12)
         mass = float(weight[height >= edge].sum())
         return Aim(edge, _width(height, running, edge, mass, focus), mass, 0.002, flipped=mass > COMMON)

@@ -98,7 +98,7 @@ def first_focus(z: Tensor, loss: Tensor, measures: list[Measure], scales: tuple[
 
     def edge(measure: Measure) -> float:
         if isinstance(measure, Exceedance):
-            return measure.threshold
+            return measure.edge
         assert isinstance(measure, QuantileMeasure)
         at = int(torch.searchsorted(running, min(measure.alpha, 0.5)))
         return float(loss[min(max(at, 2), len(loss) - 1)])
@@ -113,11 +113,11 @@ def between_atoms(measure: Measure, loss: Tensor) -> Measure:
     """For a loss that takes few values, the same event with its threshold midway between two of them."""
     if not isinstance(measure, Exceedance):
         return measure
-    below, above = loss[loss <= measure.threshold], loss[loss > measure.threshold]
+    below, above = loss[loss <= measure.edge], loss[loss > measure.edge]
     if not len(below) or not len(above):
         return measure
     low, high = float(below.max()), float(above.min())
-    is_atom = (below == low).sum() > 1 and (low == measure.threshold or (above == high).sum() > 1)
+    is_atom = (below == low).sum() > 1 and (measure.threshold in (low, high) or (above == high).sum() > 1)
     return Exceedance((low + high) / 2) if is_atom and math.isfinite(high - low) else measure
 
 

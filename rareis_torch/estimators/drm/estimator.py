@@ -92,6 +92,8 @@ class _Run(Proposer):
         calls = self._calls_to_learn_from(sample)
         known, flags = scouting.working_calls(calls), scouting.failure_flags(calls)
         guide.learn(known, own, random)
+        if flags is not None and (failing := scouting.failing_loss(guide, flags)) is not None:
+            guide.aimed_at, flags = [*guide.aimed_at, Exceedance(failing)], None
         if flags is not None:
             self.scout.learn(flags, flags, random)
         is_hopeless = guide.committee.is_blind and self._has_given_up(sample) and not allowance.learn_only

@@ -75,7 +75,9 @@ class Guide:
         if self.outlook is None and not self.committee.is_blind:
             # So far the tail's place is only a guess from the calls. Find it, and learn again around it.
             self._explore(known, LEARNING, random)
+            further = self.aimed_at[len(self.measures) :]
             self.learn(known, sample, random)
+            self.aimed_at += further
         if self.committee.is_blind:
             return blind_blocks(self.dim, self.scales, sizes, random)
         return guided_blocks(self._explore(known, FINAL, random), sizes, random)

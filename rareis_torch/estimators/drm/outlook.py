@@ -112,7 +112,7 @@ def explore(
 
 def _is_reached(measure: Measure, loss: float, mass: float, deepest: float) -> bool:
     if isinstance(measure, Exceedance):
-        return loss > measure.threshold or mass < deepest
+        return loss > measure.edge or mass < deepest
     assert isinstance(measure, QuantileMeasure)
     # A distortion also weighs the losses far beyond its quantile.
     return mass < min(measure.alpha, 0.1) * (1e-3 if isinstance(measure, DistortionMeasure) else 0.5)

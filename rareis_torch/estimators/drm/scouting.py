@@ -13,9 +13,11 @@ import torch
 from torch import Tensor
 
 from rareis_torch.estimators.drm.guide import Guide
+from rareis_torch.likelihood_ratio import are_the_largest
 from rareis_torch.sample import Batch, Sample, joined
 
 _LEAST_SHARE, _MOST_SHARE = 0.15, 0.5
+_LEAST_FAILING = 0.8
 
 
 def working_calls(sample: Sample) -> Sample:
@@ -29,6 +31,23 @@ def failure_flags(calls: Sample) -> Sample | None:
     if not calls.failed.any():
         return None
     return Sample(tuple(Batch(batch.z, loss=Sample((batch,)).failed.double()) for batch in calls.batches))
+
+
+def failing_loss(guide: Guide, flags: Sample) -> float | None:
+    """The forecast loss above which calls fail, if that tells the failed calls from the others.
+
+    Many models break on their most extreme scenarios. The guide then knows where, and no scout is needed.
+    """
+    if guide.committee.is_blind:
+        return None
+    forecast = guide.focus.loss(guide.committee.predict(flags.z.to(guide.device)).mean).cpu().numpy()
+    failed = flags.loss.numpy() > 0
+    if not are_the_largest(forecast, failed):
+        return None
+    least = forecast[failed].min()
+    if failed[forecast >= least].mean() < _LEAST_FAILING:
+        return None
+    return float(least + forecast[forecast < least].max()) / 2
 
 
 def share_of(n: int, guide: Guide, scout: Guide) -> int:

@@ -56,7 +56,7 @@ class Levels:
 
     def _levels(self, measure: Measure) -> tuple[Level, ...]:
         if isinstance(measure, Exceedance):
-            return (Level(1.0, loss=measure.threshold),)
+            return (Level(1.0, loss=measure.edge),)
         if isinstance(measure, ValueAtRisk):
             return (Level(1.0, measure.alpha),)
         cells = self.partition_sum(measure)

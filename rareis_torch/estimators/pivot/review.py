@@ -68,7 +68,7 @@ def judge_against_pivots(sample: Sample, measure: Measure, reading: Reading) -> 
     plain = [batch for batch in pivot_batches(sample.batches) if batch.tilt is None]
     losses = WeightedLosses.of(sample)
     if isinstance(measure, Exceedance):
-        edge, tail = measure.threshold, reading.ci[1]
+        edge, tail = measure.edge, reading.ci[1]
     else:
         assert isinstance(measure, QuantileMeasure)
         tail = min(measure.alpha, 0.1)

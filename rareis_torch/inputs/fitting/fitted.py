@@ -25,7 +25,7 @@ from rareis_torch.inputs.fitting.marginals import MarginalFit
 from rareis_torch.inputs.fitting.observations import Observations
 from rareis_torch.inputs.fitting.report import figure_of, labelled, number
 from rareis_torch.inputs.joint import Inputs
-from rareis_torch.inputs.laws import Law, quiet
+from rareis_torch.inputs.law import Law, quiet
 from rareis_torch.inputs.marginal import Marginal
 
 if TYPE_CHECKING:

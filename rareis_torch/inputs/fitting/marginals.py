@@ -23,7 +23,8 @@ from rareis_torch.inputs.fitting.families import (
 from rareis_torch.inputs.fitting.observations import Observations
 from rareis_torch.inputs.fitting.report import number, runners_up, tail_plot
 from rareis_torch.inputs.fitting.tails import FEWEST_IN_TAIL, EmpiricalFit, has_tail
-from rareis_torch.inputs.laws import Law, law_of, quiet
+from rareis_torch.inputs.law import Law, quiet
+from rareis_torch.inputs.laws import law_of
 
 FEWEST_VALUES = 10
 FEWEST_FOR_EMPIRICAL = 4 * FEWEST_IN_TAIL

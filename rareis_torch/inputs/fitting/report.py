@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rareis_torch.inputs.fitting.observations import Observations
-from rareis_torch.inputs.laws import Law, quiet
+from rareis_torch.inputs.law import Law, quiet
 from rareis_torch.inputs.marginal import Marginal
 from rareis_torch.normal import reliability_index
 

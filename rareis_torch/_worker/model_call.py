@@ -16,6 +16,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from rareis_torch._utils.arrays import LabelError, Labelled, are_positions
 from rareis_torch.errors import ProgramError
 
 ROW_BY_ROW_HINT = "If it takes one point at a time, pass vectorized=False."
@@ -54,13 +55,14 @@ class Fault:
         return vars(replace(self, error=None))
 
 
-@dataclass(frozen=True)
+@dataclass
 class ModelCall:
-    """Maps inputs `(m, d)` to outputs `(m, n_outputs)`, or to a `Fault`."""
+    """Maps inputs `(m, d)` to a `Fault`, or to outputs `(m, k)` with one column or one for each part."""
 
     fn: Callable[[Any], Any]
     vectorized: bool
-    n_outputs: int
+    parts: tuple[str, ...] | None
+    _index_numbers_rows: bool = True
 
     def __call__(self, x: np.ndarray) -> np.ndarray | Fault:
         try:
@@ -83,19 +85,14 @@ class ModelCall:
             return module(torch.from_numpy(x).to(like))
 
     def _as_outputs(self, returned: Any, n: int) -> np.ndarray | Fault:
-        torch = sys.modules.get("torch")
-        if torch is not None and isinstance(returned, torch.Tensor) and not returned.is_complex():
-            returned = returned.detach().cpu().double().numpy()
-        if np.ma.isMaskedArray(returned):
-            returned = np.ma.filled(returned.astype(float), np.nan)
         try:
-            if returned is None or np.iscomplexobj(returned):
-                raise TypeError
-            outputs = np.array(returned, dtype=float)
-        except (TypeError, ValueError, RuntimeError):
+            outputs = self._in_order(Labelled.of("The model's output", returned))
+        except LabelError as error:
+            return _misfit(str(error))
+        except TypeError:
             hint = f" {ROW_BY_ROW_HINT}" if self.vectorized else ""
             return _misfit(f"The model must return real numbers, but returned {returned!r:.200}.{hint}")
-        k = self.n_outputs
+        k = len(self.parts or ["output"])
         if not self.vectorized:
             if outputs.size != k:
                 return _misfit(f"The model returned {outputs.size} numbers for one row, not {k}.")
@@ -110,6 +107,18 @@ class ModelCall:
                 f"not {(n,) if k == 1 else (n, k)}. {hint}"
             )
         return outputs.reshape(n, k)
+
+    def _in_order(self, returned: Labelled) -> np.ndarray:
+        """The outputs with their rows in the order of the inputs, and their columns in that of the parts."""
+        if returned.values.ndim == 0 or (returned.values.ndim == 1 and not self.vectorized):
+            return returned.ordered(self.parts)
+        # The result of a look-up in a table has the table's keys as its index. In a small batch these can
+        # be 0 to n - 1 by chance, so an index that was once anything else is not trusted again.
+        if returned.labels[0] is not None and not are_positions(returned.labels[0]):
+            self._index_numbers_rows = False
+        if not self._index_numbers_rows:
+            returned = replace(returned, labels=(None, *returned.labels[1:]))
+        return returned.ordered(None, self.parts)
 
 
 def _is_from_signal_handler(error: BaseException) -> bool:
