@@ -21,6 +21,7 @@ batch_size: null  # the most rows in one call of a vectorised model
 store: null  # an SQLite file that keeps every call; the same command then goes on from it
 model_version: null  # a label; a store refuses another one
 fingerprint: null  # false lets a store take a model whose code has changed
+recheck: null  # how many stored calls to repeat before a store is trusted
 retries: null  # how often a failed call is tried again
 on_failure: null  # raise, worst, best, or the loss that a failed call counts as
 

@@ -7,13 +7,14 @@ import os
 import re
 import shlex
 import sys
-from contextlib import redirect_stdout
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any, ClassVar, NoReturn, cast
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, OverrideParseException
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
@@ -22,17 +23,10 @@ from omegaconf import DictConfig, OmegaConf
 from rareis_torch.command import parallel, subcommands
 from rareis_torch.command.grid import stops
 from rareis_torch.command.output import LastingOutput
-from rareis_torch.errors import LossesAwaited, ModelError, missing_extra
+from rareis_torch.command.typed_text import quoted
+from rareis_torch.errors import EstimateWarning, FileKeptWarning, LossesAwaited, ModelError, missing_extra
 
 _FULL_ERROR = "HYDRA_FULL_ERROR"
-_PATH_KEYS = (
-    *("store", "hydra.run.dir", "hydra.sweep.dir", "surrogate.object"),
-    *("problem.input_file", "problem.output_file"),
-    *(f"problem.{key}" for key in ("prices", "model", "inputs", "folder", "template", "claims")),
-)
-_NAME_KEYS = ("problem.column", "problem.date_column", "problem.sheet", "problem.censored")
-_BY_NAME_KEYS = ("problem.weights", "problem.positions")
-_LIST_KEYS = ("problem.command", "problem.files")
 _FAILED, _WAITING, _INTERRUPTED = 1, 3, 130
 
 
@@ -52,10 +46,11 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     wants_traceback = os.environ.get(_FULL_ERROR) == "1"
     try:
-        if sys.argv[1:] and sys.argv[1] in subcommands.NAMES:
-            subcommands.run(sys.argv[1:])
-        else:
-            _run_hydra(wants_traceback)
+        with _plain_warnings():
+            if sys.argv[1:] and sys.argv[1] in subcommands.NAMES:
+                subcommands.run(sys.argv[1:])
+            else:
+                _run_hydra(wants_traceback)
     except KeyboardInterrupt as interrupt:
         print("Interrupted.", *getattr(interrupt, "__notes__", ()), sep="\n", file=sys.stderr)
         sys.exit(_INTERRUPTED)
@@ -63,6 +58,23 @@ def main() -> None:
         if wants_traceback:
             raise
         _fail(error)
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Show the package's own warnings without Python's file names and line numbers."""
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        if issubclass(category, (EstimateWarning, FileKeptWarning)):
+            print(f"warning: {message}", file=sys.stderr)
+        else:
+            usual(message, category, *place)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", FileKeptWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
 
 
 def _run_hydra(wants_traceback: bool) -> None:
@@ -91,7 +103,7 @@ def _config_folder() -> Path:
 
 def _hydra_arguments(typed: list[str]) -> list[str]:
     is_sweep = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(typed))
-    arguments = [_quoted(argument, is_sweep) for argument in typed]
+    arguments = [quoted(argument, is_sweep) for argument in typed]
     added = [f"+hydra.callbacks.rareis._target_={__name__}.{SweepWatch.__name__}"]
     if "hydra/launcher=submitit_local" in typed:
         # It starts a whole batch at once. A value that the user gives comes later, and so wins.
@@ -99,37 +111,6 @@ def _hydra_arguments(typed: list[str]) -> list[str]:
     # Hydra takes overrides only in one unbroken row.
     first = next((k for k, text in enumerate(arguments) if "=" in text and text[0] != "-"), 0)
     return [*arguments[:first], *added, *arguments[first:]]
-
-
-def _quoted(argument: str, is_sweep: bool) -> str:
-    """Quote paths and names, in which Hydra's grammar refuses accents, brackets and more."""
-    key, _, value = argument.partition("=")
-    if not value or value[0] in "'\"" or value == "null":
-        return argument
-    if key == "problem.censored" and re.fullmatch(r"[\d.,_e+]+", value):
-        # A limit, and not the name of a column.
-        return argument
-    if key in _LIST_KEYS and value[0] + value[-1] == "[]":
-        lists = re.split(r"\],\s*\[", value[1:-1]) if is_sweep else [value[1:-1]]
-        return f"{key}=" + ",".join(map(_quoted_list, lists))
-    if key in _BY_NAME_KEYS and value[0] == "{":
-        values = re.split(r"(?<=}),\s*(?={)", value)
-    elif key in _PATH_KEYS or key in _NAME_KEYS:
-        may_be_list = is_sweep and not key.startswith("hydra.")
-        is_list = may_be_list and not os.path.exists(re.sub(r":\w+$", "", value))
-        values = value.split(",") if is_list else [value]
-    else:
-        return argument
-    return f"{key}=" + ",".join(map(_in_quotes, values))
-
-
-def _quoted_list(items: str) -> str:
-    found = (item.strip() for item in re.findall(r"""\s*(?:'[^']*'|"[^"]*")\s*(?=,|$)|[^,]+""", items))
-    return "[" + ",".join(item if item[0] in "'\"" else _in_quotes(item) for item in found if item) + "]"
-
-
-def _in_quotes(text: str) -> str:
-    return QuotedString(text, Quote.single).with_quotes()
 
 
 def _run_job(config: DictConfig) -> None:

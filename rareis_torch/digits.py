@@ -8,6 +8,8 @@ from typing import Any
 
 from rareis_torch.normal import SMALLEST_LOG
 
+_LARGEST_GAIN_SHOWN = 100
+
 
 def is_below_floats(log_value: float | None) -> bool:
     return log_value is not None and -math.inf < log_value < SMALLEST_LOG
@@ -52,6 +54,26 @@ def _exponent(number: float) -> int:
 def count(number: float) -> str:
     """Two digits of a large count."""
     return f"{float(f'{number:.2g}'):,.0f}" if number < 1e9 else f"{number:.1e}"
+
+
+def gain_over_crude(diagnostics: dict[str, Any], n_calls: int) -> str | None:
+    """How many times smaller the standard error is than that of crude Monte Carlo, if it is clearly smaller.
+
+    Past the cap the error that is left lies far below that of any model, and the ratio means nothing more.
+    """
+    ratio = math.sqrt(max(diagnostics.get("equivalent_crude_calls") or 0, 0) / max(n_calls, 1))
+    if not math.sqrt(2) < ratio < math.inf:
+        return None
+    return f"over {_LARGEST_GAIN_SHOWN}" if ratio > _LARGEST_GAIN_SHOWN else f"{float(f'{ratio:.2g}'):g}"
+
+
+def stored_calls(diagnostics: dict[str, Any]) -> str | None:
+    """How many of a result's calls an earlier run made, and when."""
+    if "stored_calls" not in diagnostics:
+        return None
+    first, last = diagnostics["stored_dates"]
+    when = f"on {first}" if first == last else f"from {first} to {last}"
+    return f"{diagnostics['stored_calls']:,} of the calls were read from the store; they were made {when}"
 
 
 def listed(names: Sequence[str], most: int = 6) -> str:

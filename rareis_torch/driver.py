@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -182,7 +183,8 @@ class Pipeline:
 
         Args:
             budget: The most calls in all. By default, the one given last, or the store's, or 10,000.
-            file: Where to write these scenarios as CSV, with their ids.
+            file: Where to write these scenarios as CSV, with their ids. A file that already has them is left
+                as it is, with whatever you added to it.
         """
         run = self._model_run()
         with self._working():
@@ -198,14 +200,17 @@ class Pipeline:
                 exchange.write_scenarios(file, self.sample, pending)
             return None if pending is None else pending.x[~pending.done]
 
-    def tell(self, losses: Any, *, ids: Any = None, **reading: Any) -> None:
+    def tell(self, losses: Any, *, ids: Any = None, replace: bool = False, **reading: Any) -> None:
         """Take what the model returned for the scenarios of `ask`. NaN or an empty cell is a failed call.
 
         Args:
-            losses: Outputs `(n,)`, or `(n, k)` for a model with parts, in the order asked. Or the path of a
-                table with the columns id and loss (or the parts), in any order of rows.
+            losses: Outputs `(n,)`, or `(n, k)` for a model with parts, in the order asked, or with an
+                index that gives that order or the ids. Or the path of a table with the columns id and loss
+                (or the parts), in any order of rows.
             ids: With outputs, the scenarios `(n,)` that they belong to. They may then come a few at a time.
-            reading: `decimal` and `encoding`, where a table needs them.
+            replace: Whether outputs may differ from those told before for the same ids. Those of a round
+                that was named in a warning of a contradiction always may.
+            reading: `decimal`, `encoding` and `sheet`, where a table needs them.
         """
         run, is_file = self._model_run(), isinstance(losses, (str, os.PathLike))
         if (ids is not None) if is_file else reading:
@@ -216,14 +221,14 @@ class Pipeline:
                 returned = exchange.from_file(losses, run.problem, **reading)
             else:
                 returned = exchange.from_values(losses, ids, self.sample, pending, run.problem.model)
-            try:
-                exchange.accept(returned, run.asked(), run.problem)
-            finally:
-                run.take_up_changes()
+            n_replaceable = max((found.n_calls for found in run.contradictions()), default=0)
+            with run.being_told():
+                exchange.accept(returned, run.asked(), run.problem, math.inf if replace else n_replaceable)
             if pending is None:
                 return
             if not len(missing := exchange.open_ids(self.sample, pending)):
                 run.finish_batch()
+                warn_user(str(found) for found in run.contradictions() if found.round == run.n_rounds)
                 self._report_round(pending.phase)
             elif is_file and returned.ids.max() > len(self.sample):
                 raise ValueError(

@@ -47,6 +47,10 @@ class ProgramError(RuntimeError):
     """One call of an external program failed."""
 
 
+class ProgramMisfit(ProgramError):
+    """A program's outputs can be read in more than one way. That stops the run, and is no failed call."""
+
+
 class LossesAwaited(Exception):
     """A run whose model runs elsewhere has written its scenarios. The message says what to do next."""
 

@@ -19,6 +19,8 @@ _OF_THE_RUN = (
     "rounds",
     "model_seconds",
     "repeated_calls",
+    "stored_calls",
+    "stored_dates",
     "surrogate_model_calls",
     "surrogate_model_seconds",
 )

@@ -179,3 +179,66 @@ def test_a_bad_program_is_refused_before_any_call(here, command, options, messag
     (here / "deck.inp").write_text("x")
     with pytest.raises((TypeError, ValueError, FileNotFoundError), match=message):
         rt.BlackBox(rt.Program(command, **options), ONE)
+
+
+def written_by(here, text, n, inputs=ONE, **options):
+    model = rt.BlackBox(script(here, f"open('outputs.csv', 'w').write({text!r})", **options), inputs)
+    return model(np.arange(n, dtype=float)[:, None]).tolist()
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "outputs"),
+    [
+        ("0.1234-100\n-.5+120", {}, [1.234e-101, -5e119]),
+        ("id,loss\n3,30\n1,10\n2,20", {}, [10, 20, 30]),
+        (",loss\n2,30\n0,10\n1,20", {}, [10, 20, 30]),
+        ("Scenario ID;loss\n101;1,234\n102;0,5", {}, [1.234, 0.5]),
+        ("id;loss\n1;1,234", {"decimal": "point"}, [1234]),
+        ("id;loss\n1;1,234", {"decimal": "comma"}, [1.234]),
+        ("1.234,5\n2,5", {"decimal": "comma"}, [1234.5, 2.5]),
+        ("iterations,loss\n3,30\n1,10\n2,20", {}, [30, 10, 20]),
+    ],
+)
+def test_outputs_keep_their_value_and_their_row(here, text, options, outputs):
+    assert written_by(here, text, len(outputs), **options) == outputs
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("id;loss\n1;1,234\n2;5\n3;6", "'1,234'.*decimal or a thousands mark"),
+        ("id,loss\n103,30\n101,10\n102,20", "not in the order of the inputs"),
+        ("x,loss\n2,30\n0,10\n1,20", "that input in another order"),
+    ],
+)
+def test_ambiguous_outputs_stop_the_run_under_any_policy(here, text, message):
+    model = rt.BlackBox(script(here, f"open('outputs.csv', 'w').write({text!r})"), ONE, on_failure="worst")
+    with pytest.raises(rt.ModelError, match=message):
+        model([[0], [1], [2]])
+
+
+@pytest.mark.parametrize(("last_line", "is_doubted"), [("0.02", True), ("", False)])
+def test_a_number_printed_after_the_outputs_is_warned_of_also_from_the_store(here, last_line, is_doubted):
+    program = rt.Program(
+        ["sh", "-c", f"echo Solver 1.0; tail -n +2 inputs.csv; echo {last_line}"], output_file=None
+    )
+    problem = rt.Risk(rt.BlackBox(program, ONE, store="s"), rt.ValueAtRisk(level=0.6))
+    for _ in range(2):
+        warnings = rt.estimate(problem, rt.Crude(), budget=64, seed=0).warnings
+        assert ["more lines of numbers" in text for text in warnings] == [True] * is_doubted
+
+
+def test_a_real_number_keeps_its_point_and_a_count_stays_whole(here):
+    (here / "inputs.yaml").write_text(
+        "inputs: {E: 210000.0, n: 12, tiny: 1e-5, k: {distribution: poisson, mu: 3}, u: {distribution: norm}}"
+    )
+    (here / "deck").write_text("{{E}}|{{n}}|{{tiny}}|{{k}}|{{u}}|{{k:3}}|{{tiny:9}}|{{u:d}}|{{k:.1f}}")
+    inputs, x = rt.Inputs.from_yaml("inputs.yaml"), [[210000, 12, 1e-5, 3, 2]]
+    for options, name in (({"template": "deck"}, "deck"), ({}, "inputs.csv")):
+        rt.BlackBox(
+            rt.Program(["sh", "-c", f'cp {name} "$0"; echo 1', here / "seen"], output_file=None, **options),
+            inputs,
+        )(x)
+        expected = "210000.0|12|1.0e-05|3|2.0|  3|  1.0e-05|2|3.0" if options else "210000.0,12,1.0e-05,3,2.0"
+        assert (here / "seen").read_text().splitlines()[-1] == expected
+    assert rt.Inputs({"a": np.int64(1), "b": 1.0, "c": stats.poisson(1, loc=0.5)}).counts() == {"a"}

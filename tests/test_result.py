@@ -44,7 +44,7 @@ def test_printed_digits(value, ci, shown, interval):
 def test_printing_shows_calls_index_and_warnings():
     diagnostics = {"equivalent_crude_calls": 1234567.0, "reliability_index": 4.0}
     text = str(made(diagnostics=diagnostics, warnings=["Few exceedances."]))
-    for part in ("5,000, worth 1,200,000 crude ones", "index 4.0000", "warning: Few exceedances."):
+    for part in ("5,000\n", "16 times smaller than crude", "index 4.0000", "warning: Few exceedances."):
         assert part in text
 
 

@@ -4,6 +4,8 @@ inputs: ???  # a YAML file with the inputs' distributions
 folder: scenarios  # holds the scenarios, the returned losses and the store
 parts: null  # the names of the columns that add up to the output
 output: loss  # or profit, or limit_state
+replace: false  # true lets a returned file correct losses that were taken before
 # Needed only where a returned file is ambiguous:
 decimal: null  # point or comma
 encoding: null  # such as cp1250
+sheet: null  # of a workbook

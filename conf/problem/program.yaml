@@ -11,3 +11,4 @@ folder: calls  # where the calls' folders go; only those of failed calls are kep
 vectorized: true  # false gives each call one row
 parts: null  # the names of the columns that add up to the output
 output: loss  # or profit, or limit_state
+decimal: null  # point or comma; needed only where the outputs are ambiguous

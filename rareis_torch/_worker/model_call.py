@@ -17,7 +17,7 @@ import cloudpickle
 import numpy as np
 
 from rareis_torch._utils.arrays import LabelError, Labelled, are_positions
-from rareis_torch.errors import ProgramError
+from rareis_torch.errors import ProgramError, ProgramMisfit
 
 ROW_BY_ROW_HINT = "If it takes one point at a time, pass vectorized=False."
 
@@ -40,7 +40,7 @@ class Fault:
     @classmethod
     def of(cls, error: BaseException) -> Fault:
         if isinstance(error, ProgramError):
-            return cls(str(error))
+            return cls(str(error), is_misfit=isinstance(error, ProgramMisfit))
         place = ""
         for frame, line in traceback.walk_tb(error.__traceback__):
             # Code that came by cloudpickle has lost its file's name, but its globals have it.
@@ -55,6 +55,17 @@ class Fault:
         return vars(replace(self, error=None))
 
 
+@dataclass(frozen=True)
+class Doubted:
+    """Outputs `(m, k)`, and a reason to doubt that they are what the model meant."""
+
+    outputs: np.ndarray
+    doubt: str
+
+
+Outcome = np.ndarray | Doubted | Fault
+
+
 @dataclass
 class ModelCall:
     """Maps inputs `(m, d)` to a `Fault`, or to outputs `(m, k)` with one column or one for each part."""
@@ -64,7 +75,7 @@ class ModelCall:
     parts: tuple[str, ...] | None
     _index_numbers_rows: bool = True
 
-    def __call__(self, x: np.ndarray) -> np.ndarray | Fault:
+    def __call__(self, x: np.ndarray) -> Outcome:
         try:
             # A copy, since the model may write to it, and the rows that Dask delivers are read-only.
             returned = self._returned(np.array(x if self.vectorized else x[0]))
@@ -72,7 +83,7 @@ class ModelCall:
             if isinstance(error, SystemExit) and _is_from_signal_handler(error):
                 raise
             return Fault.of(error)
-        return self._as_outputs(returned, len(x))
+        return returned if isinstance(returned, Doubted) else self._as_outputs(returned, len(x))
 
     def _returned(self, x: np.ndarray) -> Any:
         torch = sys.modules.get("torch")
@@ -137,7 +148,7 @@ _unpacked: dict[str, ModelCall] = {}
 _resident: list[bytes] = []
 
 
-def call_packed(token: str, packed: bytes | None, x: np.ndarray) -> np.ndarray | Fault:
+def call_packed(token: str, packed: bytes | None, x: np.ndarray) -> Outcome:
     """Call the pickled model, which is the one that `start_worker` got if `packed` is None."""
     call = _unpacked.get(token)
     if call is None:

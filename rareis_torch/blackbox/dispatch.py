@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import math
+import time
 from collections import deque
 from collections.abc import Generator, Iterator
 from concurrent.futures import CancelledError, Future
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rareis_torch._worker.model_call import ROW_BY_ROW_HINT, Fault
-from rareis_torch.blackbox.workers import Workers
+from rareis_torch._worker.model_call import ROW_BY_ROW_HINT, Doubted, Fault
+from rareis_torch.blackbox.piece_sizes import PieceSizes
+from rareis_torch.blackbox.program_files import FileWatch
+from rareis_torch.blackbox.workers import ThisProcess, Workers
 from rareis_torch.errors import ModelError, ModelShapeError
 
 if TYPE_CHECKING:
@@ -21,7 +25,8 @@ if TYPE_CHECKING:
 
 _MOST_VALUES_PER_CALL = 2**22
 _PIECES_PER_WORKER = 8
-_PIECES_WHEN_WATCHED = 16
+# On Windows, Ctrl-C cannot interrupt a wait without a time limit.
+_WAIT_SECONDS = 0.2
 # BLAS sums rows in fours, so pieces of whole fours round as the whole batch does.
 _ROWS_PER_KERNEL = 4
 # A worker may die through no fault of the model, as when its machine is taken away.
@@ -36,6 +41,7 @@ class Finished:
     rows: np.ndarray
     outputs: np.ndarray
     cause: str | None = None
+    doubt: str | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,7 @@ class _Task:
     retries: int = 0
     deaths: int = 0
     is_split: bool = False
+    checks_at_start: int = 0
 
 
 class Dispatch:
@@ -51,10 +58,15 @@ class Dispatch:
 
     Attributes:
         n_submitted: The rows handed to the model so far, repeats included.
+        is_edited: Whether the pass was stopped because one of the program's `files` was edited.
     """
 
-    def __init__(self, model: BlackBox, workers: Workers, x: np.ndarray) -> None:
-        self._model, self._workers, self._x = model, workers, x
+    def __init__(
+        self, model: BlackBox, workers: Workers, x: np.ndarray, files: FileWatch | None = None
+    ) -> None:
+        self._model, self._workers, self._x, self._files = model, workers, x, files
+        self._piece_sizes: PieceSizes | None = None
+        self.is_edited = False
         self._waiting: deque[_Task] = deque()
         self._running: dict[Future, _Task] = {}
         self._done: SimpleQueue[Future] = SimpleQueue()
@@ -63,33 +75,59 @@ class Dispatch:
         self._failures_in_a_row = self.n_submitted = 0
         self._is_stopped = False
 
-    def run(self, rows: np.ndarray, is_watched: bool = False) -> Generator[Finished, None, None]:
+    def run(
+        self, rows: np.ndarray, piece_sizes: PieceSizes | None = None, budget: int = 0
+    ) -> Generator[Finished, None, None]:
         """Yield calls as they finish. All that finished is yielded before an error is raised.
 
-        Where the calls are stored or shown as they come in (`is_watched`), pieces are smaller.
+        Args:
+            piece_sizes: Given where the calls are stored or shown as they come in.
+            budget: The calls of the whole request that these rows belong to.
         """
-        size = self._piece_size(len(rows), is_watched)
-        fresh = (_Task(rows[start : start + size]) for start in range(0, len(rows), size))
+        is_timed = isinstance(self._workers, ThisProcess) and self._model.vectorized
+        self._piece_sizes = piece_sizes if is_timed else None
+        fresh = self._pieces(rows, budget)
         try:
-            while self._fill(fresh):
-                future = self._done.get()
-                yield from self._settled(self._running.pop(future), future)
-        except KeyboardInterrupt:
-            yield from self._already_done()
-            raise
+            with self._workers.marker.on_children():
+                while self._fill(fresh):
+                    with suppress(Empty):
+                        future = self._done.get(timeout=_WAIT_SECONDS)
+                        yield from self._settled(self._running[future], future)
+                        del self._running[future]
         finally:
             for future in self._running:
                 self._workers.withdraw(future)
         if error := self._error or self._unexplained:
             raise error
 
-    def _piece_size(self, n: int, is_watched: bool) -> int:
+    def already_done(self) -> Iterator[Finished]:
+        """After an interrupt, the calls that had succeeded. One of them may have been yielded before."""
+        self._is_stopped = True
+        for future, task in list(self._running.items()):
+            # A fault now may be the interrupt's own doing.
+            if future.done() and not future.cancelled() and future.exception() is None:
+                yield from (calls for calls in self._settled(task, future) if calls.cause is None)
+
+    def _pieces(self, rows: np.ndarray, budget: int) -> Iterator[_Task]:
+        start = 0
+        while start < len(rows):
+            size = self._piece_size(len(rows), budget)
+            yield _Task(rows[start : start + size])
+            start += size
+
+    def _piece_size(self, n: int, budget: int) -> int:
         model = self._model
         if not model.vectorized or model.batch_size is not None:
             return model.batch_size or 1
-        count = self._workers.count
-        n_pieces = _PIECES_PER_WORKER * count if count > 1 else _PIECES_WHEN_WATCHED if is_watched else 1
-        size = min(n / n_pieces, _MOST_VALUES_PER_CALL / self._x.shape[1])
+        if self._piece_sizes is not None:
+            wanted = self._piece_sizes.next_size(n, budget)
+        else:
+            wanted = (
+                n
+                if isinstance(self._workers, ThisProcess)
+                else n / (_PIECES_PER_WORKER * self._workers.count)
+            )
+        size = min(wanted, _MOST_VALUES_PER_CALL / self._x.shape[1])
         size = _ROWS_PER_KERNEL * max(math.ceil(size / _ROWS_PER_KERNEL), 1)
         while self._is_ambiguous(size):
             size += _ROWS_PER_KERNEL
@@ -112,30 +150,24 @@ class Dispatch:
                 self._waiting.extendleft(replace(task, rows=h) for h in np.array_split(task.rows, 2)[::-1])
                 continue
             self.n_submitted += len(task.rows)
+            task = task if self._files is None else replace(task, checks_at_start=self._files.n_checks)
+            started = time.perf_counter()
             try:
                 future = self._workers.submit(self._x[task.rows])
             except ModelError as error:
                 self._stop(error)
                 break
             self._running[future] = task
+            if self._piece_sizes is not None and not isinstance(future.result(), Fault):
+                self._piece_sizes.record(len(task.rows), time.perf_counter() - started)
             future.add_done_callback(self._done.put)
         return bool(self._running)
-
-    def _already_done(self) -> Iterator[Finished]:
-        self._is_stopped = True
-        try:
-            while True:
-                future = self._done.get_nowait()
-                # A fault now may be the interrupt's own doing.
-                if future in self._running and not future.cancelled() and future.exception() is None:
-                    settled = self._settled(self._running.pop(future), future)
-                    yield from (calls for calls in settled if calls.cause is None)
-        except Empty:
-            return
 
     def _settled(self, task: _Task, future: Future) -> Iterator[Finished]:
         if future.cancelled() and self._is_stopped:
             self.n_submitted -= len(task.rows)
+            return
+        if self._is_of_an_edited_program(task):
             return
         broke = CancelledError("it was cancelled") if future.cancelled() else future.exception()
         if broke is not None:
@@ -143,15 +175,28 @@ class Dispatch:
         elif isinstance(outcome := future.result(), Fault):
             yield from self._after_fault(task, outcome)
         else:
+            outcome, doubt = (
+                (outcome.outputs, outcome.doubt) if isinstance(outcome, Doubted) else (outcome, None)
+            )
             with np.errstate(invalid="ignore"):
                 failed = np.isnan(outcome.sum(1))
             if not failed.all():
                 self._failures_in_a_row = 0
-                yield Finished(task.rows[~failed], outcome[~failed])
+                yield Finished(task.rows[~failed], outcome[~failed], doubt=doubt)
             if failed.any():
                 count = f" for {failed.sum()} of {len(failed)} rows" if len(failed) > 1 else ""
                 fault = Fault(f"The model returned NaN{count * (self._model.on_failure == 'raise')}.")
                 yield from self._after_failure(replace(task, rows=task.rows[failed]), fault)
+
+    def _is_of_an_edited_program(self, task: _Task) -> bool:
+        """From an edit on, no call is kept: one that was running may have read either version."""
+        if self._files is not None and not self.is_edited:
+            try:
+                self._files.check(task.checks_at_start)
+            except ModelError as error:
+                self._error, self.is_edited = error, True
+                self._stop(error)
+        return self.is_edited
 
     def _after_death(self, task: _Task, error: BaseException) -> Iterator[Finished]:
         try:

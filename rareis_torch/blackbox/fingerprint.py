@@ -1,4 +1,8 @@
-"""A model's fingerprint: a digest of each piece of its code, and of each value that the code can reach."""
+"""A model's fingerprint: a digest of each piece of its code, and of each value that the code can reach.
+
+A store is compared under the scheme that it was written with. Scheme 1 is that of release 0.2.0, and its
+digests must never change. Scheme 2 adds `hidden_pieces`, and reads large files to their end.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,6 @@ import enum
 import hashlib
 import os
 import sys
-import sysconfig
 from collections import deque
 from collections.abc import Mapping
 from contextlib import suppress
@@ -21,8 +24,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rareis_torch.blackbox.hidden_pieces import hidden_pieces, is_opaque, program_pieces
 from rareis_torch.blackbox.program import Program
+from rareis_torch.blackbox.store import belongs_to_store
+from rareis_torch.blackbox.users_code import is_users_file, is_users_own
 
+SCHEME = 2
 _SCALARS = (type(None), bool, int, float, complex, str, bytes, np.generic, enum.Enum, range)
 _DEEPEST = 60
 _MOST_NAMED_PIECES = 5000
@@ -47,13 +54,23 @@ _GENERATED = {
 _MODULE_INTERNALS = set(vars(nn.Module()))
 
 
-def fingerprint_of(fn: Any) -> dict[str, str]:
+def fingerprint_of(fn: Any, scheme: int = SCHEME) -> dict[str, str]:
     """Digests by the name of the piece, such as "model.rates.stock"."""
     if isinstance(fn, Program):
-        return {f"model.{name}": _of_part(part) for name, part in fn.identity().items()}
-    walk = _Walk()
+        pieces = program_pieces(fn) if scheme > 1 else _first_program_pieces(fn)
+        return {name: _of_part(part) for name, part in pieces.items()}
+    walk = _Walk(scheme)
     walk.visit(fn, "model", 0)
     return walk.digests
+
+
+def opaque_pieces(fn: Any) -> list[str]:
+    """The names and types of what the fingerprint meets, and cannot see into."""
+    if isinstance(fn, Program):
+        return [f"the folder {path}" for path in fn.dependencies().values() if path.is_dir()]
+    walk = _Walk(SCHEME)
+    walk.visit(fn, "model", 0)
+    return list(dict.fromkeys(walk.opaque))
 
 
 def changed_pieces(old: dict[str, str], new: dict[str, str], state: set[str]) -> list[str]:
@@ -66,55 +83,63 @@ def changed_pieces(old: dict[str, str], new: dict[str, str], state: set[str]) ->
     return sorted(name for name in changed - state if not lies_in(name, changed | state))
 
 
-def is_users_own(module_name: str | None) -> bool:
-    """Whether a module is a script, a notebook or a file of the user's, and not an installed library."""
-    if module_name in (None, "__main__") or module_name not in sys.modules:
-        return True
-    file = getattr(sys.modules[module_name], "__dict__", {}).get("__file__")
-    if (
-        not isinstance(file, str)
-        or not file.endswith(".py")
-        or module_name.partition(".")[0] == "rareis_torch"
-    ):
-        return False
-    return _is_users_file(file)
-
-
-def _is_users_file(file: str) -> bool:
-    is_installed = bool({"site-packages", "dist-packages"} & set(Path(file).parts))
-    return not is_installed and not file.startswith(sysconfig.get_path("stdlib") + os.sep)
-
-
 class _Walk:
     """Past the limits on names, pieces are still seen, but share the digest of the piece around them."""
 
-    def __init__(self) -> None:
+    def __init__(self, scheme: int) -> None:
+        self.scheme = scheme
         self.digests: dict[str, str] = {}
+        self.opaque: list[str] = []
         self._seen: dict[int, Any] = {}
 
     def visit(self, value: Any, name: str, depth: int) -> None:
-        if (found := self._opened(value, depth)) is None:
+        if (found := self._opened(value, name, depth)) is None:
             return
         label, inner = found
         if len(inner) > _MOST_NAMED_ITEMS or len(self.digests) > _MOST_NAMED_PIECES:
-            label, inner = self._folded(label, inner, depth), {}
+            label, inner = self._folded(label, inner, name, depth), {}
         self.digests[name] = _digest(label)
         for key, item in inner.items():
             self.visit(item, f"{name}.{key}", depth + 1)
 
-    def _folded(self, label: Any, inner: dict[Any, Any], depth: int) -> Any:
+    def _folded(self, label: Any, inner: dict[Any, Any], name: str, depth: int) -> Any:
         if not inner:
             return label
-        opened = ((key, self._opened(item, depth + 1)) for key, item in inner.items())
-        return _digest((label, [(key, found and self._folded(*found, depth + 1)) for key, found in opened]))
+        opened = ((key, self._opened(item, name, depth + 1)) for key, item in inner.items())
+        return _digest(
+            (label, [(key, found and self._folded(*found, name, depth + 1)) for key, found in opened])
+        )
 
-    def _opened(self, value: Any, depth: int) -> tuple[Any, dict[Any, Any]] | None:
-        if (data := _as_data(value)) is not None:
+    def _opened(self, value: Any, name: str, depth: int) -> tuple[Any, dict[Any, Any]] | None:
+        data, is_new = _as_data(value), id(value) not in self._seen
+        hidden = hidden_pieces(value) if self.scheme > 1 and is_new and depth <= _DEEPEST else {}
+        if data is not None and not hidden:
             return data, {}
-        if id(value) in self._seen or depth > _DEEPEST:
+        if not is_new:
+            return None
+        if depth > _DEEPEST or is_opaque(value):
+            self.opaque.append(f"{name[:200]} ({type(value).__module__}.{type(value).__name__})")
+        if depth > _DEEPEST:
             return None
         self._seen[id(value)] = value
-        return _pieces(value)
+        label, inner = _pieces(value) if data is None else (data, {})
+        return label, inner | hidden
+
+
+def _first_program_pieces(program: Program) -> dict[str, Any]:
+    arguments = [
+        Path(part) if os.path.isabs(part) and os.path.isfile(part) else part for part in program.command
+    ]
+    files = {file.relative_to(top.parent): file for top in program.files for file in (top, *top.rglob("*"))}
+    paths = {
+        f"argument {k} ({part.name})": part for k, part in enumerate(arguments) if isinstance(part, Path)
+    }
+    paths |= {f"file {name.as_posix()}": file for name, file in files.items() if file.is_file()}
+    return {
+        "model.command": [part.name if isinstance(part, Path) else part for part in arguments],
+        "model.template": program.template,
+        "model.output_file": program.output_file,
+    } | {f"model.{name}": path for name, path in paths.items() if not belongs_to_store(path)}
 
 
 def _pieces(value: Any) -> tuple[Any, dict[Any, Any]]:
@@ -206,7 +231,7 @@ def _source_of(imported: str, package: str | None) -> list[str]:
         with suppress(ImportError, ValueError):
             if top and top != "rareis_torch" and (spec := find_spec(top)):
                 places = [*(spec.submodule_search_locations or [spec.origin or ""])]
-                own = [Path(place) for place in places if os.path.exists(place) and _is_users_file(place)]
+                own = [Path(place) for place in places if os.path.exists(place) and is_users_file(place)]
                 files = [file for path in own for file in ([path] if path.is_file() else path.rglob("*.py"))]
                 return [_of_part(file) for file in sorted(files)]
     return []
@@ -214,7 +239,7 @@ def _source_of(imported: str, package: str | None) -> list[str]:
 
 def _is_users_module(module: ModuleType) -> bool:
     if vars(module).get("__file__") is None and "__path__" in vars(module):
-        return all(map(_is_users_file, module.__path__))
+        return all(map(is_users_file, module.__path__))
     return sys.modules.get(module.__name__) is module and is_users_own(module.__name__)
 
 

@@ -14,10 +14,11 @@ import torch
 from torch import Tensor, nn
 
 from rareis_torch._worker.model_call import ModelCall
+from rareis_torch._worker.watchdog import new_marker, watched_run
 from rareis_torch.blackbox.dispatch import Dispatch
 from rareis_torch.blackbox.program import Program
 from rareis_torch.blackbox.workers import Workers, start_workers
-from rareis_torch.errors import finite_number, one_of, whole_number
+from rareis_torch.errors import finite_number, one_of, warn_user, whole_number
 from rareis_torch.inputs import Inputs
 
 _POLICIES = ("raise", "worst", "best")
@@ -44,6 +45,7 @@ class BlackBox(nn.Module):
         batch_size: The most rows in one call of a vectorised model.
         version: A label for the model. A store refuses another one.
         fingerprint: Whether a store also refuses a model whose code, or the values that it uses, changed.
+        recheck: How many of a store's calls to repeat, before it is trusted. It is refused if they differ.
     """
 
     def __init__(
@@ -61,6 +63,7 @@ class BlackBox(nn.Module):
         batch_size: int | None = None,
         version: str | int | float | None = None,
         fingerprint: bool = True,
+        recheck: int = 0,
     ) -> None:
         super().__init__()
         if not (fn is None or callable(fn) or isinstance(fn, Program)):
@@ -77,7 +80,7 @@ class BlackBox(nn.Module):
         self.fn, self.inputs, self.parts = fn, inputs, names or None
         self.vectorized = vectorized
         if isinstance(fn, Program):
-            fn.check_placeholders(inputs.names)
+            fn.check_placeholders(inputs)
             self.vectorized = vectorized and not fn.takes_one_row
         self.on_failure = _checked_policy(on_failure)
         self.workers, self.executor = _checked_workers(workers, executor), executor
@@ -90,6 +93,9 @@ class BlackBox(nn.Module):
             raise ValueError("batch_size is for a vectorised model; this one takes one row at a time.")
         self.version = None if version is None else str(version)
         self.fingerprint = one_of("fingerprint", fingerprint, (True, False))
+        self.recheck = whole_number("recheck", recheck, 0)
+        if self.recheck and fn is None:
+            raise ValueError("recheck repeats calls, which a model that runs elsewhere cannot do.")
 
     @property
     def n_outputs(self) -> int:
@@ -116,23 +122,29 @@ class BlackBox(nn.Module):
 
     def run(self, x: np.ndarray, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Call the model on `x[rows]`, yielding rows `(m,)` and outputs `(m, n_outputs)` as they finish."""
-        with self.started() as workers:
+        # A proxy model is called in this way thousands of times, and a watchdog would slow it down.
+        with self.started(is_watched=isinstance(self.fn, Program) or self.workers > 1) as workers:
             for finished in Dispatch(self, workers, x).run(rows):
+                warn_user([finished.doubt] if finished.doubt else [])
                 yield finished.rows, finished.outputs
 
     @contextmanager
-    def started(self) -> Iterator[Workers]:
-        """Workers that are ready to call the model. Whatever they still run is ended on leaving."""
+    def started(self, is_watched: bool = True) -> Iterator[Workers]:
+        """Workers that are ready to call the model. Whatever they still run is ended on leaving.
+
+        If they are watched, it is also ended if this process is killed.
+        """
         if self.fn is None:
             raise TypeError("This model runs elsewhere, so it cannot be called. Use Pipeline.ask and tell.")
         with ExitStack() as stack:
+            owns_processes = isinstance(self.fn, Program) or self.workers > 1
+            marker = stack.enter_context(watched_run(owns_processes)) if is_watched else new_marker()
             if isinstance(self.fn, Program):
-                fn: Any = stack.enter_context(closing(self.fn.bound(self.inputs.names, self.parts)))
-                call = ModelCall(fn, True, self.parts)
+                call = ModelCall(self.fn.bound(self.inputs, self.parts, marker), True, self.parts)
             else:
                 stack.enter_context(_evaluation_mode(self.fn))
                 call = ModelCall(self.fn, self.vectorized, self.parts)
-            yield stack.enter_context(closing(start_workers(call, self.workers, self.executor)))
+            yield stack.enter_context(closing(start_workers(call, self.workers, self.executor, marker)))
 
     def shown(self, row: np.ndarray) -> str:
         """One input `(d,)`, by name."""

@@ -11,8 +11,8 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from rareis_torch._worker.model_call import Fault, ModelCall, call_packed
-from rareis_torch.blackbox.fingerprint import is_users_own
+from rareis_torch._worker.model_call import ModelCall, Outcome, call_packed
+from rareis_torch.blackbox.users_code import is_users_own
 
 
 class Parcel:
@@ -21,7 +21,7 @@ class Parcel:
     def __init__(self, call: ModelCall) -> None:
         self._call, self.token = call, uuid.uuid4().hex
 
-    def __call__(self, x: np.ndarray) -> np.ndarray | Fault:
+    def __call__(self, x: np.ndarray) -> Outcome:
         return self._call(x)
 
     def __reduce__(self) -> tuple[Any, ...]:

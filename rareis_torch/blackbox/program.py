@@ -7,10 +7,14 @@ import os
 import shutil
 from collections.abc import Sequence
 from pathlib import Path, PurePath
-from typing import Any
 
 from rareis_torch._worker.program_call import ProgramCall, placeholders
-from rareis_torch.errors import positive_number
+from rareis_torch._worker.program_outputs import OutputReader
+from rareis_torch._worker.watchdog import RunMarker, new_marker
+from rareis_torch.blackbox.program_files import files_to_copy
+from rareis_torch.blackbox.store import belongs_to_store
+from rareis_torch.errors import one_of, positive_number
+from rareis_torch.inputs import Inputs
 
 _PathLike = str | os.PathLike[str]
 
@@ -28,6 +32,7 @@ class Program:
         files: Files and folders to copy into each call's folder.
         timeout: The seconds after which a call fails, and the program and its children are ended.
         folder: Where the calls' folders go. Only those of failed calls are kept.
+        decimal: "point" or "comma". It is needed only where an error asks for it.
     """
 
     def __init__(
@@ -40,6 +45,7 @@ class Program:
         files: Sequence[_PathLike] = (),
         timeout: float | None = None,
         folder: _PathLike | None = None,
+        decimal: str | None = None,
     ) -> None:
         for name, given in (("command", command), ("files", files)):
             if isinstance(given, (str, bytes)) or not isinstance(given, Sequence):
@@ -58,6 +64,7 @@ class Program:
         self.command = (_executable(str(command[0])), *(_argument(str(part), local) for part in command[1:]))
         self.timeout = None if timeout is None else positive_number("timeout", timeout)
         self.folder = None if folder is None else Path(folder).expanduser().absolute()
+        self.decimal = one_of("decimal", decimal, (None, "point", "comma"))
 
     def __repr__(self) -> str:
         return f"Program({list(self.command)})"
@@ -66,41 +73,41 @@ class Program:
     def takes_one_row(self) -> bool:
         return self.template is not None or any(map(placeholders, self.command[1:]))
 
-    def check_placeholders(self, names: Sequence[str]) -> None:
+    def check_placeholders(self, inputs: Inputs) -> None:
         if self.template is not None and not placeholders(self.template):
-            raise ValueError(f"The template has no placeholder, such as {{{{{names[0]}}}}}.")
-        self.bound(names, None).filled_in([1.0] * len(names))
+            raise ValueError(f"The template has no placeholder, such as {{{{{inputs.names[0]}}}}}.")
+        self.bound(inputs, None, new_marker()).filled_in([1.0] * len(inputs))
 
-    def bound(self, names: Sequence[str], parts: Sequence[str] | None) -> ProgramCall:
+    def bound(self, inputs: Inputs, parts: Sequence[str] | None, marker: RunMarker) -> ProgramCall:
+        """What calls the program in one run."""
+        source = self.output_file or "its standard output"
         return ProgramCall(
             self.command,
             self.template,
             self._encoding,
             self.input_file,
             self.output_file,
-            self.files,
+            files_to_copy(self.files),
             self.timeout,
             self.folder,
-            tuple(names),
-            tuple(parts or ()),
+            inputs.names,
+            inputs.counts(),
+            OutputReader(inputs.names, tuple(parts or ()), source, self.output_file is None, self.decimal),
+            marker,
         )
 
-    def identity(self) -> dict[str, Any]:
-        """What decides the outputs. A file counts by its content, so a project can move."""
-        arguments = [
-            Path(part) if os.path.isabs(part) and os.path.isfile(part) else part for part in self.command
-        ]
-        files = {file.relative_to(top.parent): file for top in self.files for file in (top, *top.rglob("*"))}
+    def dependencies(self) -> dict[str, Path]:
+        """The paths that may decide the outputs, by a name that stays the same if the project moves."""
+        arguments = {k: Path(part) for k, part in enumerate(self.command) if os.path.isabs(part)}
+        copies = files_to_copy(self.files).items()
         return {
-            "command": [part.name if isinstance(part, Path) else part for part in arguments],
-            "template": self.template,
-            "output_file": self.output_file,
-            **{
-                f"argument {k} ({part.name})": part
-                for k, part in enumerate(arguments)
-                if isinstance(part, Path)
-            },
-            **{f"file {name.as_posix()}": file for name, file in files.items() if file.is_file()},
+            f"model.argument {k} ({path.name})": path
+            for k, path in arguments.items()
+            if not belongs_to_store(path)
+        } | {
+            f"model.file {name}": path
+            for name, path in copies
+            if path.is_file() and "__pycache__" not in name
         }
 
 

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import sqlite3
 import struct
 import time
 import zlib
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rareis_torch.io.spreadsheet import write_csv
+from rareis_torch.blackbox import store_lock
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"RARE", "big")
@@ -37,8 +38,11 @@ CREATE TABLE calls (
 CREATE INDEX calls_by_batch ON calls (batch);
 COMMIT;
 """
-# Closing any handle of a file drops this process's locks on it, so an open store is not even looked at.
-_open_here: dict[str, object] = {}
+_COMPANION = re.compile(f"(-wal|-shm|-journal|{store_lock.SUFFIX})$")
+
+
+class StoreDamaged(ValueError):
+    """A store cannot be read in full."""
 
 
 @dataclass
@@ -51,13 +55,23 @@ class StoredBatch:
     done: np.ndarray
     failures: dict[int, str]
 
+    @classmethod
+    def empty(
+        cls, facts: dict[str, Any], arrays: dict[str, np.ndarray], n: int, n_outputs: int
+    ) -> StoredBatch:
+        return cls(facts, arrays, np.full((n, n_outputs), np.nan), np.zeros(n, bool), {})
+
 
 class Store:
     """An open store, which no other run can open until it is closed."""
 
     def __init__(self, path: Path, *, read_only: bool = False) -> None:
         self.path, self._key = path, os.path.realpath(path)
-        if _open_here.setdefault(self._key, self) is not self:
+        if path.is_dir():
+            raise ValueError(f"{path} is a folder. A store is a file, such as {path / 'calls.sqlite'}.")
+        if not read_only:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        if not store_lock.acquire(self._key):
             raise self._in_use()
         self._database: sqlite3.Connection | None = None
         self._is_logging, self._synced = False, time.monotonic()
@@ -75,7 +89,7 @@ class Store:
                     self._database.execute("PRAGMA journal_mode = DELETE")
                 self._database.close()
         finally:
-            del _open_here[self._key]
+            store_lock.release(self._key)
 
     def fact(self, name: str) -> Any:
         with self._using() as database:
@@ -114,34 +128,18 @@ class Store:
     def batch(self, number: int, n_outputs: int) -> StoredBatch:
         with self._using() as database:
             (facts,) = database.execute("SELECT json FROM batches WHERE number = ?", (number,)).fetchone()
-            arrays = {}
             query = "SELECT name, dtype, shape, crc32, data FROM arrays WHERE batch = ?"
-            for name, dtype, shape, checksum, data in database.execute(query, (number,)):
-                if zlib.crc32(data) != checksum:
-                    raise ValueError("an array fails its checksum")
-                array = np.frombuffer(data, dtype).reshape(json.loads(shape))
-                arrays[name] = array.astype(array.dtype.newbyteorder("="))
-            n = len(arrays["x"])
-            found = StoredBatch(
-                json.loads(facts), arrays, np.full((n, n_outputs), np.nan), np.zeros(n, bool), {}
-            )
+            arrays = {name: array_of(*stored) for name, *stored in database.execute(query, (number,))}
+            found = StoredBatch.empty(json.loads(facts), arrays, len(arrays["x"]), n_outputs)
             query = "SELECT crc32, rows, outputs, failure FROM calls WHERE batch = ? ORDER BY rowid"
-            _add_calls(found, database.execute(query, (number,)).fetchall())
+            add_calls(found, database.execute(query, (number,)).fetchall())
             return found
 
     def _connect(self, read_only: bool) -> None:
-        if self.path.is_dir():
-            raise ValueError(
-                f"{self.path} is a folder. A store is a file, such as {self.path / 'calls.sqlite'}."
-            )
-        if read_only or self.path.exists():
-            # SQLite may write to a file that it opens, so a stranger's is turned away before that.
-            with self.path.open("rb") as file:
-                header = file.read(100)
-            if header or read_only:
-                is_sqlite = len(header) == 100 and header.startswith(b"SQLite format 3\0")
-                self._check(*(struct.unpack_from(">I4xI", header, 60) if is_sqlite else (0, 0)))
-        self.path.parent.mkdir(parents=True, exist_ok=True)
+        # SQLite may write to a file that it opens, so a stranger's is turned away before that.
+        if read_only or (self.path.exists() and self.path.stat().st_size):
+            self._check(*_marks(self.path))
+        self.modified = self.path.stat().st_mtime if self.path.exists() else time.time()
         with self._using(connects=True) as database:
             database.execute("PRAGMA locking_mode = EXCLUSIVE")
             if not read_only and os.access(self.path, os.W_OK):
@@ -192,13 +190,25 @@ class Store:
             if name.startswith("SQLITE_BUSY"):
                 raise self._in_use() from None
             if name == "SQLITE_ERROR":
-                raise ValueError(f"The store {self.path} is damaged: {error}.") from None
+                raise self._damaged(error) from None
+            if name.startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM", "SQLITE_IOERR_LOCK")):
+                raise PermissionError(
+                    f"The store {self.path} cannot be written ({error}). The calls in it are safe. Mend its "
+                    "permissions, or copy it with any file ending in -wal beside it, and go on with that "
+                    "store."
+                ) from None
             raise OSError(
-                f"The store {self.path} cannot be written ({error}). The calls in it are safe: make room or "
-                "mend its permissions, and run the same again."
+                f"The store {self.path} cannot be written ({error}). The calls in it are safe. Make room, "
+                "and go on with this store."
             ) from None
         except (sqlite3.DatabaseError, ValueError, TypeError, KeyError, IndexError) as error:
-            raise ValueError(f"The store {self.path} is damaged: {error}.") from None
+            raise self._damaged(error) from None
+
+    def _damaged(self, error: Exception) -> StoreDamaged:
+        return StoreDamaged(
+            f"The store {self.path} is damaged: {error}. Run rareis export on it to save the calls that can "
+            "still be read."
+        )
 
     def _in_use(self) -> ValueError:
         return ValueError(
@@ -206,13 +216,15 @@ class Store:
         )
 
 
-def _add_calls(batch: StoredBatch, records: list[tuple[int, bytes, bytes, str | None]]) -> None:
+def add_calls(batch: StoredBatch, records: list[tuple[int, bytes, bytes, str | None]]) -> None:
     if any(zlib.crc32(places + values) != checksum for checksum, places, values, _ in records):
         raise ValueError("a call fails its checksum")
     finished = [record for record in records if record[3] is None]
     rows = np.frombuffer(b"".join([record[1] for record in finished]), "<i8")
     outputs = np.frombuffer(b"".join([record[2] for record in finished]), "<f8")
-    batch.outputs[rows], batch.done[rows] = outputs.reshape(len(rows), batch.outputs.shape[1]), True
+    # Outputs that were told again replace the earlier ones.
+    rows, last = np.unique(rows[::-1], return_index=True)
+    batch.outputs[rows], batch.done[rows] = outputs.reshape(-1, batch.outputs.shape[1])[::-1][last], True
     # A call that failed may have been made again, with success.
     for _, places, _, failure in records:
         if failure is not None:
@@ -221,26 +233,24 @@ def _add_calls(batch: StoredBatch, records: list[tuple[int, bytes, bytes, str | 
     batch.done[list(batch.failures)] = True
 
 
-def export_calls(store: str | os.PathLike[str], csv: str | os.PathLike[str]) -> int:
-    """Write a store's finished calls as CSV, and return their number."""
-    store, csv = Path(store).expanduser(), Path(csv).expanduser()
-    if csv.exists() and csv.samefile(store):
-        raise ValueError(f"{csv} is the store itself. Name another file for the CSV.")
-    with closing(Store(store, read_only=True)) as opened:
-        run = opened.fact("run") or {"inputs": [], "parts": None}
-        outputs, n_calls = run["parts"] or ["output"], 0
+def array_of(dtype: str, shape: str, checksum: int, data: bytes) -> np.ndarray:
+    if zlib.crc32(data) != checksum:
+        raise ValueError("an array fails its checksum")
+    array = np.frombuffer(data, dtype).reshape(json.loads(shape))
+    return array.astype(array.dtype.newbyteorder("="))
 
-        def rows() -> Iterator[list[Any]]:
-            nonlocal n_calls
-            first_id = 1
-            for number in range(opened.n_batches()):
-                batch = opened.batch(number, len(outputs))
-                for row in np.flatnonzero(batch.done).tolist():
-                    failure = batch.failures.get(row, "")
-                    values = [""] * len(outputs) if failure else batch.outputs[row].tolist()
-                    n_calls += 1
-                    yield [first_id + row, number + 1, *batch.arrays["x"][row].tolist(), *values, failure]
-                first_id += len(batch.done)
 
-        write_csv(csv, ["id", "round", *run["inputs"], *outputs, "failure"], rows())
-    return n_calls
+def belongs_to_store(path: Path) -> bool:
+    """Whether a file is a store, or its log or lock. A store that this process holds is not opened."""
+    store = os.path.realpath(_COMPANION.sub("", str(path)))
+    with suppress(OSError):
+        return store_lock.is_held(store) or _marks(Path(store))[1] == _APPLICATION_ID
+    return False
+
+
+def _marks(path: Path) -> tuple[int, int]:
+    """The format version and the application id in a file's header, or zeros if it is no database."""
+    with path.open("rb") as file:
+        header = file.read(100)
+    is_sqlite = len(header) == 100 and header.startswith(b"SQLite format 3\0")
+    return struct.unpack_from(">I4xI", header, 60) if is_sqlite else (0, 0)

@@ -9,6 +9,7 @@ import sys
 import time
 from abc import ABC, abstractmethod
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -16,6 +17,7 @@ import numpy as np
 
 from rareis_torch._worker.model_call import Fault, ModelCall, call_packed, start_worker
 from rareis_torch._worker.program_call import ProgramCall
+from rareis_torch._worker.watchdog import OWNED, RunMarker
 from rareis_torch.blackbox.parcel import Parcel
 from rareis_torch.errors import ModelError
 
@@ -26,9 +28,10 @@ _MOST_BYTES_IN_A_TASK = 2**18
 
 
 class Workers(ABC):
-    """Runs calls, `count` at a time."""
+    """Runs calls, `count` at a time, for the run with this `marker`."""
 
     count: int
+    marker: RunMarker
 
     @property
     def most_submitted(self) -> int:
@@ -53,12 +56,14 @@ class Workers(ABC):
         """End whatever this object started."""
 
 
-def start_workers(call: ModelCall, count: int, executor: Any) -> Workers:
+def start_workers(call: ModelCall, count: int, executor: Any, marker: RunMarker) -> Workers:
     if executor is not None:
-        return _Dask(call, executor) if _is_dask(executor) else _Executor(call, executor)
+        return (_Dask if _is_dask(executor) else _Executor)(call, executor, marker)
     if count == 1:
-        return _ThisProcess(call)
-    return _Threads(call, count) if isinstance(call.fn, ProgramCall) else _Processes(Parcel(call), count)
+        return ThisProcess(call, marker)
+    if isinstance(call.fn, ProgramCall):
+        return _Threads(call, count, marker)
+    return _Processes(Parcel(call), count, marker)
 
 
 def _is_dask(executor: Any) -> bool:
@@ -66,11 +71,11 @@ def _is_dask(executor: Any) -> bool:
     return distributed is not None and isinstance(executor, distributed.Client)
 
 
-class _ThisProcess(Workers):
+class ThisProcess(Workers):
     count = most_submitted = 1
 
-    def __init__(self, call: ModelCall) -> None:
-        self._call = call
+    def __init__(self, call: ModelCall, marker: RunMarker) -> None:
+        self._call, self.marker = call, marker
 
     def submit(self, x: np.ndarray) -> Future:
         future: Future = Future()
@@ -81,8 +86,8 @@ class _ThisProcess(Workers):
 class _Threads(Workers):
     """An external program is a process of its own, and only needs a thread to wait for it."""
 
-    def __init__(self, call: ModelCall, count: int) -> None:
-        self._call, self.count, self._pool = call, count, ThreadPoolExecutor(count)
+    def __init__(self, call: ModelCall, count: int, marker: RunMarker) -> None:
+        self._call, self.count, self.marker, self._pool = call, count, marker, ThreadPoolExecutor(count)
 
     def submit(self, x: np.ndarray) -> Future:
         return self._pool.submit(self._call, x)
@@ -94,8 +99,8 @@ class _Threads(Workers):
 class _Processes(Workers):
     """A pool of one for each worker: a death then costs one call, and shows which input caused it."""
 
-    def __init__(self, parcel: Parcel, count: int) -> None:
-        self._token, self._packed, self.count = parcel.token, parcel.packed, count
+    def __init__(self, parcel: Parcel, count: int, marker: RunMarker) -> None:
+        self._token, self._packed, self.count, self.marker = parcel.token, parcel.packed, count, marker
         self._pools: list[Any] = [None] * count
         self._calls: list[Future | None] = [None] * count
 
@@ -134,14 +139,15 @@ class _Processes(Workers):
         variables = {name: os.environ.get(name, threads) for name in _THREAD_VARIABLES}
         # Loky would restart a worker whose model takes up memory, which is what large models do.
         variables["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e18"
+        variables[self.marker.name] = OWNED
         return loky.ProcessPoolExecutor(
             1, initializer=start_worker, initargs=(self._packed, os.getpid()), env=variables
         )
 
 
 class _Executor(Workers):
-    def __init__(self, call: ModelCall, executor: Any) -> None:
-        self._parcel, self._executor = Parcel(call), executor
+    def __init__(self, call: ModelCall, executor: Any, marker: RunMarker) -> None:
+        self._parcel, self._executor, self.marker = Parcel(call), executor, marker
         self.count = getattr(executor, "_max_workers", None) or _ASSUMED_WORKERS
         self._stand_in: _Processes | None = None
 
@@ -165,7 +171,7 @@ class _Executor(Workers):
         if not (isinstance(error, BrokenExecutor) and isinstance(self._executor, ProcessPoolExecutor)):
             return super().death(error)
         # One death ends a standard process pool for good, so workers of our own take over.
-        self._stand_in = self._stand_in or _Processes(self._parcel, self.count)
+        self._stand_in = self._stand_in or _Processes(self._parcel, self.count, self.marker)
         return self._stand_in.death(error)
 
     def close(self) -> None:
@@ -174,8 +180,8 @@ class _Executor(Workers):
 
 
 class _Dask(Workers):
-    def __init__(self, call: ModelCall, client: Any) -> None:
-        parcel = Parcel(call)
+    def __init__(self, call: ModelCall, client: Any, marker: RunMarker) -> None:
+        parcel, self.marker, self._runs_programs = Parcel(call), marker, isinstance(call.fn, ProgramCall)
         self._client, self._token = client, parcel.token
         self._packed = parcel.packed
         if len(self._packed) > _MOST_BYTES_IN_A_TASK:
@@ -213,3 +219,8 @@ class _Dask(Workers):
         if not isinstance(error, sys.modules["distributed"].KilledWorker):
             return super().death(error)
         return Fault("The Dask workers that ran this call died.")
+
+    def close(self) -> None:
+        if self._runs_programs and self._client.status == "running":
+            with suppress(OSError):
+                self._client.run(self.marker.end, on_error="ignore")

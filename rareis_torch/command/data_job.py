@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from rareis_torch.command.problem_keys import problem_keys_in_errors, with_problem_keys
 from rareis_torch.command.running import estimates_for, print_estimates, save_run
 from rareis_torch.digits import rounded
 from rareis_torch.estimators import Estimator
@@ -19,13 +20,6 @@ from rareis_torch.problems import Risk
 from rareis_torch.result import Estimate
 
 DATA_PROBLEMS = ("portfolio", "claims")
-_ARGUMENTS = (
-    "decimal|date_order|encoding|sheet|return_bound|weights|positions|horizon|"
-    "column|date_column|years|threshold|count|censored|per_claim|per_year"
-)
-# The library's messages name its arguments. On the command line these are keys of the problem.
-_PROBLEM_ARGUMENT = re.compile(rf"(?<![\w./])(?=(?:{_ARGUMENTS})=)|(?<=set )(?=encoding\.)")
-
 Extras = dict[str, dict[str, Any]]
 
 
@@ -38,7 +32,7 @@ def run_on_data(
         checked_resamples(resamples)
     fitted = _fitted(typed_in, **keys)
     resamples = fitted.usual_resamples if resamples is None else resamples
-    problem, summary = Risk(fitted.model, measures), _with_config_keys(str(fitted))
+    problem, summary = Risk(fitted.model, measures), with_problem_keys(str(fitted))
     print(summary, flush=True)
     estimates = estimates_for(problem, estimator, settings, folder)
     seed = next(iter(estimates.values())).seed
@@ -48,13 +42,13 @@ def run_on_data(
         extras, lines = _of_portfolio(fitted, estimates, measures, resamples, seed)
     print_estimates(estimates, lines)
     print("The 95% interval covers sampling error only, not the error of the fit.")
-    doubts = list(map(_with_config_keys, fitted.warnings))
+    doubts = list(map(with_problem_keys, fitted.warnings))
     estimates = {name: replace(e, warnings=[*doubts, *e.warnings]) for name, e in estimates.items()}
     description = {
         "inputs": problem.model.inputs.names,
         "output": problem.output,
         **fitted.description(),
-        "notes": list(map(_with_config_keys, fitted.notes)),
+        "notes": list(map(with_problem_keys, fitted.notes)),
         "loss": summary.splitlines()[0],
         "summary": summary,
         "tail_plots": fitted.tail_plots(),
@@ -104,23 +98,19 @@ def _fitted(typed_in: Path, name: str, **keys: Any) -> Claims | Portfolio:
     for key in ("weights", "positions"):
         if isinstance(keys.get(key), str) and keys[key].startswith("{"):
             keys[key] = _by_name(key, keys[key])
-    try:
+    with problem_keys_in_errors():
         return claims(path, **keys) if name == "claims" else portfolio(path, **keys)
-    except ValueError as error:
-        raise ValueError(_with_config_keys(str(error))) from error
 
 
 def _by_name(key: str, text: str) -> dict[str, float]:
     """Parse {name:number,...}. Hydra's own dicts allow too few characters in a name."""
-    pairs = [pair.rpartition(":") for pair in text.strip("{} ").split(",")]
+    pairs = [
+        pair.rpartition(":") for pair in re.findall(r".+?:[^:,]*(?:,|$)", text.strip()[1:].removesuffix("}"))
+    ]
     try:
-        numbers = {name.strip(" '\""): float(value) for name, _, value in pairs}
+        numbers = {name.strip(" '\""): float(value.rstrip(",")) for name, _, value in pairs}
     except ValueError:
         numbers = {}
-    if len(numbers) != len(pairs) or "" in numbers:
+    if not numbers or len(numbers) != len(pairs) or "" in numbers:
         raise ValueError(f"problem.{key} must name each asset once, as in {{A:0.6,B:0.4}}, not {text}.")
     return numbers
-
-
-def _with_config_keys(text: str) -> str:
-    return _PROBLEM_ARGUMENT.sub("problem.", text)

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from rareis_torch.blackbox import Program
+from rareis_torch.blackbox.store import StoreDamaged
+from rareis_torch.command import run_folder
 from rareis_torch.errors import missing_extra
+from rareis_torch.estimators import Estimator
 from rareis_torch.problems import Problem, Risk
+from rareis_torch.runs.journal import Journal, stored_seed
+from rareis_torch.runs.pending import Purpose
+from rareis_torch.runs.provenance import OtherRun
 
 _ARGUMENTS = {
     "workers": "workers",
@@ -20,11 +26,12 @@ _ARGUMENTS = {
     "store": "store",
     "model_version": "version",
     "fingerprint": "fingerprint",
+    "recheck": "recheck",
 }
 
 
 @contextmanager
-def with_model_settings(problem: Problem, settings: dict[str, Any], folder: Path) -> Iterator[Problem]:
+def with_model_settings(problem: Problem, settings: dict[str, Any]) -> Iterator[Problem]:
     given = {key: settings[key] for key in _ARGUMENTS if settings.get(key) is not None}
     if not isinstance(problem, Risk):
         if given:
@@ -36,9 +43,6 @@ def with_model_settings(problem: Problem, settings: dict[str, Any], folder: Path
         changes["store"] = str(changes["store"])
     if settings["repeats"] is not None and changes.get("store", model.store):
         raise ValueError("A store holds one run, so repeats cannot use one.")
-    is_slow = not model.vectorized or settings["problem"]["name"] == "program"
-    if is_slow and model.store is None and settings["repeats"] is None:
-        changes.setdefault("store", _unused_store(folder))
     with ExitStack() as stack:
         if "dask" in given:
             changes["executor"] = stack.enter_context(
@@ -54,10 +58,33 @@ def with_model_settings(problem: Problem, settings: dict[str, Any], folder: Path
         )
 
 
-def _unused_store(folder: Path) -> Path:
-    """A run that names no store starts anew, also in a folder that has been used before."""
-    names = itertools.chain(["calls.sqlite"], (f"calls_{number}.sqlite" for number in itertools.count(2)))
-    return next(folder / name for name in names if not (folder / name).exists())
+def with_automatic_store(problem: Risk, estimator: Estimator, settings: dict[str, Any], folder: Path) -> Risk:
+    """Give a program or a row-by-row model that names no store one in the run's folder.
+
+    The same run goes on from a store that it left there unfinished. A job of a sweep also takes up a finished
+    one, since a scheduler may run it again.
+    """
+    model = problem.model
+    is_slow = not model.vectorized or isinstance(model.fn, Program)
+    if not is_slow or model.store is not None or settings["repeats"] is not None:
+        return problem
+
+    def stored_in(path: Path) -> Risk:
+        return Risk(model.with_settings(store=path), problem.measure, output=problem.output)
+
+    purpose = Purpose(repr(estimator), tuple(map(repr, problem.measures.values())))
+    for path in run_folder.stores(folder):
+        with suppress(OtherRun, StoreDamaged):
+            seed = stored_seed(path) if settings["seed"] is None else settings["seed"]
+            with closing(Journal(path, stored_in(path), estimator, seed or 0)) as journal:
+                batches = journal.batches_from(0)
+            stop = batches[-1].allowance.stop if batches else settings["budget"]
+            is_same = all(b.purpose == purpose for b in batches) and (
+                settings["rtol"] or stop == settings["budget"]
+            )
+            if is_same and (run_folder.is_job_of_sweep(folder) or sum(b.done.sum() for b in batches) < stop):
+                return stored_in(path)
+    return stored_in(run_folder.new_store(folder))
 
 
 def _dask_client(where: str, workers: int | None) -> Any:

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from pathlib import Path
 from typing import Any
 
 from rareis_torch.blackbox import BlackBox, Program
 from rareis_torch.command.model_settings import with_model_settings
+from rareis_torch.command.problem_keys import problem_keys_in_errors
+from rareis_torch.command.returned_files import returned_file, unread_files
 from rareis_torch.command.running import shortest
+from rareis_torch.digits import listed
 from rareis_torch.driver import Pipeline
 from rareis_torch.errors import EstimateWarning, LossesAwaited
 from rareis_torch.estimators import Estimator
 from rareis_torch.inputs import Inputs
 from rareis_torch.problems import Risk
 from rareis_torch.result import Estimate
+from rareis_torch.runs.contradictions import contradictions
 from rareis_torch.runs.exchange import id_column
-
-_TABLE_SUFFIXES = (".csv", ".xlsx", ".txt", ".tsv")
 
 
 def program_model(inputs: str, parts: Any, vectorized: bool, **program: Any) -> BlackBox:
@@ -35,7 +38,7 @@ def run_elsewhere(
     if unusable := [key for key in ("rtol", "repeats", "workers", "dask") if settings[key] is not None]:
         raise ValueError(f"A model that runs elsewhere takes no {' or '.join(unusable)}.")
     keys = settings["problem"]
-    with with_model_settings(declared, settings, run_folder) as problem, warnings.catch_warnings():
+    with with_model_settings(declared, settings) as problem, warnings.catch_warnings():
         assert isinstance(problem, Risk)
         if problem.model.store is None:
             raise ValueError(
@@ -43,37 +46,36 @@ def run_elsewhere(
             )
         warnings.simplefilter("ignore", EstimateWarning)
         folder = (declared.model.store or problem.model.store).parent
-        reading = {key: keys.get(key) for key in ("decimal", "encoding")}
+        reading = {key: keys.get(key) for key in ("decimal", "encoding", "sheet")}
         pipeline = Pipeline(problem, estimator, seed=settings["seed"], device=settings["device"])
-        if not problem.model.store.exists() and (stray := _returned(folder, 1)):
+        if not problem.model.store.exists() and (stray := returned_file(folder, 1, problem, reading)):
             raise ValueError(
                 f"{shortest(stray)} is of a run whose store is gone. Use a new folder for a new run."
             )
-        n_read = 0
+        read: dict[int, Path] = {}
         while True:
             x = pipeline.ask(budget=settings["budget"])
             number = len(pipeline.sample.batches) + (x is not None)
             # Earlier files are read again, so that a correction to one cannot pass unnoticed.
-            for earlier in range(n_read + 1, number + 1):
-                if file := _returned(folder, earlier):
-                    pipeline.tell(file, **reading)
+            files = {
+                k: returned_file(folder, k, problem, reading) for k in range(1, number + 1) if k not in read
+            }
+            for k, file in files.items():
+                if file is not None:
+                    with problem_keys_in_errors():
+                        pipeline.tell(file, replace=keys.get("replace", False), **reading)
+                    read[k] = file
             if x is None:
-                break
+                return pipeline.result()
             if len(pipeline.sample.batches) < number:
-                pipeline.ask(file=folder / f"scenarios_{number}.csv")
-                raise LossesAwaited(
-                    _next_steps(problem, folder, number, len(x), len(pipeline.sample), settings)
-                )
-            n_read = number
-        return pipeline.result()
-
-
-def _returned(folder: Path, number: int) -> Path | None:
-    names = [f"losses_{number}{suffix}" for suffix in _TABLE_SUFFIXES]
-    found = sorted(path for path in folder.glob("*") if path.name.lower() in names)
-    if len(found) > 1:
-        raise ValueError(f"Both {shortest(found[0])} and {found[1].name} are there. Keep the right one.")
-    return found[0] if found else None
+                scenarios = folder / f"scenarios_{number}.csv"
+                asked_at = scenarios.stat().st_mtime if scenarios.exists() else math.inf
+                pipeline.ask(file=scenarios)
+                steps = [_next_steps(problem, folder, number, len(x), len(pipeline.sample), settings)]
+                if unread := unread_files(folder, list(read.values()), asked_at):
+                    steps.append(f"These files in {shortest(folder)} were not read: {listed(unread)}.")
+                doubts = [f"warning: {found}" for found in contradictions(pipeline.sample)]
+                raise LossesAwaited("\n".join([*steps, *doubts]))
 
 
 def _next_steps(problem: Risk, folder: Path, number: int, n: int, done: int, settings: dict[str, Any]) -> str:

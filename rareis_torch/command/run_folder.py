@@ -6,13 +6,14 @@ import json
 import re
 import shlex
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from rareis_torch import __version__
-from rareis_torch.io.files import remove, write_text
+from rareis_torch.io.files import remove, unused_name, write_text
 from rareis_torch.result import Estimate
 
 FORMAT_VERSION = 1
@@ -29,6 +30,24 @@ def clear(folder: Path) -> None:
     """Remove an earlier run's outcome, which could be taken for that of a run that fails."""
     for name in (_RESULT, _REPORT):
         remove(folder / name)
+
+
+def is_job_of_sweep(folder: Path) -> bool:
+    with suppress(OSError):
+        return (
+            "  mode: MULTIRUN" in (folder / ".hydra" / "hydra.yaml").read_text(encoding="utf-8").splitlines()
+        )
+    return False
+
+
+def stores(folder: Path) -> list[Path]:
+    """The stores that runs without store= have left here, the latest first."""
+    found = (path for path in folder.glob("calls*.sqlite") if re.fullmatch(r"calls(_[0-9]+)?", path.stem))
+    return sorted(found, key=lambda path: (len(path.name), path.name), reverse=True)
+
+
+def new_store(folder: Path) -> Path:
+    return unused_name(folder / "calls.sqlite")
 
 
 def write_result(

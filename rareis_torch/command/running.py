@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import os
 import shlex
+import sys
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,10 +19,11 @@ from rareis_torch.command import run_folder
 from rareis_torch.command.choices import (
     MEASURE_NAMES,
 )
-from rareis_torch.command.model_settings import with_model_settings
+from rareis_torch.command.model_settings import with_automatic_store, with_model_settings
 from rareis_torch.driver import Pipeline
 from rareis_torch.errors import EstimateWarning, ModelError
-from rareis_torch.estimators import Estimator
+from rareis_torch.estimators import Estimator, default_estimator
+from rareis_torch.io.files import unused_name
 from rareis_torch.io.spreadsheet import write_csv
 from rareis_torch.problems import Problem, Risk
 from rareis_torch.result import Estimate
@@ -30,13 +33,20 @@ def estimates_for(
     problem: Problem, estimator: Estimator | None, settings: dict[str, Any], folder: Path
 ) -> Any:
     """A dict of estimates for a `Risk`, and else one estimate."""
-    with with_model_settings(problem, settings, folder) as problem, warnings.catch_warnings():
+    with with_model_settings(problem, settings) as problem, warnings.catch_warnings():
         # Each is printed with its estimate.
         warnings.simplefilter("ignore", EstimateWarning)
+        if isinstance(problem, Risk) and problem.model.store is None:
+            problem = with_automatic_store(problem, estimator or default_estimator(problem), settings, folder)
+            if problem.model.store is not None:
+                # A run that is killed cannot say so afterwards.
+                print(
+                    f"Each call is kept as it finishes. {_how_to_go_on(problem.model.store)}", file=sys.stderr
+                )
         pipeline = Pipeline(problem, estimator, seed=settings["seed"], device=settings["device"])
         try:
             return pipeline.estimate(budget=settings["budget"], rtol=settings["rtol"])
-        except (ModelError, KeyboardInterrupt) as error:
+        except BaseException as error:
             if isinstance(problem, Risk):
                 _save_finished_calls(error, problem.model, *pipeline.finished_calls(), folder)
             raise
@@ -45,15 +55,24 @@ def estimates_for(
 def _save_finished_calls(
     error: BaseException, model: BlackBox, x: np.ndarray, outputs: np.ndarray, folder: Path
 ) -> None:
-    if not len(x):
+    if not len(x) or (
+        model.store is not None and not isinstance(error, (ModelError, KeyboardInterrupt, OSError))
+    ):
         return
     path, header = folder / run_folder.FINISHED_CALLS, [*model.inputs.names, *(model.parts or ["output"])]
-    write_csv(path, header, (row.tolist() for row in np.column_stack([x, outputs])))
-    error.add_note(f"The {len(x):,} calls that finished are in {shortest(path)}")
+    # Without a store, an earlier file may be the only record of other calls.
+    path = path if model.store is not None else unused_name(path)
+    with suppress(OSError):
+        write_csv(path, header, (row.tolist() for row in np.column_stack([x, outputs])))
+        error.add_note(f"The {len(x):,} calls that finished are in {shortest(path)}")
     if model.store is not None:
-        error.add_note(
-            f"To go on from them, run the same command with store={shlex.quote(str(shortest(model.store)))}"
-        )
+        error.add_note(_how_to_go_on(model.store))
+
+
+def _how_to_go_on(store: Path) -> str:
+    return (
+        f"To go on from the stored calls, run the same command with store={shlex.quote(str(shortest(store)))}"
+    )
 
 
 def print_estimates(
@@ -79,7 +98,13 @@ def save_run(
     extras: dict[str, dict[str, Any]],
     problem: dict[str, Any],
 ) -> None:
-    result = run_folder.write_result(folder, settings, estimates, extras, problem)
+    try:
+        result = run_folder.write_result(folder, settings, estimates, extras, problem)
+    except OSError as error:
+        solved = next(iter(estimates.values())).problem
+        if isinstance(solved, Risk) and solved.model.store is not None:
+            error.add_note(_how_to_go_on(solved.model.store))
+        raise
     if (report := result.with_name("report.html")).exists():
         print(f"The report is {shortest(report)}")
     print(f"Saved to {shortest(result)}", flush=True)

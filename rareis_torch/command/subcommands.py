@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import warnings
 from pathlib import Path
 from typing import NoReturn
+
+from rareis_torch.errors import EstimateWarning
 
 NAMES = ("summarize", "export")
 
@@ -45,7 +48,8 @@ def _export(arguments: list[str]) -> None:
     given = parser.parse_args(arguments)
     from rareis_torch.blackbox import export_calls
 
-    print(f"Wrote {export_calls(given.store, given.csv):,} calls to {given.csv}")
+    with warnings.catch_warnings(action="always", category=EstimateWarning):
+        print(f"Wrote {export_calls(given.store, given.csv):,} calls to {given.csv}")
 
 
 def _path(text: str) -> Path:

@@ -74,7 +74,9 @@ def declared_marginal(entry: Any) -> Any:
     """A number or a distribution, as `Inputs` takes them."""
     if not isinstance(entry, Mapping):
         try:
-            return _number("it", entry)
+            number = _number("it", entry)
+            # A program may need a constant as an integer, so one that was written without a point stays one.
+            return int(number) if str(entry).strip().lstrip("+-−").isdecimal() else number
         except TypeError:
             raise ValueError(
                 f"give a number, or a law such as {_EXAMPLE}, not {reprlib.repr(entry)}."

@@ -59,6 +59,7 @@ class Inputs:
         self.names = tuple(str(name) for name in named)
         self.labels: Labels = tuple(marginals.keys()) if hasattr(marginals, "keys") else self.names
         self.fixed: dict[int, float] = {}
+        self._whole_constants: list[int] = []
         self.random_columns: list[int] = []
         # Inputs with one law share a marginal, and are mapped in one call.
         self.groups: list[tuple[Marginal, list[int]]] = []
@@ -66,6 +67,8 @@ class Inputs:
         for column, (name, given) in enumerate(named.items()):
             if isinstance(given, numbers.Real) or getattr(given, "ndim", None) == 0:
                 self.fixed[column] = finite_number(f"The fixed input {name!r}", given)
+                if isinstance(given.item() if hasattr(given, "item") else given, int):
+                    self._whole_constants.append(column)
                 continue
             key = _identity(given)
             if key not in known:
@@ -199,6 +202,18 @@ class Inputs:
         return self.from_normal(
             np.random.default_rng(seed).standard_normal((whole_number("n", n, 0), self.dim))
         )
+
+    def counts(self) -> frozenset[str]:
+        """The names of the inputs that are counts, or constants given as integers."""
+        columns = list(self._whole_constants)
+        for marginal, members in self.groups:
+            law = marginal.law
+            if (
+                law.discrete
+                and not ((marginal.quantile(np.zeros(1)) if law.atoms is None else law.atoms) % 1).any()
+            ):
+                columns += [self.random_columns[j] for j in members]
+        return frozenset(self.names[column] for column in columns)
 
     def rows_of(self, name: str, x: Any) -> np.ndarray:
         """A user's rows `(n, d)` of these inputs, as an array with the columns in order."""

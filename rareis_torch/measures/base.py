@@ -53,6 +53,15 @@ class Reading:
         self.log_ci = (low, min(high, 0.0))
         self.ci = (math.exp(low), math.exp(min(high, 0.0)))
 
+    def take_in(self, other: Reading) -> None:
+        """Widen the interval to hold that of another reading of the same measure."""
+        self.stderr = max(self.stderr, other.stderr, abs(other.value - self.value) / 2)
+        self.diagnostics.pop("equivalent_crude_calls", None)
+        if self.log_ci is None or other.log_ci is None:
+            self.ci = (min(self.ci[0], other.ci[0]), max(self.ci[1], other.ci[1]))
+        else:
+            self.set_log_ci(min(self.log_ci[0], other.log_ci[0]), max(self.log_ci[1], other.log_ci[1]))
+
     def stretch(self, factor: float) -> None:
         """Multiply the standard error, and the interval's reach from the value."""
         self.stderr *= factor

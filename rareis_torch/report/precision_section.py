@@ -17,7 +17,7 @@ from rareis_torch.measures import Exceedance
 from rareis_torch.measures.base import QuantileMeasure
 from rareis_torch.report import plots
 from rareis_torch.report.answers import described
-from rareis_torch.report.content import Panel, Section, tail_probability, typeset
+from rareis_torch.report.content import Panel, Section, tail_probability
 
 if TYPE_CHECKING:
     from rareis_torch.result import Estimate
@@ -46,12 +46,14 @@ def precision(calls: Calls | None, results: Sequence[Estimate]) -> Section:
         if path := _path(calls, result):
             panels += _settling(result, path) if result is first else []
             panels += _errors(result, path)
-        if 2 * first.n_calls < (worth := result.diagnostics.get("equivalent_crude_calls", 0)) < math.inf:
+        if gain := digits.gain_over_crude(result.diagnostics, result.n_calls):
             subject = f" ({described(result)[0]})" if len(results) > 1 else ""
-            savings.append(f"{typeset(digits.count(worth))}{subject}")
+            savings.append(f"{gain} times{subject}")
     text = f"The run took {first.n_calls:,} {digits.unit(first.diagnostics)}."
     if savings:
-        text += f" To be as precise, crude Monte Carlo would need about {' or '.join(savings)}."
+        text += f" With as many, crude Monte Carlo's standard error would be {' or '.join(savings)} as large."
+    if stored := digits.stored_calls(first.diagnostics):
+        text += f" {stored}."
     return Section("How precise the answer is", text, panels + (_surrogate(calls, first) if calls else []))
 
 

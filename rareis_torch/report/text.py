@@ -26,14 +26,12 @@ def printed(result: Estimate) -> str:
     if "changed" in found:
         changed = digits.listed(found["changed"]) or "nothing"
         lines.append(f"  what if       {changed} changed; it was {found['baseline']:.6g}")
-    crude_calls = found.get("equivalent_crude_calls", math.nan)
-    worth = (
-        f", worth {digits.count(crude_calls)} crude ones"
-        if 2 * result.n_calls < crude_calls < math.inf
-        else ""
-    )
-    lines.append(f"  {digits.unit(found):<14}{result.n_calls:,}{worth}")
+    lines.append(f"  {digits.unit(found):<14}{result.n_calls:,}")
     if extra_calls := found.get("surrogate_model_calls"):
         lines.append(f"                and {extra_calls:,} beyond the budget, as its own surrogate")
+    if stored := digits.stored_calls(found):
+        lines.append(f"  stored calls  {stored}")
+    if gain := digits.gain_over_crude(found, result.n_calls):
+        lines.append(f"  std. error    {gain} times smaller than crude Monte Carlo's")
     lines.append(f"  run           {result.estimator}, seed {result.seed}, {result.seconds:.1f} s")
     return "\n".join([*lines, *(f"  warning: {text}" for text in result.warnings)])

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 
+from rareis_torch._utils.arrays import Labelled, are_positions
 from rareis_torch.blackbox import BlackBox
 from rareis_torch.errors import ModelError
+from rareis_torch.io.files import is_changed
 from rareis_torch.io.spreadsheet import as_text, write_csv
 from rareis_torch.problems import Risk
 from rareis_torch.runs.pending import PendingBatch, stacked
@@ -40,24 +43,54 @@ def open_ids(sample: Sample, pending: PendingBatch) -> np.ndarray:
 
 def write_scenarios(path: str | os.PathLike[str], sample: Sample, pending: PendingBatch) -> None:
     names = pending.problem.model.inputs.names
+    if is_changed(Path(path).expanduser()) and _has_scenarios(path, sample, pending):
+        return
     rows = zip(open_ids(sample, pending).tolist(), pending.x[~pending.done], strict=True)
     write_csv(path, [id_column(names), *names], ([number, *x.tolist()] for number, x in rows))
+
+
+def _has_scenarios(path: str | os.PathLike[str], sample: Sample, pending: PendingBatch) -> bool:
+    """Whether a table has every open scenario, under its id."""
+    from rareis_torch.inputs.tables import read_table
+
+    model = pending.problem.model
+    with suppress(ValueError):
+        table = read_table(path)
+        ids, echoed = _ids_and_inputs(table, model.inputs.names)
+        is_open = np.isin(ids, wanted := open_ids(sample, pending))
+        inputs = {j: table.numbers(column)[is_open] for j, column in echoed.items()}
+        returned = Returned(ids[is_open], np.empty(0), str(path), inputs)
+        _check_scenarios(returned, pending.x[returned.ids - len(sample) - 1], model)
+        return bool(np.isin(wanted, ids).all()) and len(echoed) == len(model.inputs)
+    return False
+
+
+def has_outputs(path: Path, problem: Risk, **reading: Any) -> bool:
+    """Whether a file of scenarios has gained a column with anything in it."""
+    from rareis_torch.inputs.tables import read_table
+
+    table, names = read_table(path, **reading), problem.model.inputs.names
+    own = {_column(table, name) for name in (id_column(names), *names)}
+    return any(table.kind(j) == "number" for j in range(len(table.names)) if j not in own)
 
 
 def from_values(
     outputs: Any, ids: Any, sample: Sample, pending: PendingBatch | None, model: BlackBox
 ) -> Returned:
     """Without `ids`, the outputs are those of all open scenarios, in order."""
+    if ids is None and pending is None:
+        raise ValueError("No scenarios are waiting for their losses; call ask first.")
+    told, k = Labelled.of("losses", outputs), model.n_outputs
     if ids is None:
-        if pending is None:
-            raise ValueError("No scenarios are waiting for their losses; call ask first.")
+        assert pending is not None
         ids = open_ids(sample, pending)
-    try:
-        outputs = np.array(outputs.detach().cpu() if isinstance(outputs, torch.Tensor) else outputs, float)
-    except (TypeError, ValueError):
-        raise TypeError(f"losses must be numbers, or the path of a table, not {outputs!r:.100}.") from None
-    ids, k = np.asarray(ids), model.n_outputs
-    if ids.ndim != 1 or ids.dtype.kind not in "iuf" or (ids % 1).any():
+        outputs = _in_order_asked(told, ids)
+    else:
+        given = Labelled.of("ids", ids)
+        ids, outputs = given.values, _in_order_of_ids(told, given)
+    if outputs.ndim == 2:
+        outputs = Labelled("losses", outputs, (None, told.labels[1])).ordered(None, model.parts)
+    if ids.ndim != 1 or not (ids % 1 == 0).all():
         raise ValueError("ids must be a list of whole numbers.")
     if outputs.shape != (len(ids), k) and not (k == 1 and outputs.shape == ids.shape):
         wanted = (len(ids),) if k == 1 else (len(ids), k)
@@ -65,16 +98,58 @@ def from_values(
     return Returned(ids.astype(np.int64), outputs.reshape(-1, k), "losses", {})
 
 
-def from_file(path: str | os.PathLike[str], problem: Risk, **reading: Any) -> Returned:
-    from rareis_torch.inputs.tables import read_table
+def _in_order_asked(told: Labelled, ids: np.ndarray) -> np.ndarray:
+    """The outputs by their index, which may hold the rows' positions or their `ids`."""
+    index = told.labels[0] if told.values.ndim else None
+    if index is None or len(index) != len(ids):
+        return told.values
+    if are_positions(index) or set(index) == set(ids.tolist()):
+        return told.values[np.argsort(np.array(index))]
+    if (
+        np.array(index).dtype.kind in "iu"
+        and (np.diff(np.array(index)) < 0).any()
+        and len(set(index)) == len(index)
+    ):
+        raise ValueError(
+            "The index of losses is out of order, and holds neither the positions from 0 nor the ids of the "
+            "scenarios. Pass a plain array in the order asked, or give ids."
+        )
+    return told.values
 
-    model = problem.model
-    table, names = read_table(path, **reading), model.inputs.names
+
+def _in_order_of_ids(told: Labelled, ids: Labelled) -> np.ndarray:
+    """The outputs in the order of `ids`: by an index that the two share, or that holds the ids."""
+    index = told.labels[0] if told.values.ndim else None
+    if index is None or ids.values.shape != (len(index),):
+        return told.values
+    if ids.labels[0] is not None and set(ids.labels[0]) == set(index):
+        return told.row_for_row(ids)
+    if set(index) == set(ids.values.tolist()):
+        return told.row_for_row(Labelled("ids", ids.values, (tuple(map(int, ids.values)),)))
+    if are_positions(index) and (np.diff(np.array(index)) < 0).any() and (np.diff(ids.values) > 0).all():
+        raise ValueError(
+            "The index of losses is out of order while ids are in order, so it is unclear which loss has "
+            "which id. Pass both as columns of one data frame, or both as plain arrays."
+        )
+    return told.values
+
+
+def _ids_and_inputs(table: Table, names: tuple[str, ...]) -> tuple[np.ndarray, dict[int, int]]:
+    """The ids `(m,)`, and the table's column for each input that it has."""
     at = table.find(id_column(names))
     ids = table.numbers(at)
     if (is_bad := ~(np.abs(ids) < 2**53) | (ids % 1 != 0)).any():
         raise table.error(int(is_bad.argmax()), at, "is not the id of a scenario.")
     echoed = {j: column for j, name in enumerate(names) if (column := _column(table, name)) is not None}
+    return ids.astype(np.int64), echoed
+
+
+def from_file(path: str | os.PathLike[str], problem: Risk, **reading: Any) -> Returned:
+    from rareis_torch.inputs.tables import read_table
+
+    model = problem.model
+    table, names = read_table(path, **reading), model.inputs.names
+    at, (ids, echoed) = table.find(id_column(names)), _ids_and_inputs(table, names)
     if model.parts is None:
         columns = [_output_column(table, {at, *echoed.values()}, problem.output)]
     else:
@@ -83,11 +158,14 @@ def from_file(path: str | os.PathLike[str], problem: Risk, **reading: Any) -> Re
         ]
     outputs = np.column_stack([_outputs(table, column) for column in columns])
     inputs = {j: table.numbers(column) for j, column in echoed.items() if column not in columns}
-    return Returned(ids.astype(np.int64), outputs, str(path), inputs)
+    return Returned(ids, outputs, str(path), inputs)
 
 
-def accept(returned: Returned, asked: list[PendingBatch], problem: Risk) -> None:
-    """Keep the new outputs, and those that replace a failure. If an id is wrong, none is kept."""
+def accept(returned: Returned, asked: list[PendingBatch], problem: Risk, last_replaceable: float) -> None:
+    """Keep the new outputs, and those that replace a failure. If an id is wrong, none is kept.
+
+    Up to the id `last_replaceable`, an output may also replace an earlier one.
+    """
     x, before = stacked(asked, problem)
     is_open = ~np.concatenate([np.zeros(0, bool), *(batch.done for batch in asked)])
     values, counts = np.unique(returned.ids, return_counts=True)
@@ -101,11 +179,18 @@ def accept(returned: Returned, asked: list[PendingBatch], problem: Risk) -> None
     with np.errstate(invalid="ignore"):
         has_output, had_output = ~np.isnan(returned.outputs.sum(1)), ~np.isnan(before[places]).any(1)
     _check_scenarios(returned, x[places], model)
-    _check_unchanged(returned, before[places], has_output & had_output)
+    differs = (
+        has_output & had_output & ~np.isclose(returned.outputs, before[places], rtol=1e-6, atol=0).all(1)
+    )
+    if (is_refused := differs & (returned.ids > last_replaceable)).any():
+        raise ValueError(
+            f"{returned.source} has other outputs for {named(returned.ids[is_refused])} than were returned "
+            "before. Is the file of this round? If the earlier outputs were wrong, set replace=True."
+        )
     failed, start = ~has_output & is_open[places], 0
     for batch in asked:
         is_inside = (start <= places) & (places < start + len(batch.done))
-        if (new := is_inside & has_output & ~had_output).any():
+        if (new := is_inside & has_output & (differs | ~had_output)).any():
             batch.keep(places[new] - start, returned.outputs[new], None)
         if (new := is_inside & failed).any() and model.on_failure != "raise":
             batch.keep(places[new] - start, np.full_like(returned.outputs[new], np.nan), _NO_OUTPUT)
@@ -141,15 +226,6 @@ def _check_scenarios(returned: Returned, x: np.ndarray, model: BlackBox) -> None
 def _unit_of_rounding(values: np.ndarray) -> float:
     values = values[np.isfinite(values)]
     return next((10.0**-digits for digits in range(16) if np.array_equal(values.round(digits), values)), 0.0)
-
-
-def _check_unchanged(returned: Returned, before: np.ndarray, is_old: np.ndarray) -> None:
-    is_same = np.isclose(returned.outputs, before, rtol=1e-6, atol=0).all(1)
-    if (differs := is_old & ~is_same).any():
-        raise ValueError(
-            f"{returned.source} has other outputs for {named(returned.ids[differs])} than were returned "
-            "before. Is the file of this round? If the earlier outputs were wrong, start a new run."
-        )
 
 
 def id_column(names: tuple[str, ...]) -> str:

@@ -7,6 +7,7 @@ import json
 import secrets
 from contextlib import closing, suppress
 from dataclasses import asdict
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +15,15 @@ import numpy as np
 import torch
 
 from rareis_torch import storage
-from rareis_torch.blackbox.fingerprint import changed_pieces, fingerprint_of
 from rareis_torch.blackbox.store import Store
 from rareis_torch.estimators.base import Allowance, Estimator
 from rareis_torch.measures import Reading
 from rareis_torch.problems import Risk
 from rareis_torch.runs.pending import PendingBatch, Purpose
+from rareis_torch.runs.provenance import OtherRun, Provenance
 from rareis_torch.sample import Batch
 
 _MOST_VALUES_COMPARED = 2**16
-_MOST_CHANGES_NAMED = 5
 
 
 def stored_seed(path: Path | None) -> int | None:
@@ -49,12 +49,10 @@ class Journal:
         self._store = Store(path)
         try:
             self._check_run()
-            self._pieces = fingerprint_of(model.fn)
-            self._state = self._checked_state()
+            self.provenance = Provenance(self._store, model)
         except BaseException:
             self._store.close()
             raise
-        self._has_noted_state = self._has_called = False
 
     @property
     def identity(self) -> str | None:
@@ -63,9 +61,7 @@ class Journal:
 
     def close(self) -> None:
         try:
-            if self._has_called:
-                with suppress(OSError):
-                    self._note_state()
+            self.provenance.close()
         finally:
             self._store.close()
 
@@ -77,6 +73,7 @@ class Journal:
         if not pending.is_saved:
             if number == 0:
                 self._store.set_fact("run", self._run)
+                self._store.set_fact("label", {"version": self._run["version"]})
                 self._store.set_fact("identity", secrets.token_hex(8))
             facts = {"share": pending.batch.share, **asdict(pending.allowance), **asdict(pending.purpose)}
             arrays = {name: tensor.numpy() for name, tensor in pending.batch.tensors().items()}
@@ -84,13 +81,18 @@ class Journal:
             pending.is_saved = True
         while pending.unsaved:
             rows, cause = pending.unsaved[0]
-            if not self._has_called:
-                self._store.set_fact("model", {"pieces": self._pieces, "state": sorted(self._state)})
-                self._has_called = True
+            self.provenance.before_calls_are_stored()
             self._store.add_calls(number, rows, pending.outputs[rows], cause)
             del pending.unsaved[0]
-            if not self._has_noted_state:
-                self._note_state()
+            self.provenance.after_calls_are_stored()
+
+    @property
+    def doubts(self) -> list[str]:
+        """What any run of this store doubted about how its outputs were read."""
+        return self._store.fact("doubts") or []
+
+    def add_doubt(self, text: str) -> None:
+        self._store.set_fact("doubts", [*self.doubts, text])
 
     def recall(self, question: Any) -> Reading | None:
         """The reading that an earlier run gave to this question, which its surrogates had a part in."""
@@ -103,33 +105,14 @@ class Journal:
     def remember(self, question: Any, reading: Reading) -> None:
         # Only a shortcut is lost where the store cannot be written.
         with suppress(OSError):
+            self.provenance.keep_dates()
             self._store.set_fact(_name_of(question), json.dumps(storage.plain(asdict(reading), tagged=True)))
 
     def _check_run(self) -> None:
         stored = self._store.fact("run") if self._store.n_batches() else self._run
         for name, own in self._run.items():
-            if stored[name] != own:
-                raise self._refusal(f"with {name} {stored[name]!r:.300}, and this run has {own!r:.300}")
-
-    def _checked_state(self) -> set[str]:
-        """The pieces that the model changes by itself, such as counters. No other may differ."""
-        stored = self._store.fact("model")
-        if stored is None or not self._store.has_outputs():
-            return set()
-        changed = changed_pieces(stored["pieces"], self._pieces, set(stored["state"]))
-        if changed and self._problem.model.fingerprint:
-            named = ", ".join(changed[:_MOST_CHANGES_NAMED]) + ", ..." * (len(changed) > _MOST_CHANGES_NAMED)
-            raise self._refusal(
-                f"for another model (changed: {named})",
-                " If its outputs are as before, as after mending a crash, set fingerprint=False.",
-            )
-        return set(stored["state"])
-
-    def _note_state(self) -> None:
-        self._has_noted_state = True
-        if changed := changed_pieces(self._pieces, fingerprint_of(self._problem.model.fn), self._state):
-            self._state.update(changed)
-            self._store.set_fact("model", {"pieces": self._pieces, "state": sorted(self._state)})
+            if stored[name] != own and name != "version":
+                raise self.refusal(f"with {name} {stored[name]!r:.300}, and this run has {own!r:.300}")
 
     def _restored(self, number: int) -> PendingBatch:
         model = self._problem.model
@@ -155,20 +138,26 @@ class Journal:
         """The weights hold only if today's inputs turn the stored normals into the stored scenarios."""
         inputs = self._problem.model.inputs
         if z.shape[1] != inputs.dim:
-            raise self._refusal("for other inputs (another copula, or others are fixed)")
+            raise self.refusal("for other inputs (another copula, or others are fixed)")
         step = max(min(x.size // _MOST_VALUES_COMPARED, len(x) // 256), 1)
         then, now = x[::step], inputs.from_normal(z[::step])
         differs = np.abs(now - then) > 1e-7 * (np.abs(then) + np.median(np.abs(then), 0))
         if differs.any():
-            raise self._refusal(
+            raise self.refusal(
                 f"for other inputs (the law of {inputs.names[differs.any(0).argmax()]!r} differs)"
             )
 
-    def _refusal(self, how: str, advice: str = "") -> ValueError:
-        return ValueError(
-            f"The store {self._store.path} was made {how}. Name a new store for a new run.{advice}"
-        )
+    def refusal(self, how: str, advice: str = "") -> OtherRun:
+        return OtherRun.of(self._store, how, advice)
 
 
 def _name_of(question: Any) -> str:
-    return f"reading {hashlib.sha256(repr(question).encode(errors='replace')).hexdigest()[:32]}"
+    text = repr((_source_digest(), question)).encode(errors="replace")
+    return f"reading {hashlib.sha256(text).hexdigest()[:32]}"
+
+
+@cache
+def _source_digest() -> str:
+    """A reading that other code worked out, even under the same version number, is worked out anew."""
+    package = Path(storage.__file__).parent
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(package.rglob("*.py")))).hexdigest()

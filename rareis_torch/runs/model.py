@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-import time
+import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any
@@ -12,16 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rareis_torch import __version__
 from rareis_torch.analysis.reach import judge_reach
-from rareis_torch.blackbox.dispatch import Dispatch
-from rareis_torch.blackbox.workers import Workers
 from rareis_torch.errors import ModelError
-from rareis_torch.estimators.base import Allowance, ModelEstimator
+from rareis_torch.estimators.base import Allowance, ModelEstimator, Proposer
 from rareis_torch.likelihood_ratio import WeightedLosses
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.problems import Risk
 from rareis_torch.runs.base import Run
+from rareis_torch.runs.calling import Caller
+from rareis_torch.runs.contradictions import Contradiction, contradictions, with_factors_undone
 from rareis_torch.runs.failures import Failures, counted_loss, with_failures_as
 from rareis_torch.runs.journal import Journal
 from rareis_torch.runs.pending import PendingBatch, Purpose, stacked
@@ -52,8 +51,7 @@ class ModelRun(Run):
         self.problem, self.estimator, self.part_names = problem, estimator, problem.model.parts or ()
         self.most_budget = min(_MOST_CALLS, _MOST_VALUES // len(problem.model.inputs))
         self.earlier = Sample()
-        with usual_torch_settings(device):
-            self._proposer = estimator.start(problem, device)
+        self._proposer = self._new_proposer()
         self._purpose = Purpose(repr(estimator), tuple(labels.values()))
         self._waiting: list[PendingBatch] = []
         self._finished: list[PendingBatch] = []
@@ -61,9 +59,12 @@ class ModelRun(Run):
         self._n_rehearsed = 0
         self._journal: Journal | None = None
         self._store_identity: str | None = None
-        self._resources = ExitStack()
-        self._workers: Workers | None = None
-        self._model_seconds, self._n_made, self._n_submitted = 0.0, 0, 0
+        self._caller = Caller(problem)
+        self._n_told = 0
+        self._is_rechecked = False
+        self._contradictions: tuple[Sample, list[Contradiction]] = self.sample, []
+        self._store_dates: list[str] = []
+        self._store_doubts: list[str] = []
 
     @property
     def spent(self) -> int:
@@ -96,13 +97,17 @@ class ModelRun(Run):
     @contextmanager
     def working(self) -> Iterator[None]:
         """Hold the store, and any workers once they are needed."""
-        with self._resources as resources:
+        with ExitStack() as resources:
             resources.callback(self._let_go)
             if (path := self.problem.model.store) is not None:
                 journal = resources.enter_context(
                     closing(Journal(path, self.problem, self.estimator, self.seed))
                 )
                 self._take_up(journal)
+            self._caller.open(resources, self._journal)
+            if self._journal is not None and self.problem.model.recheck and not self._is_rechecked:
+                self._caller.recheck(self._waiting)
+                self._is_rechecked = True
             try:
                 yield
             except BaseException as error:
@@ -175,12 +180,38 @@ class ModelRun(Run):
         """Every batch whose scenarios have been handed out."""
         return self._finished + self._waiting[:1]
 
-    def take_up_changes(self) -> None:
-        """Store the outputs that were told, and count those that replace a failure in a finished batch."""
+    @contextmanager
+    def being_told(self) -> Iterator[None]:
+        """Afterwards, store the outputs that were told, also where they replace earlier ones."""
+        n_done = sum(int(pending.done.sum()) for pending in self.asked())
+        for pending in self.asked():
+            pending.is_changed = False
+        try:
+            yield
+        finally:
+            self._n_told += sum(int(pending.done.sum()) for pending in self.asked()) - n_done
+            self._take_up_changes()
+
+    def contradictions(self) -> list[Contradiction]:
+        """Rounds that do not fit the earlier ones, where outputs were told or come from the store."""
+        if self._contradictions[0] is not self.sample and (self._n_told or self._n_stored):
+            self._contradictions = self.sample, contradictions(self.sample)
+        return self._contradictions[1]
+
+    @property
+    def _n_stored(self) -> int:
+        """The calls of the sample that an earlier run made."""
+        return max(len(self.sample) - self._caller.n_made - self._n_told, 0)
+
+    def _take_up_changes(self) -> None:
+        has_changed = any(pending.is_changed for pending in self._finished)
         for number, pending in enumerate(self.asked()):
             if self._journal is not None:
                 self._journal.save(number, pending)
-        self.sample = Sample(tuple(pending.finished() for pending in self._finished))
+        if has_changed:
+            self.sample = Sample(tuple(pending.finished() for pending in self._finished))
+            # The surrogates learn anew, as they would in a run that read these outputs from the store.
+            self._proposer, self._n_rehearsed = self._new_proposer(), 0
 
     def finished_calls(self) -> tuple[np.ndarray, np.ndarray]:
         """The inputs `(m, d)` and the model's outputs, `(m,)` or `(m, k)`, of all calls that gave any."""
@@ -191,6 +222,16 @@ class ModelRun(Run):
     def read(self) -> dict[str, Reading]:
         if not self.has_answer:
             return {}
+        readings, contradicted = self._readings(), self.contradictions()
+        for name, reading in readings.items():
+            reading.warnings[:0] = map(str, contradicted)
+            reading.warnings += self._caller.doubts + self._store_doubts * bool(self._n_stored)
+            if any(found.factor for found in contradicted):
+                undone = WeightedLosses.of(with_factors_undone(self.sample, contradicted))
+                reading.take_in(self.problem.measures[name].read(undone))
+        return readings
+
+    def _readings(self) -> dict[str, Reading]:
         measures, policy = self.problem.measures, self.problem.model.on_failure
         cause = next(filter(None, (done.first_cause for done in self._finished)), None)
         if cause is None:
@@ -203,9 +244,12 @@ class ModelRun(Run):
         return readings
 
     def diagnostics(self) -> dict[str, Any]:
-        found = {"rounds": self.n_rounds, "model_seconds": self._model_seconds}
-        if self._n_submitted > self._n_made:
-            found["repeated_calls"] = self._n_submitted - self._n_made
+        caller = self._caller
+        found: dict[str, Any] = {"rounds": self.n_rounds, "model_seconds": caller.seconds}
+        if caller.n_submitted > caller.n_made:
+            found["repeated_calls"] = caller.n_submitted - caller.n_made
+        if self._n_stored:
+            found |= {"stored_calls": self._n_stored, "stored_dates": list(self._store_dates)}
         return found
 
     def last_calls(self) -> tuple[Tensor, Tensor]:
@@ -226,6 +270,7 @@ class ModelRun(Run):
             journal.save(self.n_rounds, self._waiting[0])
             stored = journal.batches_from(self.n_rounds)
         self._journal, self._waiting, self._store_identity = journal, stored, journal.identity
+        self._store_dates, self._store_doubts = journal.provenance.dates, journal.provenance.doubts
         last = stored[-1] if stored else None
         if (
             last
@@ -237,8 +282,19 @@ class ModelRun(Run):
                 f"Finish it with that estimator before going on with {self.estimator}."
             )
 
+    def _checksum(self) -> int:
+        """Of all the losses, since a learning round can be replaced without changing the value."""
+        return zlib.crc32(self.sample.loss.numpy().tobytes())
+
+    def _new_proposer(self) -> Proposer:
+        with usual_torch_settings(self.device):
+            proposer = self.estimator.start(self.problem, self.device)
+            if self.earlier.batches:
+                proposer.borrow(with_failures_as(self.earlier, math.inf))
+        return proposer
+
     def _let_go(self) -> None:
-        self._journal = self._workers = None
+        self._journal = None
 
     def _proposed(self, number: int, allowance: Allowance) -> Batch:
         # Failures are offered as the largest losses, so that any estimator looks for more of them.
@@ -261,26 +317,19 @@ class ModelRun(Run):
                 self._proposed(number, Allowance(start, allowance.stop, allowance.learn_only))
 
     def _call_model(self, pending: PendingBatch, bar: Progress) -> None:
-        model, block = self.problem.model, pending.batch.block
-        self._workers = self._workers or self._resources.enter_context(model.started())
-        dispatch, started = Dispatch(model, self._workers, pending.x), time.perf_counter()
+        block = pending.batch.block
         ends = block.bincount().cumsum(0).tolist() if bar.shown and block is not None else []
         n_blocks_shown = _FEWEST_BLOCKS_SHOWN - 1
-        try:
-            with closing(
-                dispatch.run(np.flatnonzero(~pending.done), bar.shown or bool(model.store))
-            ) as calls:
-                for finished in calls:
-                    pending.keep(finished.rows, finished.outputs, finished.cause)
-                    self._n_made += len(finished.rows)
-                    self.save()
-                    bar.spent(len(finished.rows))
-                    while n_blocks_shown < len(ends) and pending.done[: ends[n_blocks_shown]].all():
-                        n_blocks_shown += 1
-                        self._show_interval(pending, ends, n_blocks_shown, bar)
-        finally:
-            self._model_seconds += time.perf_counter() - started
-            self._n_submitted += dispatch.n_submitted
+
+        def store_and_show(n_rows: int) -> None:
+            nonlocal n_blocks_shown
+            self.save()
+            bar.spent(n_rows)
+            while n_blocks_shown < len(ends) and pending.done[: ends[n_blocks_shown]].all():
+                n_blocks_shown += 1
+                self._show_interval(pending, ends, n_blocks_shown, bar)
+
+        self._caller.call(pending, bar.shown, store_and_show)
 
     def _show_interval(self, pending: PendingBatch, ends: list[int], n_blocks: int, bar: Progress) -> None:
         if not self.sample.n_blocks or n_blocks == len(ends):
@@ -290,7 +339,7 @@ class ModelRun(Run):
     def _reviewed(self, measure: Measure, reading: Reading) -> Reading:
         if reading.is_exact:
             return reading
-        question = (__version__, self.n_rounds, self._purpose, repr(measure), reading.value, reading.ci)
+        question = (self.n_rounds, self._purpose, repr(measure), reading.value, reading.ci, self._checksum())
         if self._journal is not None and (known := self._journal.recall(question)):
             return known
         self._catch_up()

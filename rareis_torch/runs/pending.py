@@ -30,6 +30,7 @@ class PendingBatch:
         failures: The cause of each call that is done and failed, by row.
         unsaved: Calls that the store has yet to take, as (rows, cause of failure).
         is_saved: Whether the store has the batch itself.
+        is_changed: Set whenever calls are kept.
     """
 
     batch: Batch
@@ -42,6 +43,7 @@ class PendingBatch:
     failures: dict[int, str] = field(default_factory=dict)
     unsaved: list[tuple[np.ndarray, str | None]] = field(default_factory=list)
     is_saved: bool = False
+    is_changed: bool = False
 
     @classmethod
     def proposed(cls, batch: Batch, problem: Risk, allowance: Allowance, purpose: Purpose) -> PendingBatch:
@@ -66,7 +68,7 @@ class PendingBatch:
                 self.failures.pop(row, None)
         if self.problem.model.store is not None:
             self.unsaved.append((rows, cause))
-        self.done[rows] = True
+        self.done[rows], self.is_changed = True, True
 
     def forget_failures(self) -> None:
         """Have the calls that failed made again."""

@@ -1,0 +1,165 @@
+"""Reading the numbers that an external program wrote."""
+
+from __future__ import annotations
+
+import csv
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from rareis_torch.errors import ProgramError, ProgramMisfit
+
+_ID_NAME = re.compile(
+    r"|#|((scenario|sample|case|run|row)[ _]?)?(id|index|nr|no|number)|scenario|sample|case|run|row"
+)
+# Fortran leaves out the letter to make room for an exponent of three digits.
+_BARE_EXPONENT = re.compile(r"(?<=[0-9.])(?=[-+][0-9]{3}$)")
+_MAY_HAVE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+# Fewer rows than this can be numbered 1 to n by chance, as by a count of iterations.
+_FEWEST_TO_LOOK_NUMBERED = 8
+
+
+@dataclass
+class OutputReader:
+    """Turns a program's text into outputs `(m, k)`, in the order of its inputs.
+
+    Attributes:
+        source: What messages call the text.
+        is_log: Whether other lines may come first, as in standard output.
+        decimal: "point" or "comma", or None until the user or a number shows which.
+    """
+
+    names: tuple[str, ...]
+    parts: tuple[str, ...]
+    source: str
+    is_log: bool
+    decimal: str | None
+
+    def read(self, text: str, x: np.ndarray) -> tuple[np.ndarray, str | None]:
+        """The outputs for the inputs `x` `(m, d)`, and any reason to doubt that they were read rightly."""
+        n, written = len(x), [line.strip() for line in text.splitlines() if line.strip()]
+        lines = written[-n:] if self.is_log else written
+        separator = next((mark for mark in self._separators() if lines and mark in lines[-1]), None)
+        rows = _split(lines, separator)
+        header = rows.pop(0) if len(rows) == n + 1 and not _is_number(rows[0][-1]) else None
+        if len(rows) != n:
+            raise ProgramError(
+                f"The program wrote {len(lines)} lines to {self.source}, for {n} rows of inputs."
+            )
+        if len({len(row) for row in rows}) > 1:
+            raise ProgramError(f"The rows of {self.source} differ in length.")
+        if header is not None and len(header) + 1 == len(rows[0]):
+            # R writes no name above its row names.
+            header = ["", *header]
+        columns = self._columns(header, len(rows[0]))
+        outputs = self._numbers([row[j] for row in rows for j in columns], separator).reshape(n, -1)
+        others = {
+            name.strip(): [row[j] for row in rows] for j, name in enumerate(header or ()) if j not in columns
+        }
+        doubt = self._doubt_about_log(written[:-n], separator, len(rows[0])) if self.is_log else None
+        return outputs[self._row_order(others, x)], doubt
+
+    def _separators(self) -> str:
+        return ";\t" if self.decimal == "comma" else ";\t,"
+
+    def _columns(self, header: list[str] | None, width: int) -> list[int]:
+        wanted = [name.strip().casefold() for name in self.parts or ["loss"]]
+        if header is not None and len(header) == width:
+            found = [name.strip().casefold() for name in header]
+            if all(found.count(name) == 1 for name in wanted):
+                return [found.index(name) for name in wanted]
+        if width == len(wanted) and (header is None or width == 1):
+            return list(range(width))
+        raise ProgramError(
+            f"{self.source} has {width} numbers in a row. It needs {len(wanted)} without a header, or a "
+            f"header that names {', '.join(self.parts or ['loss'])}."
+        )
+
+    def _numbers(self, cells: list[str], separator: str | None) -> np.ndarray:
+        cells = [cell.strip().strip('"') for cell in cells]
+        decimal, with_comma = self.decimal, [cell for cell in cells if "," in cell]
+        if decimal is None and with_comma and separator == ";":
+            if all(map(_MAY_HAVE_THOUSANDS.fullmatch, with_comma)):
+                raise ProgramMisfit(
+                    f"The program wrote {with_comma[0]!r} to {self.source}, which may have a decimal or a "
+                    "thousands mark. Set decimal=point or decimal=comma."
+                )
+            decimal = "comma"
+        numbers = [_number(cell, decimal) for cell in cells]
+        if None in numbers:
+            hint = " If it has a decimal or a thousands comma, set decimal=comma or decimal=point." * bool(
+                with_comma
+            )
+            cell = cells[numbers.index(None)]
+            raise ProgramError(f"The program wrote {cell!r:.60} to {self.source}, not a number.{hint}")
+        self.decimal = decimal
+        return np.array(numbers)
+
+    def _row_order(self, others: dict[str, list[str]], x: np.ndarray) -> np.ndarray:
+        """Where each row of inputs stands among the outputs, by the `others` columns of their file."""
+        n, order = len(x), np.arange(len(x))
+        columns = {
+            name: np.array([_number(c, self.decimal) for c in cells], float) for name, cells in others.items()
+        }
+        for name, values in columns.items():
+            if name in self.names or np.isnan(values).any() or (np.diff(values) >= 0).all():
+                continue
+            is_numbered = values.min() in (0, 1) and (np.diff(np.sort(values)) == 1).all()
+            is_id = bool(_ID_NAME.fullmatch(name.casefold()))
+            if is_numbered and is_id:
+                order = np.argsort(values)
+            elif is_id or (is_numbered and n >= _FEWEST_TO_LOOK_NUMBERED and "rank" not in name.casefold()):
+                raise ProgramMisfit(
+                    f"The column {name!r} of {self.source} suggests that its rows are not in the order of "
+                    "the inputs. Keep that order, or number the rows from 1 in a column named id."
+                )
+        for name in columns.keys() & self.names:
+            asked, echoed = x[:, self.names.index(name)], columns[name][order]
+            slack = 0.01 * np.abs(asked).max()
+            is_shuffled = np.allclose(np.sort(echoed), np.sort(asked), rtol=0, atol=slack)
+            if is_shuffled and not np.allclose(echoed, asked, rtol=0, atol=2 * slack):
+                raise ProgramMisfit(
+                    f"The column {name!r} of {self.source} holds that input in another order. Keep the order "
+                    "of the inputs, or number the rows from 1 in a column named id."
+                )
+        return order
+
+    def _doubt_about_log(self, earlier: list[str], separator: str | None, width: int) -> str | None:
+        if not any(len(row) == width and all(map(_is_number, row)) for row in _split(earlier, separator)):
+            return None
+        return (
+            "The program printed more lines of numbers than it had rows of inputs, and the last lines were "
+            "taken as its outputs. If it prints a number after them, such as a timing, the answer is wrong: "
+            "print that to standard error, or use output_file."
+        )
+
+
+def decoded(data: bytes) -> str:
+    return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
+
+
+def _split(lines: list[str], separator: str | None) -> list[list[str]]:
+    return [
+        line.split() if separator is None else next(csv.reader([line], delimiter=separator)) for line in lines
+    ]
+
+
+def _is_number(cell: str) -> bool:
+    return _number(cell, "comma") is not None or _number(cell, None) is not None
+
+
+def _number(cell: str, decimal: str | None) -> float | None:
+    """Also in Fortran's forms, 1.5D+03 and 0.1234-100. An empty cell is NaN, and other text is None."""
+    cell = cell.strip().strip('"').lower()
+    if cell in ("", "na"):
+        return np.nan
+    if decimal == "comma" and "," in cell:
+        cell = cell.replace(".", "").replace(",", ".") if "." not in cell.partition(",")[2] else "?"
+    elif decimal == "point":
+        cell = re.sub(r"(?<=[0-9]),(?=[0-9]{3}\b)", "", cell)
+    cell = cell.replace("d", "e").replace("q", "e")
+    try:
+        return float(_BARE_EXPONENT.sub("e", cell) if "." in cell else cell)
+    except ValueError:
+        return None
