@@ -167,8 +167,8 @@ def test_ctrl_c_ends_the_programs_wherever_they_run(tmp_path, where, request):
 
 
 def test_a_child_that_a_program_leaves_behind_ends_with_the_run(tmp_path):
-    script = f"for how in '' setsid; do $how sleep 600 & echo $! >> {tmp_path}/pids; done; cp inputs.csv outputs.csv"
-    crude(rt.Program(["sh", "-c", script]))
+    script = f"for how in '' setsid; do $how sleep 600 & echo $! >> {tmp_path}/pids; done"
+    crude(rt.Program(["sh", "-c", f"{script}; cp inputs.csv outputs.csv"]))
     assert have_ended(pids(tmp_path / "pids", 2))
 
 

@@ -38,7 +38,7 @@ def test_a_value_arrives_as_it_was_meant(argument, value):
 
 
 @settings(derandomize=True, max_examples=200, deadline=None, database=None)
-@given(st.text("aé1.,:=$'\"{}[]()\\ ?#", max_size=8))
+@given(st.text("aé1.,:=$'\"{}[]()\\ ?#", max_size=8).filter(lambda name: "\\${" not in name))
 def test_any_name_of_a_column_arrives(name):
     assert received(f"problem.column=x{name}") == f"x{name}"
 

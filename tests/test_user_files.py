@@ -130,7 +130,7 @@ def test_a_round_that_contradicts_the_others_is_named_and_can_be_replaced(rareis
     answer(3)
     mended = rareis(*ELSEWHERE).estimates["value_at_risk"]
     assert mended["value"] == pytest.approx(721, rel=0.005) and not mended["warnings"]
-    assert found["ci"][0] < mended["value"] < found["ci"][1]
+    assert (found["ci"][0] or -np.inf) < mended["value"] < found["ci"][1]
 
 
 def test_a_contradiction_is_shown_before_the_next_round_is_paid_for(rareis):  # noqa: F811
@@ -173,7 +173,7 @@ def test_stale_and_sorted_losses_are_named(last_round, cause):
 
 def test_any_output_can_be_replaced_on_request():
     run, right = told(lambda y: y[2])
-    with pytest.raises(ValueError, match="other outputs for id 151.*replace=True"):
+    with pytest.raises(ValueError, match=r"other outputs for id 151.*replace=True"):
         run.tell([right[0] + 0.01], ids=[151])
     run.tell([right[0] + 0.01], ids=[151], replace=True)
     assert run.result().sample.loss[150] == right[0] + 0.01

@@ -60,7 +60,7 @@ def _of_claims(
     fitted: Claims, estimates: dict[str, Estimate], measures: dict[str, Measure], resamples: int, seed: int
 ) -> tuple[Extras, dict[str, list[str]]]:
     """Each estimate's further entries, and its further printed lines."""
-    errors = fitted.fit_errors(estimates, resamples, seed) if resamples else {}
+    errors = fitted.fit_errors(estimates, resamples, seed) if resamples and fitted.is_fitted else {}
     extras, lines = Extras(), dict[str, list[str]]()
     for name, result in estimates.items():
         own = errors.get(name, [None, None])

@@ -28,7 +28,8 @@ def quoted(argument: str, is_sweep: bool) -> str:
     if not value or value == "null" or (is_sweep and _SWEEP_FUNCTION.fullmatch(value)):
         return argument
     if key in (*_NAME_KEYS, *_BY_NAME_KEYS, "problem.parts"):
-        value = re.sub(r"(?<!\\)\$\{", r"\\${", value)
+        # An odd number of backslashes makes ${ text, and a user may have typed one already.
+        value = re.sub(r"(\\*)\$\{", lambda found: "\\" * (len(found[1]) | 1) + "${", value)
     if value[0] in "'\"" or (key == "problem.censored" and re.fullmatch(r"[\d.,_e+]+", value)):
         # It is quoted already, or a limit and not the name of a column.
         return f"{typed_key}={value}"

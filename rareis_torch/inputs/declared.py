@@ -129,7 +129,7 @@ def shape_names(family: Any) -> list[str]:
 
 def _copula(entry: Any) -> Copula | None:
     keys = _keys("copula", entry, required=("name",), optional=(*_MATRICES, "df", "theta"))
-    name = str(keys["name"]).strip().lower()
+    name = keys["name"].strip().lower() if isinstance(keys["name"], str) else reprlib.repr(keys["name"])
     if name == "independent":
         _keys("An independent copula", entry, required=("name",))
         return None
@@ -140,7 +140,9 @@ def _copula(entry: Any) -> Copula | None:
             return GumbelCopula(_number(key, keys[key]))
         return GumbelCopula.from_kendall(_matrix(key, keys[key]))
     if name not in ("gaussian", "student"):
-        raise ValueError(f"The copula's name must be gaussian, student, gumbel or independent, not {name!r}.")
+        raise ValueError(
+            f"The copula's name must be gaussian, student, gumbel or independent, not {name!r:.200}."
+        )
     given = [key for key in _MATRICES if key in keys]
     if len(given) != 1:
         raise ValueError(f"A {name} copula needs one of {', '.join(_MATRICES)}.")

@@ -10,10 +10,16 @@ import numpy as np
 
 MOST_CELLS = 50 * 10**6
 CHUNK = 2**15
+_SAMPLED_ROWS = 200
 
 
 class TableError(ValueError):
     """A table cannot be read, or can be read in more than one way."""
+
+
+def spread(n: int) -> slice:
+    """Enough of `n` rows to judge a column by."""
+    return slice(None, None, max(n // _SAMPLED_ROWS, 1))
 
 
 def text_of(cell: str | float) -> str:

@@ -7,20 +7,15 @@ from collections import Counter
 
 import numpy as np
 
-from rareis_torch.inputs.grid import Grid, TableError
+from rareis_torch.inputs.grid import Grid, TableError, spread
 from rareis_torch.inputs.spellings import is_missing, looks_like_date, looks_like_value
 
-_SAMPLED_ROWS = 200
+_MOST_HEADER_ROWS = 3
 _SUMMARY = re.compile(r"(grand |sub)?(totale?s?|summe|sum|gesamt(summe)?|average|mean)\b.{0,20}", re.I)
 
 
-def spread(n: int) -> slice:
-    """Enough of `n` rows to judge a column by."""
-    return slice(None, None, max(n // _SAMPLED_ROWS, 1))
-
-
-def names_and_body(source: str, grid: Grid, notes: list[str]) -> tuple[list[str], Grid]:
-    """A name for each column, empty where it has none, and the rows of data."""
+def names_and_body(source: str, grid: Grid, notes: list[str]) -> tuple[list[str], Grid, list[list[str]]]:
+    """A name for each column, empty where it has none; the rows of data; and the last rows above them."""
     sample = [grid.row(i) for i in range(len(grid))[spread(len(grid))]]
     value_columns = _value_columns(sample)
     if not value_columns:
@@ -41,8 +36,10 @@ def names_and_body(source: str, grid: Grid, notes: list[str]) -> tuple[list[str]
         raise TableError(f"{source} has no rows below its header.")
     if header is None:
         notes.append("The file has no header, so its columns are named by position.")
-        return [""] * int(np.bincount(body.lengths).argmax()), body
-    return ["", *names] if _has_row_names(names, body) else names, body
+        return [""] * int(np.bincount(body.lengths).argmax()), body, []
+    if _has_row_names(names, body):
+        return ["", *names], body, []
+    return names, body, [grid.row(i) for i in range(start)[-_MOST_HEADER_ROWS:]]
 
 
 def _value_columns(sample: list[list[str]]) -> list[int]:

@@ -9,21 +9,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rareis_torch.errors import one_of
+from rareis_torch.inputs import price_kinds
 from rareis_torch.inputs.grid import TableError, text_of
+from rareis_torch.inputs.index_columns import COUNTER_NAME
+from rareis_torch.inputs.price_layouts import by_day_and_asset
 from rareis_torch.inputs.tables import Table
 
 # A column of plain numbers with such a name holds serial days, Unix times or decimal years.
 _TIME_NAME = re.compile(
     r"(trad(e|ing).?)?(date|dates|datum|fecha|data|day|tag|time|datetime|timestamp)", re.I
 )
-COUNTER_NAME = re.compile(r"#|n[or]\.?|id|obs|index|row.?(names?|number)?|unnamed: 0|column 1", re.I)
 _CALENDAR_NAME = re.compile(r"year|quarter|month|week|weekday|day", re.I)
-# "Open" and "Low" are left out, since they are also tickers.
-_QUOTE_FIELDS = frozenset(("high", "volume", "vol.", "adj close"))
 _TIME_OF_DAY = re.compile(r"[0-9]{1,2}:[0-9]{2}.*")
 # In fewer rows than this, whole prices may well rise every day.
 _FEWEST_ROWS_OF_UNNAMED_COUNTER = 20
 _LONGEST_DAILY_STEP = 4
+_PERIODS = {"week": 7, "month": 30.4, "quarter": 91.3, "half-year": 182.6, "year": 365.25}
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Returns:
     Attributes:
         values: `(n, d)`, with a column for each of `names`.
         rows: The line `(n,)` of the file that holds the later price of each return.
+        period: The time from one row to the next, such as "day" or "month".
         notes: How the file was read.
         warnings: Reasons to check the file.
     """
@@ -40,24 +43,37 @@ class Returns:
     names: tuple[str, ...]
     values: np.ndarray
     rows: np.ndarray
+    period: str
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
 
-def log_returns(table: Table, assets: Sequence[str] | None = None) -> Returns:
+def log_returns(
+    table: Table,
+    assets: Sequence[str] | None = None,
+    kind: str | None = None,
+    price_column: str | None = None,
+) -> Returns:
     """The returns of the named columns, or else of all that hold prices.
 
     A row without any price is no trading day, and is skipped. A row that lacks only some prices takes
     with it the returns into and out of that day, so that every return left spans one day.
+
+    Args:
+        kind: What the numbers are, among `price_kinds.KINDS`. By default the numbers show it.
+        price_column: The field that holds the prices, in a layout that has several for each asset.
     """
+    one_of("values", kind, (None, *price_kinds.KINDS))
+    table = by_day_and_asset(table, price_column, assets)
     notes, warnings = list(table.notes), list[str]()
     chosen = None if assets is None else [table.find(name) for name in assets]
     roles = {j: "price" if j in (chosen or ()) else _role(table, j) for j in range(len(table.names))}
     columns = [j for j, role in roles.items() if role == "price"] if chosen is None else chosen
-    _check_assets(table, columns, named=chosen is not None)
+    _check_assets(table, columns)
     if others := [f"{table.names[j]} ({role})" for j, role in roles.items() if role != "price"]:
         notes.append(f"Not assets: {', '.join(others)}.")
-    prices = np.column_stack([_prices(table, j) for j in columns])
+    prices = np.column_stack([table.numbers(j) for j in columns])
+    warnings += [text for j in columns for text in table.doubts_about_gaps(j)]
     order = np.flatnonzero(~np.isnan(prices).all(1))
     if len(order) < len(prices):
         notes.append(f"Rows without any price were skipped: {len(prices) - len(order):,}.")
@@ -67,22 +83,39 @@ def log_returns(table: Table, assets: Sequence[str] | None = None) -> Returns:
         warnings.append(
             "The columns of dates differ, and only the first is used. Prices in one row must be of one day."
         )
-    if clocks:
-        order = _by_date(table, (calendars or clocks)[0], prices, order, notes, warnings)
+    days_apart = 1.0
+    if (times := _times(table, (calendars or clocks)[:1], roles)) is not None:
+        order, days_apart = _by_date(table, *times, prices, order, notes)
     elif any(role == "counter" and _falls(table.numbers(j)) for j, role in roles.items()):
         warnings.append(
             "The row counter falls, but without dates the top row is taken as the oldest. "
             "If it is the newest, reverse the rows or add dates."
         )
-    missing = np.isnan(prices[order]).sum(0)
-    values = np.diff(np.log(prices[order]), axis=0)
+    period = _period(days_apart)
+    if period != "day":
+        warnings.append(
+            f"Rows are about {days_apart:.0f} days apart, so the loss is over one {period}, not one day."
+        )
+    if kind is None:
+        kind = price_kinds.kind_of_values(table, columns, prices[order], days_apart)
+        warnings += price_kinds.doubts_about_rates(table, columns, prices) if kind == "prices" else []
+    if kind == "prices":
+        if chosen is None:
+            price_kinds.check_not_quotes(table, columns, prices[order])
+            warnings += _doubts_about_sums(table, columns, prices)
+        for j in columns:
+            _check_prices(table, j)
+        values, rows = np.diff(np.log(prices[order]), axis=0), order[1:]
+    else:
+        notes.append(f"The numbers were read as values={kind}, and not as prices.")
+        values, rows = price_kinds.as_log_returns(table, columns, order, kind), order
     complete = ~np.isnan(values).any(1)
-    if missing.any():
+    if (missing := np.isnan(prices[order]).sum(0)).any():
         counts = ", ".join(f"{table.names[j]} {n:,}" for j, n in zip(columns, missing, strict=True) if n)
         text = f"Missing prices ({counts}) leave out {(~complete).sum():,} of {len(values):,} daily returns."
         (warnings if complete.sum() < 0.8 * len(values) else notes).append(text)
     names = tuple(table.names[j] for j in columns)
-    return Returns(names, values[complete], table.rows[order[1:]][complete], tuple(notes), tuple(warnings))
+    return Returns(names, values[complete], table.rows[rows][complete], period, tuple(notes), tuple(warnings))
 
 
 def _role(table: Table, column: int) -> str:
@@ -114,37 +147,78 @@ def _role(table: Table, column: int) -> str:
     return "counter" if in_steps_of_one or shuffled or (one_way and evident) else "price"
 
 
-def _check_assets(table: Table, columns: list[int], named: bool) -> None:
+def _check_assets(table: Table, columns: list[int]) -> None:
     names = [table.names[j] for j in columns]
     if not names:
         raise TableError(f"{table.path} has no column of prices. Its columns are {', '.join(table.names)}.")
     name, count = Counter(names).most_common(1)[0]
     if count > 1:
-        raise TableError(f"{table.path}: the asset {name!r} occurs {count} times. Give each its own name.")
-    fields = {name.lower() for name in names}
-    if not named and len(names) > 1 and _QUOTE_FIELDS & fields:
         raise TableError(
-            f"{table.path}: {', '.join(names)} look like the quotes of one asset, not like several assets. "
-            "Name the closing prices in weights, as in weights={Close:1}."
+            f"{table.path}: the asset {name!r} occurs {count} times. Give each its own name, or set "
+            "price_column=<field> if the header has two rows."
         )
 
 
-def _prices(table: Table, column: int) -> np.ndarray:
+def _doubts_about_sums(table: Table, columns: list[int], prices: np.ndarray) -> list[str]:
+    is_sum = np.isclose(2 * prices, prices.sum(1, keepdims=True), rtol=1e-3).all(0) & (len(columns) > 2)
+    return [
+        f"{table.names[j]} is the sum of the other columns, and was held as one more asset. Name the assets "
+        "in weights."
+        for j in np.array(columns)[is_sum]
+    ]
+
+
+def _check_prices(table: Table, column: int) -> None:
     prices = table.numbers(column)
     if (prices <= 0).any():
         advice = "Leave the cell empty if the price is missing."
         if (prices < 0).mean() > 0.2:
-            advice = "The column looks like returns; give closing prices."
+            advice = "The column looks like returns; if all do, set values=returns."
         raise table.error(int((prices <= 0).argmax()), column, f"is not a price above 0. {advice}")
-    return prices
+
+
+def _times(table: Table, clock: list[int], roles: dict[int, str]) -> tuple[int, np.ndarray] | None:
+    """A column that tells the time, and each row's day `(n,)`, or else a number that rises with it."""
+    if clock:
+        if table.kind(clock[0]) == "date":
+            return clock[0], table.dates(clock[0])
+        numbers = table.numbers(clock[0])
+        if (
+            _within(numbers // 100, 1800, 2200)
+            and _within(numbers % 100, 1, 12)
+            and not (numbers % 1 > 0).any()
+        ):
+            return clock[0], _first_days(numbers // 100, numbers % 100)
+        return clock[0], numbers
+    calendar = {table.names[j].lower(): j for j, role in roles.items() if role == "calendar"}
+    if "year" not in calendar or not _within(table.numbers(calendar["year"]), 1800, 2200):
+        return None
+    parts = {name: table.numbers(j) for name, j in calendar.items()}
+    days = _first_days(parts["year"], parts.get("month", 3 * parts.get("quarter", 1) - 2))
+    days = days + np.array(parts.get("day", 1) - 1).astype("timedelta64[D]")
+    return (calendar["year"], days) if len(np.unique(days)) == len(days) else None
+
+
+def _first_days(years: np.ndarray, months: np.ndarray | int) -> np.ndarray:
+    return ((years - 1970) * 12 + months - 1).astype("datetime64[M]").astype("datetime64[D]")
+
+
+def _within(numbers: np.ndarray, low: float, high: float) -> bool:
+    return not ((numbers < low) | (numbers > high)).any()
+
+
+def _period(days_apart: float) -> str:
+    if days_apart <= _LONGEST_DAILY_STEP:
+        return "day"
+    named = (name for name, days in _PERIODS.items() if abs(days_apart / days - 1) < 0.1)
+    return next(named, f"{days_apart:.0f}-day period")
 
 
 def _by_date(
-    table: Table, column: int, prices: np.ndarray, order: np.ndarray, notes: list[str], warnings: list[str]
-) -> np.ndarray:
-    """The rows `order`, oldest first and with each day once."""
-    is_calendar = table.kind(column) == "date"
-    times = (table.dates(column) if is_calendar else table.numbers(column))[order]
+    table: Table, column: int, times: np.ndarray, prices: np.ndarray, order: np.ndarray, notes: list[str]
+) -> tuple[np.ndarray, float]:
+    """The rows `order`, oldest first and with each day once, and the usual days between two of them."""
+    times, is_calendar = times[order], times.dtype.kind == "M"
     if np.isnan(times).any():
         raise table.error(order[np.isnan(times).argmax()], column, "is not a date, but the row has prices.")
     if (times[1:] < times[:-1]).any():
@@ -159,13 +233,15 @@ def _by_date(
     if len(repeats):
         notes.append(f"Rows that repeat another, date and all, were skipped: {len(repeats):,}.")
     order, times = np.delete(order, repeats), np.delete(times, repeats)
-    if is_calendar and len(times) > 1:
+    if len(times) < 2:
+        return order, 1.0
+    step = float(np.median(np.diff(times).astype(float)))
+    if is_calendar:
         notes.append(f"The prices run from {times[0]} to {times[-1]}.")
-        if (step := np.median(np.diff(times).astype(int))) > _LONGEST_DAILY_STEP:
-            warnings.append(
-                f"Rows are about {step:g} days apart, so the loss is over that time, not one day."
-            )
-    return order
+        return order, step
+    # A spreadsheet's serial days, decimal years, and Unix times in seconds or milliseconds.
+    units = {(10_000, 80_000): 1, (1800, 2200): 365.25, (1e8, 5e9): 1 / 86_400, (1e11, 5e12): 1 / 86_400_000}
+    return order, next((step * days for span, days in units.items() if _within(times, *span)), 1.0)
 
 
 def _falls(values: np.ndarray) -> bool:

@@ -47,6 +47,24 @@ _COMPACT_DATE = re.compile(rf"((?:19|20)[0-9]{{2}})([01][0-9])([0-3][0-9]){_TIME
 _COMPACT_SHAPE = re.compile(rf"(0000)(00)(00){_TIME}")
 _ZERO_FOR_ANY_DIGIT = str.maketrans("123456789", "000000000")
 _LAST_TWO_DIGIT_YEAR = 2049
+_YEAR = r"(?P<year>(?:18|19|20|21)[0-9]{2})"
+_MONTH_FORMS = tuple(
+    map(
+        re.compile,
+        (
+            rf"{_YEAR}(?:[-/]|-?[Mm])(?P<month>[01]?[0-9])",
+            rf"(?P<month>[01]?[0-9])[-/]{_YEAR}",
+            r"(?P<month>[^\W\d_]{3,10})[-/., ]+(?P<year>[0-9]{4}|(?<=-)[0-9]{2})",
+            rf"{_YEAR}[- ]?Q(?P<quarter>[1-4])",
+            rf"Q(?P<quarter>[1-4])[-/ ]?{_YEAR}",
+        ),
+    )
+)
+_SYMBOLS = {"€": "EUR", "£": "GBP", "¥": "JPY", "₹": "INR", "$": "USD", "US$": "USD"}
+_CODES = (
+    "AED ARS AUD BGN BRL CAD CHF CLP CNY COP CZK DEM DKK EUR GBP HKD HUF IDR ILS INR ISK JPY KRW MXN MYR "
+    "NOK NZD PHP PLN RON RUB SAR SEK SGD THB TRY TWD USD ZAR"
+)
 
 
 def is_missing(cell: str) -> bool:
@@ -66,6 +84,29 @@ def looks_like_date(cell: str) -> bool:
     if any(is_number(cell, decimal) for decimal in DECIMAL_MARKS):
         return bool(_COMPACT_DATE.fullmatch(cell))
     return _date_layout(_DATE.fullmatch(cell) or _COMPACT_DATE.fullmatch(cell)) is not None
+
+
+def currency_named(text: str) -> str | None:
+    """The code of a well-known currency with this code or symbol."""
+    return _SYMBOLS.get(text) or (text.upper() if text.upper() in _CODES.split() else None)
+
+
+def currencies_in(shapes: Iterable[str]) -> list[str]:
+    """The currencies that these numbers are written with, each as it was first spelled."""
+    written = sorted(
+        {found for shape in shapes for found in re.findall(r"[A-Z]{0,2}[$€£¥₹]|[A-Z]{3}", shape)}
+    )
+    return list({currency_named(own) or own: own for own in reversed(written)}.values())[::-1]
+
+
+def as_first_day(cell: str) -> str | None:
+    """A month or a quarter, such as 2024-01, Jan 2024 or 2024Q1, written as its first day."""
+    found = next(filter(None, (form.fullmatch(cell) for form in _MONTH_FORMS)), None)
+    if found is None:
+        return None
+    month = found.groupdict().get("month") or str(3 * int(found["quarter"]) - 2)
+    day = f"{found['year']}-{month}-01" if month.isdigit() else f"{month} 1, {found['year']}"
+    return day if looks_like_date(day) else None
 
 
 def number_shapes(cells: Sequence[str]) -> set[str]:

@@ -5,22 +5,26 @@ from __future__ import annotations
 import os
 import unicodedata
 from collections import Counter
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from rareis_torch.digits import listed
 from rareis_torch.inputs import spellings
 from rareis_torch.inputs.delimited import read_text, split_cells
-from rareis_torch.inputs.grid import MOST_CELLS, TableError, in_chunks, text_of
-from rareis_torch.inputs.layout import names_and_body, spread
+from rareis_torch.inputs.grid import MOST_CELLS, TableError, in_chunks, objects, spread, text_of
+from rareis_torch.inputs.layout import names_and_body
 from rareis_torch.inputs.spellings import DATE_ORDERS, DECIMAL_MARKS, is_missing, is_number, looks_like_value
+from rareis_torch.inputs.totals import total_rows
 from rareis_torch.inputs.workbooks import are_floats, frame_columns, is_workbook, read_sheet
 
 # From 1927 to 2118.
 _SERIAL_DAYS = (10_000, 80_000)
+_MOST_COLUMNS_ADDED_UP = 16
 _FLAGS = {
     **dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y", "x", "wahr", "ja", "vrai", "oui"), True),
     **dict.fromkeys(("0", "0.0", "0,0", "false", "f", "no", "n", "falsch", "nein", "faux", "non"), False),
@@ -38,6 +42,8 @@ class Table:
         rows: The line `(n,)` of the file on which each row stands, counted from 1.
         separator: None unless the table is delimited text.
         notes: What was skipped or assumed in reading.
+        header: The last few rows above the data, with a cell for each column.
+        hides_errors: Whether a cell with an error, such as #REF!, is read as an empty one.
     """
 
     path: str
@@ -48,7 +54,44 @@ class Table:
     decimal: str | None
     date_order: str | None
     notes: tuple[str, ...]
-    _numbers: dict[int, np.ndarray] = field(default_factory=dict, repr=False)
+    header: tuple[tuple[str, ...], ...] = ()
+    hides_errors: bool = False
+    _numbers: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False)
+
+    def with_note(self, note: str) -> Table:
+        return replace(self, notes=(*self.notes, note))
+
+    def with_columns(self, chosen: list[int]) -> Table:
+        names, columns = tuple(self.names[j] for j in chosen), tuple(self.columns[j] for j in chosen)
+        return replace(
+            self, names=names, columns=columns, header=(), decimal=self.decimal or self._usual_decimal
+        )
+
+    def without_totals(self) -> Table:
+        """The table without the rows that add up other rows."""
+        numbers = {}
+        for j in [j for j in range(len(self.names))[-_MOST_COLUMNS_ADDED_UP:] if self.kind(j) == "number"]:
+            with suppress(TableError):
+                numbers[j] = self.numbers(j)
+        if not (is_total := total_rows(numbers, self.columns)).any():
+            return self
+        lines = listed(list(map(str, self.rows[is_total])), 10)
+        note = f"Rows that are totals of other rows were left out: {lines}."
+        columns = tuple(cells[~is_total] for cells in self.columns)
+        return replace(self.with_note(note), columns=columns, rows=self.rows[~is_total])
+
+    def has_percent_signs(self, column: int) -> bool:
+        return all(cell.rstrip(")").endswith("%") for cell in _some_present(self.columns[column]))
+
+    def doubts_about_gaps(self, column: int) -> list[str]:
+        """A warning where an empty cell may hide an error."""
+        if not self.hides_errors or not (gaps := self.rows[np.isnan(self.numbers(column))]).size:
+            return []
+        return [
+            f"{self.names[column]} has no value in row {listed(list(map(str, gaps)))}. In this format an "
+            "error such as #REF! cannot be told from an empty cell: check those cells, or save the file as "
+            ".xlsx."
+        ]
 
     def find(self, name: str) -> int:
         """The column with this name. Letter case counts only between names that differ in nothing else."""
@@ -81,7 +124,7 @@ class Table:
         """A column as finite floats `(n,)`, with NaN where a cell is missing."""
         if column not in self._numbers:
             cells = self.columns[column]
-            typed = np.zeros(len(cells), bool) if self.separator else are_floats(cells)
+            typed = are_floats(cells) if cells.dtype == object else np.zeros(len(cells), bool)
             values = np.empty(len(cells))
             values[typed] = cells[typed].astype(float)
             if not typed.all():
@@ -150,6 +193,10 @@ class Table:
             advice = "Set decimal=point or decimal=comma."
             raise self.error(rows[at], column, f"may have a decimal or a thousands mark. {advice}")
         decimal = decimal or "point"
+        if decimal in possible and len(currencies := spellings.currencies_in(shapes)) > 1:
+            at = max(next(i for i, cell in enumerate(cells) if own in cell) for own in currencies[:2])
+            mixed = f"is in another currency than rows above it: the column has {' and '.join(currencies)}."
+            raise self.error(rows[at], column, f"{mixed} Convert all to one.")
         if decimal in possible:
             return np.concatenate([spellings.to_numbers(chunk, decimal) for chunk in in_chunks(cells)])
         at = next(i for i, cell in enumerate(cells) if not (is_missing(cell) or is_number(cell, decimal)))
@@ -193,30 +240,32 @@ def read_table(
     ):
         if value is not None and value not in allowed:
             raise ValueError(f"{name} must be one of {', '.join(allowed)}, not {value!r}.")
+    settings: dict[str, Any] = {"decimal": decimal, "date_order": date_order}
     if isinstance(path, (str, os.PathLike)):
-        path = Path(path).expanduser()
-        label = str(path)
-        names, columns, rows, separator, notes = _file_columns(path, encoding, sheet)
+        table = _from_file(Path(path).expanduser(), encoding, sheet, settings)
     else:
-        names, columns = frame_columns(path)
-        label, rows, separator, notes = "the table", np.arange(len(columns[0])) + 1, None, []
-    used = [j for j, cells in enumerate(columns) if names[j] or _some_present(cells)]
-    tidy_names = tuple(" ".join(names[j].split()) or f"column {j + 1}" for j in used)
-    cells = tuple(columns[j] for j in used)
-    return Table(label, tidy_names, cells, rows, separator, decimal, date_order, tuple(notes))
+        names, columns, header = frame_columns(path)
+        rows = np.arange(len(columns[0])) + 1
+        table = Table(
+            "the table", tuple(names), tuple(columns), rows, None, notes=(), header=header, **settings
+        )
+    used = [j for j, cells in enumerate(table.columns) if table.names[j] or _some_present(cells)]
+    return replace(
+        table,
+        names=tuple(" ".join(table.names[j].split()) or f"column {j + 1}" for j in used),
+        columns=tuple(_with_months_as_days(table.columns[j]) for j in used),
+        header=tuple(tuple(row[j] if j < len(row) else "" for j in used) for row in table.header),
+    ).without_totals()
 
 
-def _file_columns(
-    path: Path, encoding: str | None, sheet: str | None
-) -> tuple[list[str], list[np.ndarray], np.ndarray, str | None, list[str]]:
-    """The names, columns, lines, separator and notes."""
-    separator = None
+def _from_file(path: Path, encoding: str | None, sheet: str | None, settings: dict[str, Any]) -> Table:
+    separator, hides_errors = None, False
     if is_workbook(path):
-        grid, notes = read_sheet(path, None if sheet is None else str(sheet))
+        grid, notes, hides_errors = read_sheet(path, None if sheet is None else str(sheet))
     else:
         text, notes = read_text(path, encoding)
         grid, separator = split_cells(path, text)
-    names, body = names_and_body(str(path), grid, notes)
+    names, body, header = names_and_body(str(path), grid, notes)
     if (too_long := body.filled > len(names)).any():
         row = too_long.argmax()
         hint = " Put numbers that contain a comma in quotes." if separator == "," else ""
@@ -225,7 +274,27 @@ def _file_columns(
     width = max([body.filled.max(), *(j + 1 for j, name in enumerate(names) if name)])
     if width * len(body) > MOST_CELLS:
         raise TableError(f"{path} has more than {MOST_CELLS:,} cells, which is the limit.")
-    return names, [body.column(j) for j in range(width)], body.lines, separator, notes
+    return Table(
+        str(path),
+        tuple(names),
+        tuple(body.column(j) for j in range(width)),
+        body.lines,
+        separator,
+        notes=tuple(notes),
+        header=tuple(map(tuple, header)),
+        hides_errors=hides_errors,
+        **settings,
+    )
+
+
+def _with_months_as_days(cells: np.ndarray) -> np.ndarray:
+    """A column of months or quarters as their first days, so that it is read as dates."""
+    some = [text for text in map(text_of, cells[spread(len(cells))]) if not is_missing(text)]
+    if not some or sum(spellings.as_first_day(text) is not None for text in some) < 0.6 * len(some):
+        return cells
+    texts = list(map(text_of, cells))
+    days = {text: spellings.as_first_day(text) or text for text in set(texts)}
+    return objects(list(map(days.__getitem__, texts)))
 
 
 def _some_present(cells: np.ndarray) -> list[str]:

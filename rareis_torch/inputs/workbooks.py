@@ -6,8 +6,9 @@ import datetime
 import itertools
 import math
 import numbers
-import re
+import sys
 import zipfile
+from collections.abc import Mapping
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -15,12 +16,11 @@ from typing import Any
 import numpy as np
 
 from rareis_torch.inputs.delimited import check_file, tidied
-from rareis_torch.inputs.grid import MOST_CELLS, Grid, TableError, objects
+from rareis_torch.inputs.grid import Grid, TableError, objects, spread
+from rareis_torch.inputs.spellings import looks_like_date
+from rareis_torch.inputs.workbook_checks import check_size, unreadable_cells
 
-LARGEST_UNPACKED_BYTES = 10**9
 _SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_DECLARED_CORNER = re.compile(rb'<dimension ref="(?:\w+:)?([A-Z]+)([0-9]+)"')
-_CELL_WITH_CONTENT = re.compile(rb'<c r="([A-Z]+)([0-9]+)"[^>/]*><[^/]')
 
 
 def is_workbook(path: Path) -> bool:
@@ -30,12 +30,15 @@ def is_workbook(path: Path) -> bool:
         return file.read(4) in _SIGNATURES
 
 
-def read_sheet(path: Path, sheet: str | None) -> tuple[Grid, list[str]]:
-    """The cells of the sheet with this name, or of the first one that is more than a cover; and notes."""
+def read_sheet(path: Path, sheet: str | None) -> tuple[Grid, list[str], bool]:
+    """The cells of the sheet with this name, or of the first one that is more than a cover.
+
+    Also returns notes, and whether cells with errors had to be read as empty ones.
+    """
     import python_calamine as calamine
 
     try:
-        _check_size(path)
+        check_size(path)
         with path.open("rb") as file, calamine.CalamineWorkbook.from_filelike(file) as book:
             sheets = [own for own in book.sheets_metadata if own.typ == calamine.SheetTypeEnum.WorkSheet]
             if sheet is None:
@@ -60,32 +63,80 @@ def read_sheet(path: Path, sheet: str | None) -> tuple[Grid, list[str]]:
     notes = []
     if others := [own.name for own in filled if own is not chosen]:
         notes.append(f"The sheet {chosen.name!r} was read. For {', '.join(others)}, set sheet=<name>.")
-    rows = chosen.to_python()
+    rows, (top, left) = chosen.to_python(), chosen.start or (0, 0)
+    unreadable = unreadable_cells(path, chosen.name)
+    for (row, column), text in (unreadable or {}).items():
+        if 0 <= row - top < len(rows) and 0 <= column - left < chosen.width:
+            rows[row - top][column - left] = text
     cells = plain_cells(objects(list(itertools.chain.from_iterable(rows))))
-    first_line = 1 + (chosen.start or (0, 0))[0]
-    return Grid.of(cells, np.full(len(rows), chosen.width), first_line + np.arange(len(rows))), notes
+    return (
+        Grid.of(cells, np.full(len(rows), chosen.width), top + 1 + np.arange(len(rows))),
+        notes,
+        unreadable is None,
+    )
 
 
-def frame_columns(frame: Any) -> tuple[list[str], list[np.ndarray]]:
-    """The names and cells of a data frame, of a dict of columns, or of an array `(n, d)`."""
-    if isinstance(frame, np.ndarray) and frame.ndim in (1, 2):
+def frame_columns(frame: Any) -> tuple[list[str], list[np.ndarray], tuple[tuple[str, ...], ...]]:
+    """The names, cells and header rows of a data frame, of a dict of columns, or of an array `(n, d)`."""
+    if isinstance(frame, np.ndarray) and frame.dtype.names:
+        frame = {name: frame[name] for name in frame.dtype.names}
+    elif isinstance(frame, np.ndarray) and frame.ndim in (1, 2):
         frame = {f"x{j}": column for j, column in enumerate(np.atleast_2d(frame.T))}
+    elif isinstance(frame, Mapping):
+        frame = _lined_up(frame)
     elif hasattr(frame, "to_frame"):
         frame = frame.to_frame()
     if hasattr(frame, "items"):
-        pairs = list(frame.items())
+        pairs = [*_index_columns(frame), *frame.items()]
     elif hasattr(frame, "columns"):
         pairs = [(name, frame[name]) for name in frame.columns]
     else:
         raise TypeError(
             f"A table must be a path, a data frame or a dict of columns, not {type(frame).__name__}."
         )
-    columns = [np.asarray(column) for _, column in pairs]
+    columns = [_unmasked(column) for _, column in pairs]
     if not columns or len({column.shape for column in columns}) > 1 or columns[0].ndim != 1:
         raise TableError("The table needs columns, each a list of the same length.")
     if not len(columns[0]):
         raise TableError("The table has no rows.")
-    return [str(name) for name, _ in pairs], list(map(_frame_cells, columns))
+    depth = max(len(name) if isinstance(name, tuple) else 0 for name, _ in pairs)
+    header = tuple(
+        tuple(str(name[k]) if isinstance(name, tuple) and k < len(name) else "" for name, _ in pairs)
+        for k in range(depth)
+    )
+    return [str(name) for name, _ in pairs], list(map(_frame_cells, columns)), header
+
+
+def _lined_up(columns: Mapping[Any, Any]) -> Any:
+    """Series whose indexes share labels are joined on them. Any other columns are taken row by row."""
+    pandas, series = sys.modules.get("pandas"), list(columns.values())
+    if pandas is None or not series or not all(isinstance(own, pandas.Series) for own in series):
+        return columns
+    first = series[0].index
+    can_join = all(
+        own.index.equals(first) or (own.index.is_unique and own.index.isin(first).any()) for own in series
+    )
+    return pandas.DataFrame(dict(columns)) if can_join and first.is_unique else columns
+
+
+def _index_columns(frame: Any) -> list[tuple[str, Any]]:
+    """A data frame's index as columns, if it has the days that no column has, perhaps beside tickers."""
+    if not hasattr(frame, "loc") or any(dtype.kind == "M" for dtype in frame.dtypes):
+        return []
+    levels = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
+    levels = [own.to_timestamp() if hasattr(own, "to_timestamp") else own for own in levels]
+    days = [[str(label) for label in own[spread(len(own))]] for own in levels]
+    if not any(
+        all(map(looks_like_date, some)) and len({day[:10] for day in some}) == len(set(some)) for some in days
+    ):
+        return []
+    return [(own.name or "index", own) for own in levels if own.name not in frame.columns]
+
+
+def _unmasked(column: Any) -> np.ndarray:
+    if np.ma.isMaskedArray(column):
+        return np.where(np.ma.getmaskarray(column), math.nan, column.data.astype(object))
+    return np.asarray(column.detach().cpu() if hasattr(column, "detach") else column)
 
 
 def plain_cells(cells: np.ndarray) -> np.ndarray:
@@ -116,34 +167,3 @@ def _plain(cell: Any) -> str | float:
     if isinstance(cell, datetime.date):
         return math.nan if cell != cell else cell.isoformat()[:10]
     return tidied(str(cell)).strip()
-
-
-def _check_size(path: Path) -> None:
-    """The parser unpacks a sheet whole, and fills the rectangle out to its farthest cell."""
-    if not zipfile.is_zipfile(path):
-        return
-    with zipfile.ZipFile(path) as archive:
-        if (size := sum(member.file_size for member in archive.infolist())) > LARGEST_UNPACKED_BYTES:
-            limit = f"the limit is {LARGEST_UNPACKED_BYTES / 1e6:,.0f} MB"
-            raise TableError(f"{path} unpacks to {size / 1e6:,.0f} MB; {limit}.")
-        for name in archive.namelist():
-            if not re.fullmatch(r"xl/worksheets/[^/]*\.xml", name):
-                continue
-            with archive.open(name) as member:
-                declared = _DECLARED_CORNER.findall(member.read(4096))
-            # The declared range also takes in cells that only have a format.
-            if (
-                _area(declared) > MOST_CELLS
-                and _area(_CELL_WITH_CONTENT.findall(archive.read(name))) > MOST_CELLS
-            ):
-                corner = b"".join(declared[0]).decode()
-                raise TableError(
-                    f"{path} has a sheet that reaches to {corner}; the limit is {MOST_CELLS:,} cells. "
-                    "Delete stray cells far from the table."
-                )
-
-
-def _area(corners: list[tuple[bytes, bytes]]) -> int:
-    letters = max({column for column, _ in corners}, key=lambda column: (len(column), column), default=b"")
-    width = sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))
-    return width * max((int(row) for _, row in corners), default=0)

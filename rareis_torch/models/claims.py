@@ -1,4 +1,4 @@
-"""The loss of one year, from a dated list of claims."""
+"""The loss of one year, from a list of claims, a year loss table or an event loss table."""
 
 from __future__ import annotations
 
@@ -35,8 +35,10 @@ from rareis_torch.models.claims_fit import (
     tail_threshold,
 )
 from rareis_torch.models.claims_layers import Cover
+from rareis_torch.models.claims_layouts import claim_columns
 from rareis_torch.models.claims_list import ClaimsList, claims_list
-from rareis_torch.models.claims_year import LARGE_A_YEAR, Year
+from rareis_torch.models.claims_severity import EventSeverity, Severity
+from rareis_torch.models.claims_year import LARGE_A_YEAR, AnnualLoss, Year
 from rareis_torch.result import Estimate
 
 MOST_CLAIMS_A_YEAR = 10**7
@@ -58,7 +60,7 @@ class Claims:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     _listed: ClaimsList
-    _year: Year
+    _year: Year | AnnualLoss
 
     @property
     def mean(self) -> float:
@@ -69,28 +71,33 @@ class Claims:
     def fit(self) -> dict[str, Any]:
         """The parameters, as plain data."""
         count, severity, data = self._year.count, self._year.severity, self._listed.amounts
-        tail = {"threshold": severity.threshold, "n_claims": int((data.values > severity.threshold).sum())}
-        return {
+        found = {
             "n_claims": len(data),
             "years": self._listed.years,
             "count": {"mean": count.mean, "variance": count.variance},
-            "tail": {**tail, "probability": severity.tail_chance, **asdict(severity.tail)},
         }
+        if not isinstance(severity, Severity):
+            return found
+        tail = {"threshold": severity.threshold, "n_claims": int((data.values > severity.threshold).sum())}
+        return found | {"tail": {**tail, "probability": severity.tail_chance, **asdict(severity.tail)}}
+
+    @property
+    def is_fitted(self) -> bool:
+        """False for an event loss table, which is taken as it is and so has no error of a fit."""
+        return isinstance(self._year.severity, Severity)
 
     def tail_plots(self) -> list[dict[str, Any]]:
-        data = self._listed.amounts
-        return [
-            tail_plot(
-                self._listed.column, data, EmpiricalFit.of(data, self._year.severity.threshold).law.law()
-            )
-        ]
+        data, severity = self._listed.amounts, self._year.severity
+        if not isinstance(severity, Severity):
+            return []
+        return [tail_plot(self._listed.column, data, EmpiricalFit.of(data, severity.threshold).law.law())]
 
     def description(self) -> dict[str, Any]:
         return self.fit
 
     @property
     def usual_resamples(self) -> int:
-        return affordable_resamples(len(self._listed.amounts) / 200_000)
+        return affordable_resamples(len(self._listed.amounts) / 200_000) if self.is_fitted else 0
 
     def fit_error(self, result: Estimate, *, resamples: int | None = None, seed: int = 0) -> FitError:
         """How `result`, an estimate on `model`, varies over fits to resampled claims."""
@@ -100,6 +107,8 @@ class Claims:
         self, results: dict[str, Estimate], resamples: int, seed: int
     ) -> dict[str, list[FitError]]:
         """For estimates from one run, the errors of each measure and of that less the mean."""
+        if not self.is_fitted:
+            raise ValueError("Nothing is fitted to an event loss table, so there is no error of a fit.")
         resamples, rng = checked_resamples(resamples), np.random.default_rng(seed)
         points = Points.of(next(iter(results.values())), self.model.inputs, rng)
         measures: list[Measure] = list(map(measure_of, results.values()))
@@ -121,20 +130,28 @@ class Claims:
 
     def __str__(self) -> str:
         year, listed, fit = self._year, self._listed, self.fit
-        tail, censored = fit["tail"], listed.amounts.censored.sum()
-        claims = f"{fit['n_claims']:,} in {listed.years:.4g} years" + f", {listed.period}" * bool(
-            listed.period
-        )
+        censored, n = listed.amounts.censored.sum(), fit["n_claims"]
+        claims = f"{n:,} in {number(listed.years, 4)} years" + f", {listed.period}" * bool(listed.period)
         count = f"Poisson, mean {number(year.count.mean)}"
         if year.count.is_mixed:
             count = (
                 f"negative binomial, mean {number(year.count.mean)}, variance {number(year.count.variance)}"
             )
-        sizes = [
-            f"{fit['n_claims'] - tail['n_claims']:,} up to {number(tail['threshold'])}, as in the data",
-            f"{tail['n_claims']:,} above it: Pareto shape {tail['shape']:.3f}, "
-            f"scale {number(tail['scale'], 3)}",
-        ]
+        if tail := fit.get("tail"):
+            sizes = [
+                f"{n - tail['n_claims']:,} up to {number(tail['threshold'])}, as in the data",
+                f"{tail['n_claims']:,} above it: Pareto shape {tail['shape']:.3f}, "
+                f"scale {number(tail['scale'], 3)}",
+            ]
+        else:
+            claims, sizes = f"{n:,} events with their annual rates", ["as in the table"]
+        if isinstance(year, AnnualLoss):
+            count, inputs = (
+                f"one row for each year; {year.count.mean:.1%} of years have a loss",
+                "the year's loss",
+            )
+        else:
+            inputs = f"claims above {number(year.split, 3)}, largest first, and the total of the smaller ones"
         covers = [
             f"{cover} {per}"
             for cover, per in ((year.per_claim, "per claim"), (year.per_year, "per year"))
@@ -146,23 +163,25 @@ class Claims:
             *labelled("count", [count]),
             *labelled("sizes", sizes),
             *labelled("reinsurance", covers),
-            *labelled(
-                "inputs",
-                [f"claims above {number(year.split, 3)}, largest first, and the total of the smaller ones"],
-            ),
+            *labelled("inputs", [inputs]),
             *labelled("mean year", [number(self.mean)]),
             *(f"  note: {text}" for text in self.notes),
             *(f"  warning: {text}" for text in self.warnings),
         ]
         return "\n".join(lines)
 
-    def _resampled(self, rng: np.random.Generator) -> Year:
+    def _resampled(self, rng: np.random.Generator) -> Year | AnnualLoss:
         """The sizes are drawn from the claims, and the counts from their fitted law."""
         year, data = self._year, self._listed.amounts
+        assert isinstance(year.severity, Severity)
         severity = None
         while severity is None:
             severity = fit_severity(data.resampled(resample_counts(len(data), rng)), year.severity.threshold)
         count = Count(rng.poisson(len(data)) / self._listed.years)
+        if isinstance(year, AnnualLoss):
+            count = Count(
+                max(rng.binomial(len(self._listed.counts), year.count.mean), 1) / len(self._listed.counts)
+            )
         if year.count.is_mixed:
             factors = rng.gamma(year.count.shape, 1 / year.count.shape, len(self._listed.counts))
             counts = rng.poisson(year.count.mean * factors)
@@ -181,9 +200,13 @@ def claims(
     censored: str | float | None = None,
     per_claim: Any = None,
     per_year: Any = None,
+    rate_column: str | None = None,
+    claim_column: str | None = None,
     **reading: Any,
 ) -> Claims:
-    """Fit a count and a law of sizes to the table `claims`, a file or a data frame with a row for each claim.
+    """Fit a count and a law of sizes to the table `claims`, which is a file or a data frame.
+
+    It has a row for each claim or payment, or is a year loss table or an event loss table.
 
     Args:
         column, date_column: The amounts and their dates. Needed only where there is a choice.
@@ -193,17 +216,34 @@ def claims(
         censored: The limit at which amounts were cut, or a column of limits or of 1 and 0.
         per_claim, per_year: Layers on each claim, and then on the year's total: "200 xs 50",
             `{"retention": 50, "limit": 200, "share": 1}`, or a list of these.
+        rate_column: The annual rates of an event loss table, or "none". Needed only where that is unclear.
+        claim_column: The claim numbers by which payments are netted, or "none".
         reading: `decimal`, `date_order`, `encoding` and `sheet`, as in `read_table`.
     """
     one_of("count", count, ("poisson", "negative_binomial"))
     covers = Cover("per_claim", per_claim), Cover("per_year", per_year)
-    listed = claims_list(read_table(claims, **reading), column, date_column, years, censored)
+    table = read_table(claims, **reading)
+    columns = claim_columns(table, column, date_column, rate_column, claim_column, censored)
+    listed = claims_list(table, columns, years, censored)
     data, notes, warnings = listed.amounts, list(listed.notes), list(listed.warnings)
-    severity = fit_severity(data, tail_threshold(data, threshold))
-    assert severity is not None
-    rate, shape = len(data) / listed.years, count_shape(listed.counts)
+    rate = len(data) / listed.years if listed.rates is None else float(listed.rates.sum())
     if rate > MOST_CLAIMS_A_YEAR:
         raise ValueError(f"That is {rate:,.0f} claims a year; the limit is {MOST_CLAIMS_A_YEAR:,}.")
+    if listed.rates is not None:
+        if threshold is not None or count != "poisson":
+            raise ValueError("An event loss table is taken as it is. Leave out threshold= and count=.")
+        events = Year(Count(rate), EventSeverity.of(data.values, listed.rates), *covers, LARGE_A_YEAR)
+        return Claims(events.model(), listed.notes, listed.warnings, listed, events)
+    severity, shape = fit_severity(data, tail_threshold(data, threshold)), count_shape(listed.counts)
+    assert severity is not None
+    if listed.are_annual:
+        if covers[0] or count != "poisson":
+            raise ValueError(
+                "The table has one row for each year, and no single claims. Leave out per_claim= and count=."
+            )
+        annual = AnnualLoss(Count(len(data) / max(len(listed.counts), listed.years)), severity, *covers)
+        warnings += doubts_about_tail(severity, annual.mean, data)
+        return Claims(annual.model(), listed.notes, tuple(warnings), listed, annual)
     year = Year(Count(rate), severity, *covers, LARGE_A_YEAR)
     if count == "poisson":
         judge_poisson(year, listed.counts, notes, warnings)
@@ -220,4 +260,6 @@ def claims(
         notes.append(
             "The model's claims are not cut at a limit. To cut them, set per_claim={retention:<limit>}."
         )
-    return Claims(year.model(), tuple(notes), (*warnings, *doubts_about_tail(year, data)), listed, year)
+    return Claims(
+        year.model(), tuple(notes), (*warnings, *doubts_about_tail(severity, year.mean, data)), listed, year
+    )

@@ -19,7 +19,8 @@ from rareis_torch.inputs.fitting.tails import (
     usual_threshold,
 )
 from rareis_torch.models.claims_compound import Count, quantiles
-from rareis_torch.models.claims_year import Severity, Year
+from rareis_torch.models.claims_severity import Severity
+from rareis_torch.models.claims_year import Year
 
 FEWEST_YEARS = 3
 _FEW_IN_TAIL = 25
@@ -84,11 +85,11 @@ def judge_poisson(year: Year, counts: np.ndarray, notes: list[str], warnings: li
         notes.append(f"{text}.")
 
 
-def doubts_about_tail(year: Year, data: Observations) -> list[str]:
-    severity, doubts = year.severity, [f"{text[0].upper()}{text[1:]}" for text in cap_warning(data)]
+def doubts_about_tail(severity: Severity, mean: float, data: Observations) -> list[str]:
+    doubts = [f"{text[0].upper()}{text[1:]}" for text in cap_warning(data)]
     if (n_large := np.count_nonzero(data.exact > severity.threshold)) < _FEW_IN_TAIL:
         doubts.append(f"{n_large} large claims say little about the tail; the fit may be far off.")
-    if math.isinf(year.mean):
+    if math.isinf(mean):
         doubts.append(
             "With a Pareto shape of 1 or more, the mean year and ES are infinite, and there is "
             "no capital. Check the largest claims, or cut them with per_claim={retention:<limit>}."

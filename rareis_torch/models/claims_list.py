@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-import re
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rareis_torch.digits import listed
 from rareis_torch.errors import positive_number
 from rareis_torch.inputs.fitting.observations import Observations, censoring
 from rareis_torch.inputs.grid import TableError
-from rareis_torch.inputs.prices import COUNTER_NAME
 from rareis_torch.inputs.tables import Table
+from rareis_torch.models.claims_layouts import ClaimColumns, has_numbered_years
 
 _DAYS_A_YEAR = 365.25
-_TIME_NAME = re.compile(r"(.*[ _])?(date|datum|fecha|year|jahr|année|año|anno)([ _].*)?", re.I)
 _YEARS = (1800, 2200)
 # A gap this many times the mean one has a chance of 1 in 400 among Poisson arrivals.
 _LONG_GAP = 6
+_MOST_YEARS = 10**8
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class ClaimsList:
     Attributes:
         period: The time that they cover, in words.
         counts: The claims `(k,)` in each whole year of it; none without dates.
+        rates: For an event loss table, the annual rate `(n,)` of each of the amounts.
+        are_annual: Whether each amount is the loss of a whole year.
     """
 
     column: str
@@ -36,38 +39,135 @@ class ClaimsList:
     counts: np.ndarray
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    rates: np.ndarray | None = None
+    are_annual: bool = False
 
 
 def claims_list(
-    table: Table,
-    column: str | None,
-    date_column: str | None,
-    years: float | None,
-    censored: str | float | None,
+    table: Table, columns: ClaimColumns, years: float | None, censored: str | float | None
 ) -> ClaimsList:
-    notes, warnings = list(table.notes), list[str]()
-    clock = _clock(table, date_column)
-    at = _amount_column(table, clock, censored) if column is None else table.find(str(column))
-    amounts = table.numbers(at)
-    if (amounts < 0).any():
-        raise table.error(int((amounts < 0).argmax()), at, "is below 0. Net each recovery against its claim.")
-    for kind, left_out in (("without an amount", np.isnan(amounts)), ("with an amount of 0", amounts == 0)):
-        if left_out.any():
-            notes.append(f"Rows {kind} were left out: {left_out.sum():,}.")
-    kept = amounts > 0
-    if not kept.any():
-        raise TableError(f"{table.path} has no amount above 0 in column {table.names[at]!r}.")
+    at, clock = columns.amount, columns.clock
+    notes, warnings = list(table.notes), [*columns.warnings, *table.doubts_about_gaps(at)]
+    amounts, kept = _amounts(table, columns, notes, warnings)
     data = Observations.of(
         amounts[kept], None if censored is None else censoring(table, amounts, censored)[kept]
     )
-    if years is not None:
-        years = positive_number("years", years)
-    if clock is None:
+    years = None if years is None else positive_number("years", years)
+    found = ClaimsList(table.names[at], data, years or 1.0, "", np.zeros(0), (), ())
+    if columns.rate is not None:
+        if years not in (None, 1) or censored is not None:
+            raise ValueError("An event loss table has annual rates. Leave out years= and censored=.")
+        rates = table.numbers(columns.rate)
+        if (is_bad := ~(rates >= 0) & kept).any() or not rates[kept].any():
+            raise table.error(
+                int((is_bad | ~is_bad.any()).argmax()), columns.rate, "is not an annual rate above 0."
+            )
+        found = replace(found, rates=rates[kept][data.rows])
+    elif clock is None:
         if years is None:
             raise TableError(
                 f"{table.path} has no dates. Set years=<the time that it covers>, or date_column=<name>."
             )
-        return ClaimsList(table.names[at], data, years, "", np.zeros(0), tuple(notes), ())
+    elif has_numbered_years(table, clock):
+        found = _over_numbered_years(found, table, clock, kept, years, notes, warnings)
+    else:
+        found = _over_dates(found, table, clock, kept, years, warnings)
+    return replace(found, notes=tuple(notes), warnings=tuple(warnings))
+
+
+def _amounts(
+    table: Table, columns: ClaimColumns, notes: list[str], warnings: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's amount `(n,)`, and which rows `(n,)` are claims above 0."""
+    amounts = table.numbers(columns.amount)
+    for kind, left_out in (("without an amount", np.isnan(amounts)), ("with an amount of 0", amounts == 0)):
+        if left_out.any():
+            notes.append(f"Rows {kind} were left out: {left_out.sum():,}.")
+    if columns.claim is not None:
+        amounts = _netted(table, columns, amounts, notes, warnings)
+    elif (amounts < 0).any():
+        advice = "Net each recovery against its claim, or set claim_column=<the column of claim numbers>."
+        raise table.error(int((amounts < 0).argmax()), columns.amount, f"is below 0. {advice}")
+    if not (amounts > 0).any():
+        raise TableError(f"{table.path} has no amount above 0 in column {table.names[columns.amount]!r}.")
+    return amounts, amounts > 0
+
+
+def _netted(
+    table: Table, columns: ClaimColumns, payments: np.ndarray, notes: list[str], warnings: list[str]
+) -> np.ndarray:
+    """Each claim's net amount in the row of its first payment, and 0 in its other rows."""
+    assert columns.claim is not None
+    n, name = len(payments), table.names[columns.claim]
+    numbers = [number or f" row {row}" for row, number in enumerate(table.text(columns.claim))]
+    order = (
+        np.arange(n)
+        if columns.clock is None
+        else np.argsort(_times_or_years(table, columns.clock), kind="stable")
+    )
+    _, first, claim = np.unique(np.array(numbers)[order], return_index=True, return_inverse=True)
+    paid, amounts = np.nan_to_num(payments[order]), np.zeros(n)
+    net = np.bincount(claim, paid)
+    # A payment that was reversed in full may leave some rounding.
+    amounts[order[first]] = np.where(np.abs(net) > 1e-12 * np.bincount(claim, np.abs(paid)), net, 0)
+    notes.append(f"Payments were netted by {name}: {n:,} rows are {len(first):,} claims.")
+    if (below := amounts < 0).any():
+        lost = -amounts[below].sum()
+        (warnings if lost > 0.01 * amounts[~below].sum() else notes).append(
+            f"Claims that come to less than 0 were left out, with {lost:,.6g} recovered in all: "
+            f"row {listed(list(map(str, table.rows[below])))}."
+        )
+    return amounts
+
+
+def _over_numbered_years(
+    found: ClaimsList,
+    table: Table,
+    clock: int,
+    kept: np.ndarray,
+    years: float | None,
+    notes: list[str],
+    warnings: list[str],
+) -> ClaimsList:
+    """A year loss table, which leaves out the years without a loss."""
+    numbers = table.numbers(clock)
+    if (undated := np.isnan(numbers) & kept).any():
+        raise table.error(int(undated.argmax()), clock, "is not a year, but the row has a claim.")
+    listed_years = numbers[~np.isnan(numbers)].astype(int)
+    first = min(listed_years.min(), 1)
+    span, n_listed = int(listed_years.max() - first) + 1, len(np.unique(listed_years))
+    if years is None:
+        # The last years may have had no loss, so a round number just beyond the last one is taken.
+        reach = span + math.floor(_LONG_GAP * (span / n_listed - 1))
+        units = 10 ** np.arange(len(str(reach)))
+        rounded_up = -(-span // units) * units
+        years = float(rounded_up[rounded_up <= reach][-1])
+        (warnings if reach > 1.05 * span else notes).append(
+            f"The years are numbered up to {listed_years.max():,}, and were taken to be {years:,.0f}. "
+            "Otherwise set years=<number>."
+        )
+    elif years < span:
+        raise ValueError(
+            f"years={years:g} is fewer than the {span:,} years that {table.names[clock]} numbers."
+        )
+    if years > _MOST_YEARS:
+        raise ValueError(f"{table.names[clock]} numbers {years:,.0f} years; the limit is {_MOST_YEARS:,}.")
+    counts = np.bincount(numbers[kept].astype(int) - first, minlength=int(years))
+    return replace(found, years=years, counts=counts, are_annual=_are_annual(counts))
+
+
+def _are_annual(counts: np.ndarray) -> bool:
+    """Whether no year has two rows, though several would if the rows were single claims."""
+    return len(counts) > 0 and counts.max() == 1 and counts.sum() ** 2 / (2 * len(counts)) > _LONG_GAP
+
+
+def _times_or_years(table: Table, clock: int) -> np.ndarray:
+    return table.numbers(clock) if has_numbered_years(table, clock) else _times(table, clock)
+
+
+def _over_dates(
+    found: ClaimsList, table: Table, clock: int, kept: np.ndarray, years: float | None, warnings: list[str]
+) -> ClaimsList:
     times = _times(table, clock)
     if (undated := np.isnat(times) & kept).any():
         raise table.error(int(undated.argmax()), clock, "is not a date, but the row has a claim.")
@@ -87,36 +187,8 @@ def claims_list(
             f"and a usual one {usual:,.0f}. "
             "If records are missing or a date is mistyped, correct that or set years=<number>."
         )
-    return ClaimsList(
-        table.names[at], data, float(years), f"{start} to {stop - 1}", counts, tuple(notes), tuple(warnings)
-    )
-
-
-def _clock(table: Table, name: str | None) -> int | None:
-    if name is not None:
-        return table.find(str(name))
-    columns = range(len(table.names))
-    found = [j for j in columns if table.kind(j) == "date"]
-    found = found or [
-        j for j in columns if _TIME_NAME.fullmatch(table.names[j]) and table.kind(j) == "number"
-    ]
-    if len(found) > 1:
-        names = ", ".join(table.names[j] for j in found)
-        raise TableError(f"{table.path} has several columns of dates ({names}). Set date_column=<name>.")
-    return found[0] if found else None
-
-
-def _amount_column(table: Table, clock: int | None, censored: str | float | None) -> int:
-    taken = (clock, table.find(censored) if isinstance(censored, str) else None)
-    found = [
-        j
-        for j, name in enumerate(table.names)
-        if j not in taken and table.kind(j) == "number" and not COUNTER_NAME.fullmatch(name)
-    ]
-    if len(found) != 1:
-        names = ", ".join(table.names[j] for j in found or range(len(table.names)))
-        raise TableError(f"{table.path}: which column holds the amounts? Set column=<one of {names}>.")
-    return found[0]
+    period = f"{start} to {stop - 1}"
+    return replace(found, years=float(years), period=period, counts=counts, are_annual=_are_annual(counts))
 
 
 def _times(table: Table, column: int) -> np.ndarray:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special, stats
@@ -13,45 +14,18 @@ from scipy.interpolate import RegularGridInterpolator
 from rareis_torch.blackbox import BlackBox
 from rareis_torch.inputs import Inputs
 from rareis_torch.inputs.empirical import Empirical, Pareto
+from rareis_torch.inputs.integrated import ArrayFn
 from rareis_torch.inputs.law import ATOM_WIDTH, Law
+from rareis_torch.inputs.marginal import Marginal
 from rareis_torch.models.claims_compound import Count, compound, on_lattice, quantiles
 from rareis_torch.models.claims_layers import Cover
 from rareis_torch.models.claims_order import FallingOrder, arrival_law, arrivals
+from rareis_torch.models.claims_severity import EventSeverity, Severity
 
 LARGE_A_YEAR = 1.0
 _LEFT_OUT = 1e-12
 _SCORE_REACH = 6.0
-_TAIL_CELLS = 4000
-_LEAST_TAIL = 1e-14
 _MOST_SIZES = 2**15
-
-
-@dataclass(frozen=True)
-class Severity:
-    """One claim: `sizes` `(k,)` with `chances` `(k,)` up to `threshold`, and `tail` beyond."""
-
-    sizes: np.ndarray
-    chances: np.ndarray
-    threshold: float
-    tail_chance: float
-    tail: Pareto
-
-    def size(self, chance: np.ndarray | float) -> np.ndarray:
-        """The size in the tail that is exceeded with this chance."""
-        return self.threshold + self.tail.isf(chance / self.tail_chance)
-
-    def atoms(self, left_out: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-        """Sizes and chances, the tail in narrow cells, without the largest claims of chance `left_out`."""
-        edges = np.geomspace(self.tail_chance, left_out or self.tail_chance * _LEAST_TAIL, _TAIL_CELLS + 1)
-        low, high = edges[1:], edges[:-1]
-        # Simpson's rule for each cell's mean.
-        sizes = (self.size(low) + 4 * self.size((low + high) / 2) + self.size(high)) / 6
-        sizes, chances = np.r_[self.sizes, sizes], np.r_[self.chances, (high - low).clip(0)]
-        if left_out:
-            return sizes, chances
-        last, shape = self.size(edges[-1]), self.tail.shape
-        beyond = (self.tail.scale + shape * (last - self.threshold)) / (1 - shape) if shape < 1 else math.inf
-        return np.r_[sizes, last + beyond], np.r_[chances, edges[-1]]
 
 
 @dataclass(frozen=True)
@@ -64,7 +38,7 @@ class Year:
     """
 
     count: Count
-    severity: Severity
+    severity: Severity | EventSeverity
     per_claim: Cover
     per_year: Cover
     most_large: float
@@ -85,6 +59,7 @@ class Year:
             stats.nbinom(shape, shape / (shape + large.mean)) if large.is_mixed else stats.poisson(large.mean)
         )
         n_large = max(int(law.isf(_LEFT_OUT)), 1)
+        first: dict[str, Any]
         if large.is_mixed:
             first = {"small_claims_score": stats.norm(), "frequency": stats.gamma(shape, scale=1 / shape)}
         else:
@@ -138,29 +113,31 @@ class Year:
     def _claim_law(self, rank: int) -> Law:
         """Of the year's claim of this rank, which is 0 where there are fewer large claims."""
         arrival, severity, split = arrival_law(rank, self.count), self.severity, self.split
-        log_rate, log_absent = (
-            math.log(self.count.mean * severity.tail_chance),
-            arrival.logsf(self.large.mean),
-        )
 
-        def time(x: np.ndarray) -> np.ndarray:
-            return np.exp(log_rate + severity.tail.log_sf(x.clip(split) - severity.threshold))
+        def time(x: np.ndarray, chance: ArrayFn = severity.exceeding) -> np.ndarray:
+            return (self.count.mean * chance(x.clip(split))).clip(max=self.large.mean)
+
+        def log_atom(x: np.ndarray) -> np.ndarray:
+            mass = (arrival.cdf(time(x, severity.reaching)) - arrival.cdf(time(x))) * (x >= split)
+            return np.where(x == 0, arrival.logsf(self.large.mean), np.log(mass))
 
         def log_density(x: np.ndarray) -> np.ndarray:
-            present = arrival.logpdf(time(x)) + log_rate + severity.tail.log_density(x - severity.threshold)
-            return np.select(
-                [x >= split, x == 0], [present, log_absent - math.log(ATOM_WIDTH * split)], -np.inf
-            )
+            present = arrival.logpdf(time(x)) + math.log(self.count.mean) + severity.log_density(x)
+            atom = log_atom(x) - math.log(ATOM_WIDTH * split)
+            return np.select([atom > -np.inf, x >= split], [atom, present], -np.inf)
+
+        def time_after(x: np.ndarray) -> np.ndarray:
+            return np.where(x < split, self.large.mean, time(x))
 
         return Law(
             lambda tail: self._claims(arrival.isf(tail)),
             lambda tail: self._claims(arrival.ppf(tail)),
-            lambda x: np.where(x < 0, -np.inf, np.log(arrival.sf(time(x)))),
-            lambda x: np.where(x < 0, 0, np.log(arrival.cdf(time(x)))),
+            lambda x: np.where(x < 0, -np.inf, np.log(arrival.sf(time_after(x)))),
+            lambda x: np.where(x < 0, 0, np.log(arrival.cdf(time_after(x)))),
             log_density,
-            (0.0, severity.threshold + severity.tail.end),
+            (0.0, severity.largest),
             exact_quantiles=True,
-            log_atom=lambda x: np.where(x == 0, log_absent, -np.inf),
+            log_atom=log_atom,
             label="the year's large claims, largest first, and 0 where there are no more",
         )
 
@@ -198,3 +175,39 @@ class Year:
         factors = np.unique(factors.clip(_LEFT_OUT / self.count.mean))
         table = np.array([self._small_totals(factor) for factor in factors])
         return RegularGridInterpolator((factors, self._scores), table, bounds_error=False, fill_value=None)
+
+
+@dataclass(frozen=True)
+class AnnualLoss:
+    """The loss of a year as one draw, for a table with a row for each year. It has the methods of `Year`.
+
+    `count.mean` is the share of years that have a loss.
+    """
+
+    count: Count
+    severity: Severity
+    per_claim: Cover
+    per_year: Cover
+    is_rough: bool = False
+
+    def model(self) -> BlackBox:
+        return BlackBox(self.loss, Inputs({"gross_loss": self._law()}))
+
+    def loss(self, x: np.ndarray) -> np.ndarray:
+        return self.per_year.net(x[:, 0])
+
+    def loss_at(self, z: np.ndarray) -> np.ndarray:
+        return self.loss(Marginal(self._law()).quantile(z))
+
+    @cached_property
+    def mean(self) -> float:
+        sizes, chances = self.severity.atoms()
+        return self.count.mean * float(chances @ self.per_year.net(sizes))
+
+    def _law(self) -> Law:
+        """Each loss of the data is an atom, and so is 0."""
+        severity, share = self.severity, self.count.mean
+        values, chances = np.r_[0, severity.sizes], np.r_[1 - share, share * severity.chances]
+        probabilities = np.r_[0, np.cumsum(chances).repeat(2)].clip(max=1 - share * severity.tail_chance)
+        law = Empirical(np.r_[values.repeat(2), severity.threshold], probabilities, upper=severity.tail).law()
+        return replace(law, label="the year's loss before reinsurance")

@@ -24,6 +24,7 @@ from rareis_torch.inputs.fitting.fit_error import (
 from rareis_torch.inputs.fitting.observations import Observations
 from rareis_torch.inputs.fitting.report import labelled, matrix_lines, number, tail_plot
 from rareis_torch.inputs.laws import law_of
+from rareis_torch.inputs.price_layouts import by_day_and_asset
 from rareis_torch.inputs.prices import log_returns
 from rareis_torch.inputs.tables import read_table
 from rareis_torch.likelihood_ratio import WeightedLosses
@@ -54,6 +55,7 @@ class Portfolio:
         return_bound: Log returns over the horizon are clipped to ± this before they are valued.
         history: The loss `(n,)` that these weights would have made over the horizon, from each day.
         fit: The parameters of the marginals and the copula.
+        period: What the horizon counts: the time between two rows, such as "day" or "month".
         notes: How the file was read and the model fitted.
         warnings: Reasons not to take the model at face value.
     """
@@ -67,6 +69,7 @@ class Portfolio:
     warnings: tuple[str, ...]
     horizon: int
     in_money: bool
+    period: str
     _returns: np.ndarray
     _law: ReturnsLaw
 
@@ -112,19 +115,23 @@ class Portfolio:
         plots = []
         for j, name in sorted(enumerate(self.fit["marginals"]), key=lambda own: -abs(self.weights[own[1]])):
             (df, loc, scale), sign = self._law.marginals[j], -np.sign(self.weights[name])
-            label = f"{name}, daily log {'fall' if sign < 0 else 'rise'}"
+            label = f"{name}, log {'fall' if sign < 0 else 'rise'}"
             plots.append((label, Observations.of(sign * self._returns[:, j]), (df, sign * loc, scale)))
         return [tail_plot(label, data, law_of(stats.t(*own))) for label, data, own in plots[:_MOST_PLOTS]]
 
     def description(self) -> dict[str, Any]:
-        held = {"positions" if self.in_money else "weights": self.weights, "horizon": self.horizon}
+        held = {
+            "positions" if self.in_money else "weights": self.weights,
+            "horizon": self.horizon,
+            "period": self.period,
+        }
         return {**held, "n_returns": len(self._returns), "return_bound": self.return_bound, **self.fit}
 
     def __str__(self) -> str:
         assets = ", ".join(f"{name} {number(weight)}" for name, weight in self.weights.items())
         copula = "" if self.fit["copula"] is None else f", Student copula (df {self.fit['copula']['df']:.1f})"
         low, high = np.expm1([-self.return_bound, self.return_bound])
-        days = "one day" if self.horizon == 1 else f"{self.horizon} independent days"
+        days = f"one {self.period}" if self.horizon == 1 else f"{self.horizon} independent {self.period}s"
         unit = "in money" if self.in_money else "as a fraction of its value"
         corr, raw = self._law.corr, self._law.raw_corr
         repairs = matrix_lines(list(self.fit["marginals"]), corr, raw) if repair_warning(corr, raw) else []
@@ -151,6 +158,8 @@ def portfolio(
     date_order: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    values: str | None = None,
+    price_column: str | None = None,
 ) -> Portfolio:
     """Fit Student marginals and a Student copula to the log returns of `prices`, a file or a data frame.
 
@@ -158,25 +167,39 @@ def portfolio(
         weights: Shares of the portfolio's value, negative for short positions: a list with one for each
             asset, or a dict that also chooses the columns. The default is equal weights.
         positions: In place of `weights`, the money held in each asset, by name.
-        horizon: The days for which the portfolio is held, without trading.
+        horizon: The rows, which are usually days, for which the portfolio is held, without trading.
         return_bound: Where log returns are clipped, since a short position in exp(Student) has no finite
             expected shortfall. The default is log 2, or twice the largest move in the data if that is more.
         decimal, date_order, encoding, sheet: As in `read_table`.
+        values: What the numbers are, where they do not show it: "prices", "returns", "log_returns",
+            "gross_returns" or "percent_returns".
+        price_column: The field that holds the prices, where each asset has several.
     """
     horizon, in_money = whole_number("horizon", horizon, 1), positions is not None
     if horizon > LONGEST_HORIZON:
         raise ValueError(f"horizon={horizon} is too long; the limit is {LONGEST_HORIZON} days.")
+    if hasattr(positions, "loc"):
+        positions = dict(positions)  # type: ignore[arg-type]
     if in_money and (weights is not None or not isinstance(positions, Mapping)):
         raise ValueError(
             "Give either weights, or the money in each asset by name, as in positions={A:2e6,B:-5e5}."
         )
-    held = positions if in_money else weights
+    held: Any = positions if in_money else weights
     table = read_table(prices, decimal=decimal, date_order=date_order, encoding=encoding, sheet=sheet)
-    returns = log_returns(table, [str(name) for name in held] if isinstance(held, Mapping) else None)
+    if hasattr(held, "loc") and not set(map(str, held.keys())).isdisjoint(
+        by_day_and_asset(table, price_column, None).names
+    ):
+        # A series whose index names assets chooses them, as a dict does.
+        held = dict(held)
+    returns = log_returns(
+        table, [str(name) for name in held] if isinstance(held, Mapping) else None, values, price_column
+    )
     shares = checked_weights(held, returns.names, in_money)
     if not shares.all():
         # Read again, so that gaps in an asset that is not held cost no days.
-        returns = log_returns(table, [name for name, w in zip(returns.names, shares, strict=True) if w])
+        returns = log_returns(
+            table, [name for name, w in zip(returns.names, shares, strict=True) if w], values, price_column
+        )
         shares = shares[shares != 0]
     if len(returns.values) < (fewest := _FEWEST_RETURNS + horizon - 1):
         raise ValueError(
@@ -210,6 +233,7 @@ def portfolio(
         warnings=(*warnings, *doubts_about_fit(law, moving)),
         horizon=horizon,
         in_money=in_money,
+        period=returns.period,
         _returns=varied,
         _law=law,
     )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rareis_torch._utils.arrays import as_array
 from rareis_torch.errors import finite_number
 from rareis_torch.inputs.fitting.dependence import repair_warning
 from rareis_torch.inputs.fitting.student import LEAST_DF
@@ -25,6 +26,7 @@ def checked_weights(weights: Any, names: tuple[str, ...], in_money: bool) -> np.
     if weights is None:
         return np.full(len(names), 1 / len(names))
     given = list(weights.values()) if isinstance(weights, Mapping) else weights
+    given = as_array("weights", given, names) if hasattr(given, "ndim") else given
     if np.ndim(given) != 1 or len(given) != len(names):
         raise ValueError(
             f"weights must be a list of one number for each of the {len(names)} assets ({', '.join(names)}), "

@@ -46,7 +46,9 @@ def precision(calls: Calls | None, results: Sequence[Estimate]) -> Section:
         if path := _path(calls, result):
             panels += _settling(result, path) if result is first else []
             panels += _errors(result, path)
-        if gain := digits.gain_over_crude(result.diagnostics, result.n_calls):
+        if (
+            gain := digits.gain_over_crude(result.diagnostics, result.n_calls)
+        ) and result.estimator != "Crude()":
             subject = f" ({described(result)[0]})" if len(results) > 1 else ""
             savings.append(f"{gain} times{subject}")
     text = f"The run took {first.n_calls:,} {digits.unit(first.diagnostics)}."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,8 @@ from rareis_torch.inputs.fitting.dependence import COPULAS, fit_copula
 from rareis_torch.inputs.fitting.fitted import FittedInputs, ranks_by_row
 from rareis_torch.inputs.fitting.marginals import FEWEST_VALUES, MarginalFit, fit_marginal
 from rareis_torch.inputs.fitting.observations import Observations, censoring
-from rareis_torch.inputs.prices import COUNTER_NAME
+from rareis_torch.inputs.grid import TableError
+from rareis_torch.inputs.index_columns import is_index, is_time_step
 from rareis_torch.inputs.tables import Table
 
 MOST_FITTED_COLUMNS = 500
@@ -39,6 +41,9 @@ def fit_table(
     limits = censored.values() if isinstance(censored, Mapping) else [censored]
     helpers = {table.find(name) for name in limits if isinstance(name, str)}
     chosen = _chosen_columns(table, columns, helpers, notes)
+    doubts += [text for j in chosen for text in table.doubts_about_gaps(j)] + _doubts_about_paths(
+        table, chosen
+    )
     if censored is None and (suspects := [name for name in table.names if _CENSORING_NAME.fullmatch(name)]):
         doubts.append(
             f'No value was taken as censored. If some are, set censored={{"<column>": "{suspects[-1]}"}}.'
@@ -99,9 +104,21 @@ def _holds_an_input(table: Table, column: int) -> bool:
     name = table.names[column]
     if table.kind(column) != "number" or _DATE_NAME.fullmatch(name):
         return False
-    values = table.numbers(column)
-    are_labels = (values % 1 == 0).all() and len(np.unique(values)) == len(values)
-    return not (are_labels and (COUNTER_NAME.fullmatch(name) or np.ptp(values) == len(values) - 1))
+    return not is_index(name, table.numbers(column))
+
+
+def _doubts_about_paths(table: Table, chosen: list[int]) -> list[str]:
+    indexes = {}
+    for j, name in enumerate(table.names):
+        with suppress(TableError):
+            if j not in chosen and table.kind(j) == "number" and is_index(name, values := table.numbers(j)):
+                indexes[name] = is_time_step(values)
+    if len(indexes) < 2 or not any(indexes.values()):
+        return []
+    return [
+        f"The index columns {' and '.join(indexes)} show that the rows are steps of paths, and all steps "
+        "were pooled as if they were independent. Keep the rows of one time step."
+    ]
 
 
 def _by_column(
