@@ -90,6 +90,14 @@ def test_totals_are_known_by_their_sum_in_any_language(saved, label, layout):
     assert table.numbers(table.find("Paid")).tolist() == CLAIMS.Paid.tolist()
 
 
+def test_totals_that_no_longer_add_up_are_known_by_their_label_or_warned_of(saved):
+    stale = pd.read_csv(TABLES / "claims_subtotals_year.csv").drop(index=3)
+    assert claims(saved(stale)).fit["n_claims"] == 239
+    assert "row 60 is about the sum" in " ".join(claims(saved(stale.replace("Total", "Yhteensä"))).warnings)
+    kinds = CLAIMS.assign(Kind=np.where(CLAIMS.index % 9 == 5, "Total", "Partial"))
+    assert claims(saved(kinds)).mean == CLEAN_MEAN
+
+
 def test_unlabelled_subtotals_and_a_total_of_rounded_amounts_are_found(saved):
     assert len(read_table(saved(with_totals(lambda rows: {}, ["Year"], grand=True)[["Paid"]])).rows) == 240
     rounded = pd.DataFrame({"Paid": [*CLAIMS.Paid.round(), round(CLAIMS.Paid.sum())]})
@@ -234,6 +242,10 @@ PRICE_LAYOUTS = {
     "long, with fields": lambda save: save(
         LONG.rename(columns={"price": "Close"}).assign(Volume=LONG.index * 7, Ccy="EUR")
     ),
+    "long, serial days": lambda save: save(
+        LONG.assign(date=(pd.to_datetime(LONG.date) - pd.Timestamp("1899-12-30")).dt.days)
+    ),
+    "long, mixed case": lambda save: save(LONG.assign(ticker=np.where(LONG.index == 8, "aaa", LONG.ticker))),
     "field and ticker": lambda save: TABLES / "yfinance_two.csv",
     "adjusted field": lambda save: save(QUOTES, index=True),
     "ticker and field": lambda save: save(QUOTES.swaplevel(axis=1).sort_index(axis=1), index=True),

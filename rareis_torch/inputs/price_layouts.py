@@ -11,7 +11,7 @@ import numpy as np
 
 from rareis_torch.inputs.grid import TableError, objects, text_of
 from rareis_torch.inputs.spellings import looks_like_date
-from rareis_torch.inputs.tables import Table
+from rareis_torch.inputs.tables import Table, folded
 
 # In order of preference: prices that allow for splits and dividends come first.
 _CLOSING_NAMES = (
@@ -20,6 +20,8 @@ _CLOSING_NAMES = (
     re.compile(r"price|prc|kurs|cours|precio|nav|value|ret(urn)?", re.I),
 )
 _FEWEST_DAYS = 10
+# A column of plain numbers with such a name holds serial days, Unix times or decimal years.
+TIME_NAME = re.compile(r"(trad(e|ing).?)?(date|dates|datum|fecha|data|day|tag|time|datetime|timestamp)", re.I)
 
 
 def by_day_and_asset(table: Table, price_column: str | None, assets: Sequence[str] | None) -> Table:
@@ -59,13 +61,13 @@ def _from_long_format(table: Table, price_column: str | None) -> Table | None:
     days, day_of_row = np.unique(table.text(clocks[0]), return_inverse=True)
     if len(days) > 0.75 * n:
         return None
-    tickers = {}
+    tickers = []
     for j in range(len(table.names)):
-        names, first, asset_of_row = np.unique(table.text(j), return_index=True, return_inverse=True)
+        names, asset_of_row = np.unique(table.text(j), return_inverse=True)
         n_pairs = len(np.unique(day_of_row * len(names) + asset_of_row))
         # The same row twice is no other asset, and a price differs too often to be a ticker.
         if j not in clocks and len(days) < n_pairs > 0.9 * n and len(names) <= n / _FEWEST_DAYS:
-            tickers[j] = names, first, asset_of_row
+            tickers.append(j)
     if not tickers:
         return None
     at = min(tickers, key=lambda j: (table.kind(j) != "text", j))
@@ -82,7 +84,13 @@ def _from_long_format(table: Table, price_column: str | None) -> Table | None:
             f"{table.path} has a row for each day and {table.names[at]}. Which column holds the prices? Set "
             f"price_column=<one of {', '.join(table.names[j] for j in numbers)}>."
         )
-    names, first, asset_of_row = tickers[at]
+    # A ticker may be typed in either letter case.
+    written = table.text(at)
+    keys = {text: folded(text) for text in set(written)}
+    _, first, asset_of_row = np.unique(
+        list(map(keys.__getitem__, written)), return_index=True, return_inverse=True
+    )
+    names = np.array(written)[first]
     values, prices = table.numbers(chosen[0]), np.full((len(days), len(names)), np.nan)
     prices[day_of_row, asset_of_row] = values
     if (differs := (prices[day_of_row, asset_of_row] != values) & ~np.isnan(values)).any():
@@ -138,4 +146,5 @@ def _filled_rightwards(row: Sequence[str], columns: list[int]) -> list[str]:
 
 
 def _date_columns(table: Table) -> list[int]:
-    return [j for j in range(len(table.names)) if table.kind(j) == "date"]
+    found = [j for j in range(len(table.names)) if table.kind(j) == "date"]
+    return found or [j for j, name in enumerate(table.names) if TIME_NAME.fullmatch(name)][:1]

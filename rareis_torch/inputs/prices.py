@@ -13,13 +13,9 @@ from rareis_torch.errors import one_of
 from rareis_torch.inputs import price_kinds
 from rareis_torch.inputs.grid import TableError, text_of
 from rareis_torch.inputs.index_columns import COUNTER_NAME
-from rareis_torch.inputs.price_layouts import by_day_and_asset
+from rareis_torch.inputs.price_layouts import TIME_NAME, by_day_and_asset
 from rareis_torch.inputs.tables import Table
 
-# A column of plain numbers with such a name holds serial days, Unix times or decimal years.
-_TIME_NAME = re.compile(
-    r"(trad(e|ing).?)?(date|dates|datum|fecha|data|day|tag|time|datetime|timestamp)", re.I
-)
 _CALENDAR_NAME = re.compile(r"year|quarter|month|week|weekday|day", re.I)
 _TIME_OF_DAY = re.compile(r"[0-9]{1,2}:[0-9]{2}.*")
 # In fewer rows than this, whole prices may well rise every day.
@@ -131,11 +127,11 @@ def _role(table: Table, column: int) -> str:
         values = table.numbers(column)
     except TableError:
         # The fault is reported if the column is used.
-        return "dates" if _TIME_NAME.fullmatch(name) else "price"
+        return "dates" if TIME_NAME.fullmatch(name) else "price"
     values = values[~np.isnan(values)]
     steps = np.diff(values)
     one_way = bool((steps > 0).all() or (steps < 0).all())
-    if _TIME_NAME.fullmatch(name) and (one_way or not _CALENDAR_NAME.fullmatch(name)):
+    if TIME_NAME.fullmatch(name) and (one_way or not _CALENDAR_NAME.fullmatch(name)):
         return "dates"
     if (values != values.round()).any():
         return "price"

@@ -19,12 +19,13 @@ from rareis_torch.inputs.delimited import read_text, split_cells
 from rareis_torch.inputs.grid import MOST_CELLS, TableError, in_chunks, objects, spread, text_of
 from rareis_torch.inputs.layout import names_and_body
 from rareis_torch.inputs.spellings import DATE_ORDERS, DECIMAL_MARKS, is_missing, is_number, looks_like_value
-from rareis_torch.inputs.totals import total_rows
+from rareis_torch.inputs.totals import labelled_totals, total_rows
 from rareis_torch.inputs.workbooks import are_floats, frame_columns, is_workbook, read_sheet
 
 # From 1927 to 2118.
 _SERIAL_DAYS = (10_000, 80_000)
 _MOST_COLUMNS_ADDED_UP = 16
+_MOST_LABELLED = 200_000
 _FLAGS = {
     **dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y", "x", "wahr", "ja", "vrai", "oui"), True),
     **dict.fromkeys(("0", "0.0", "0,0", "false", "f", "no", "n", "falsch", "nein", "faux", "non"), False),
@@ -73,7 +74,14 @@ class Table:
         for j in [j for j in range(len(self.names))[-_MOST_COLUMNS_ADDED_UP:] if self.kind(j) == "number"]:
             with suppress(TableError):
                 numbers[j] = self.numbers(j)
-        if not (is_total := total_rows(numbers, self.columns)).any():
+        is_total = total_rows(numbers, self.columns)
+        # Labels are looked at only where totals are not known by their sums.
+        labels = [
+            cells for j, cells in enumerate(self.columns) if j not in numbers and len(cells) <= _MOST_LABELLED
+        ]
+        if not is_total.any() and labels:
+            is_total = labelled_totals(numbers, labels[:_MOST_COLUMNS_ADDED_UP])
+        if not is_total.any():
             return self
         lines = listed(list(map(str, self.rows[is_total])), 10)
         note = f"Rows that are totals of other rows were left out: {lines}."
@@ -95,7 +103,7 @@ class Table:
 
     def find(self, name: str) -> int:
         """The column with this name. Letter case counts only between names that differ in nothing else."""
-        for key in (str, _folded):
+        for key in (str, folded):
             found = [column for column, own in enumerate(self.names) if key(own) == key(name)]
             if len(found) == 1:
                 return found[0]
@@ -309,5 +317,5 @@ def _is_sorted(days: np.ndarray) -> bool:
     return bool((days[1:] >= days[:-1]).all() or (days[1:] <= days[:-1]).all())
 
 
-def _folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", name).split()).casefold()
+def folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).split()).casefold()

@@ -18,6 +18,9 @@ _MANY_TERMS = 10
 _COARSEST_IF_ODD, _COARSEST_IF_PLAIN = 0.02, 1e-3
 _EXACT = 2e-5
 _MOST_MATCHES = 20_000
+_TOTAL = re.compile(
+    r"([0-9]+ )?(grand |sub-?|zwischen|gesamt)?(totale?s?|summe|sum|gesamt|ergebnis)[ :0-9]*", re.I
+)
 _LETTERS, _DIGITS = re.compile(r"[^\W\d_]+"), re.compile(r"[0-9][0-9.,]*")
 
 
@@ -55,6 +58,31 @@ def total_rows(numbers: dict[int, np.ndarray], cells: Sequence[np.ndarray]) -> n
             if rows := _totals_of(values, is_odd, [own for j, own in ordered.items() if j != column]):
                 return np.isin(np.arange(n), places[rows])
     return np.zeros(n, bool)
+
+
+def labelled_totals(numbers: dict[int, np.ndarray], labels: Sequence[np.ndarray]) -> np.ndarray:
+    """Which rows `(n,)` are called totals, and exceed every row of their group, though they do not add up.
+
+    That happens where rows were edited or filtered out after the totals were pasted.
+    """
+    for cells in labels:
+        words = [text for text in set(cells.tolist()) if isinstance(text, str) and _TOTAL.fullmatch(text)]
+        rows = np.flatnonzero(np.isin(cells.astype(object), words)) if words else np.zeros(0, int)
+        groups = list(zip(np.r_[0, rows[:-1] + 1], rows, strict=False))
+        for values in map(np.nan_to_num, numbers.values() if len(rows) else ()):
+            if all(
+                stop > start + 1 and values[stop] > 1.2 * values[start:stop].max() > 0
+                for start, stop in groups
+            ):
+                return np.isin(np.arange(len(cells)), rows)
+    return np.zeros(len(labels[0]) if labels else 0, bool)
+
+
+def near_total(amounts: np.ndarray) -> int | None:
+    """The first of the positive `amounts` `(n,)` that is about the sum of the many before it, if any."""
+    is_near = np.abs(amounts[1:] / np.cumsum(amounts)[:-1] - 1) < 0.1
+    is_near[: 3 * _MANY_TERMS] = False
+    return int(is_near.argmax()) + 1 if is_near.any() else None
 
 
 def _totals_of(values: np.ndarray, is_odd: Callable[[int], bool], others: list[np.ndarray]) -> list[int]:

@@ -12,6 +12,7 @@ from rareis_torch.errors import positive_number
 from rareis_torch.inputs.fitting.observations import Observations, censoring
 from rareis_torch.inputs.grid import TableError
 from rareis_torch.inputs.tables import Table
+from rareis_torch.inputs.totals import near_total
 from rareis_torch.models.claims_layouts import ClaimColumns, has_numbered_years
 
 _DAYS_A_YEAR = 365.25
@@ -90,6 +91,11 @@ def _amounts(
         raise table.error(int((amounts < 0).argmax()), columns.amount, f"is below 0. {advice}")
     if not (amounts > 0).any():
         raise TableError(f"{table.path} has no amount above 0 in column {table.names[columns.amount]!r}.")
+    if columns.rate is None and (row := near_total(amounts[amounts > 0])) is not None:
+        warnings.append(
+            f"The claim in row {table.rows[amounts > 0][row]} is about the sum of those above it. If it is a "
+            "total, remove it."
+        )
     return amounts, amounts > 0
 
 

@@ -44,6 +44,7 @@ SEEDS = {
         "own": Seeds(12, crude=100, peers=12),
         "held_out": Seeds(12, crude=100, peers=12),
         "held_out_small": Seeds(10),
+        "realistic": Seeds(12, crude=200),
         "cheap": Seeds(4, peers=8),
         "scaling": Seeds(1),
         "curve": Seeds(8, crude=50, peers=8),
@@ -148,6 +149,7 @@ SUITES = {
     ),
     "held_out": Suite("Held-out problems", tasks(_group("held_out"), 2_000)),
     "held_out_small": Suite("Held-out problems at a small budget", tasks(_group("held_out"), 200)),
+    "realistic": Suite("Models shaped like real ones", tasks(_group("realistic"), 2_000)),
     "cheap": Suite("Cheap models", tasks(CHEAP_CASES, CHEAP_BUDGET), CHEAP_PEER_BUDGETS),
     "scaling": Suite(
         "Time and memory, each in a fresh process",
