@@ -96,7 +96,7 @@ _EXPOSURE, _LIMIT = _rng.lognormal(0, 1, 200), stats.t(8).isf(_rng.uniform(0.002
 _SECTOR = _rng.integers(0, 8, 200)
 
 
-@case(normals(209) + [stats.chi2(8)], rt.ValueAtRisk(level=0.999), truth=103.4111, error=0.051)
+@case([*normals(209), stats.chi2(8)], rt.ValueAtRisk(level=0.999), truth=103.4111, error=0.051)
 def loan_book(x, each=False):
     """200 unequal loans in 8 sectors, under a Student copula. With `each`, the loss on each (n, 200)."""
     latent = (0.4 * x[:, :1] + 0.35 * x[:, 1 + _SECTOR] + 0.847 * x[:, 9:209]) / np.sqrt(x[:, 209:] / 8)
@@ -196,7 +196,7 @@ def duffing(x):
     return np.maximum(u - 0.1, -0.06 - u)
 
 
-@case(normals(101) + [stats.gamma(6, scale=1 / 6)], rt.Exceedance(25.5), truth=0.001824771, error=3.8e-06)
+@case([*normals(101), stats.gamma(6, scale=1 / 6)], rt.Exceedance(25.5), truth=0.001824771, error=3.8e-06)
 def student_defaults(x):
     """Defaults among 100 obligors under a Student copula, after Bassamboo, Juneja and Zeevi."""
     return (
