@@ -56,13 +56,14 @@ def count(number: float) -> str:
     return f"{float(f'{number:.2g}'):,.0f}" if number < 1e9 else f"{number:.1e}"
 
 
-def gain_over_crude(diagnostics: dict[str, Any], n_calls: int) -> str | None:
+def gain_over_crude(diagnostics: dict[str, Any], n_calls: int, estimator: str) -> str | None:
     """How many times smaller the standard error is than that of crude Monte Carlo, if it is clearly smaller.
 
     Past the cap the error that is left lies far below that of any model, and the ratio means nothing more.
     """
     ratio = math.sqrt(max(diagnostics.get("equivalent_crude_calls") or 0, 0) / max(n_calls, 1))
-    if not math.sqrt(2) < ratio < math.inf:
+    # The error bar of a crude run is noisy, so it can seem to beat itself.
+    if not (3 if estimator == "Crude()" else math.sqrt(2)) < ratio < math.inf:
         return None
     return f"over {_LARGEST_GAIN_SHOWN}" if ratio > _LARGEST_GAIN_SHOWN else f"{float(f'{ratio:.2g}'):g}"
 

@@ -58,6 +58,8 @@ def in_a_folder(tmp_path, monkeypatch):
         "t = pandas.DataFrame(dict(a=[1], b=[2])).iloc[:, :: 3 - 2 * {}]",
         "t = torch.nn.Identity(); t.register_forward_hook(lambda *_: {})",
         "t = re.compile('{}')",
+        "import configparser\nt = configparser.ConfigParser(dict(k='{}'))",
+        "from scipy.interpolate import UnivariateSpline as S\nt = S(range(9), np.arange(9) * {})",
         "import omegaconf\nt = omegaconf.OmegaConf.create(dict(a=dict(b={})))",
     ],
 )
@@ -185,7 +187,8 @@ def test_what_is_opaque_and_what_is_not():
     ]
     assert opaque_pieces(lambda x: clear) == []
     hidden = [sqlite3.connect(":memory:"), np.random.RandomState(0), (k for k in range(3))]
-    assert len(opaque_pieces(lambda x: hidden)) == 3
+    hidden += [sparse.linalg.splu(sparse.eye(2, format="csc")), np.frompyfunc(abs, 1, 1), lambda: eval("k")]
+    assert len(opaque_pieces(lambda x: hidden)) == 6
 
 
 def test_recheck_repeats_tail_calls_and_refuses_a_change_that_no_fingerprint_sees(counted):
@@ -208,3 +211,40 @@ def test_the_rechecked_calls_differ_and_include_the_largest(count):
     loss = np.r_[np.nan, np.arange(99.0)]
     rows = rows_to_repeat(loss, count).tolist()
     assert len(set(rows)) == len(rows) == min(count, 99) and 99 in rows and 0 not in rows
+
+
+@pytest.mark.parametrize("kind", [list, np.array])
+def test_a_parameter_beside_one_that_the_model_overwrites_still_counts(kind):
+    def run(factor):
+        parameters = kind([0.0, factor])
+
+        def fn(row):
+            parameters[0] = row[0]
+            return parameters[0] * parameters[1]
+
+        return crude(fn, store="s", vectorized=False)
+
+    assert run(1.0).ci == run(1.0).ci
+    with pytest.raises(ValueError, match=r"changed: model\.parameters\.1\)"):
+        run(2.0)
+
+
+def test_a_programs_modules_and_the_files_in_its_options_count():
+    def pieces(helper, rates):
+        for name, text in {"solver.py": "import os, helper", "helper.py": helper, "rates": rates}.items():
+            Path(name).write_text(text)
+        return fingerprint_of(rt.Program([sys.executable, "solver.py", f"--rates={os.getcwd()}/rates"]))
+
+    assert pieces("k = 1", "1") == pieces("k = 1", "1") not in (pieces("k = 2", "1"), pieces("k = 1", "2"))
+
+
+def test_a_result_file_that_parallel_calls_share_is_warned_of():
+    Path("base.res").write_text("left from a test")
+    program = rt.Program(["sh", "-c", f'echo $$ > "$0"; {SOLVER % 1}', "base.res"])
+    assert "write to the one file" in " ".join(crude(program, workers=2, batch_size=8).warnings)
+
+
+def test_an_object_that_cannot_be_looked_at_does_not_stop_a_run():
+    np.savez("t.npz", k=2.0)
+    with np.load("t.npz") as archive:
+        assert crude(lambda x: archive["k"] * x[:, 0], store="s").n_calls == 64

@@ -23,6 +23,7 @@ from rareis_torch import cli
 from rareis_torch.command import job, parallel
 from rareis_torch.command.grid import jobs, summary
 from rareis_torch.command.grid.table import Row, score
+from rareis_torch.command.typed_text import quoted
 from rareis_torch.errors import LossesAwaited
 
 SWEEP = ("-m", "hydra.sweep.dir=grid", "estimator=crude", "problem=normal", "budget=2000")
@@ -345,7 +346,7 @@ def test_a_missing_launcher_names_the_command_that_installs_it():
     ],
 )
 def test_paths_and_names_pass_hydras_grammar(typed, value):
-    assert OverridesParser.create().parse_override(cli._quoted(typed, is_sweep=False)).value() == value
+    assert OverridesParser.create().parse_override(quoted(typed, is_sweep=False)).value() == value
 
 
 def test_a_reader_that_leaves_does_not_cost_the_result(run, monkeypatch):

@@ -84,3 +84,8 @@ def test_a_level_on_a_step_is_warned_of_and_one_beside_it_is_not():
 def test_the_gain_over_crude_is_a_capped_ratio_of_standard_errors():
     assert "over 100 times smaller than crude" in str(run(stats.norm(), ES, 0))
     assert "crude Monte" not in str(run(stats.norm(), ES, 0, estimator=rt.Crude()))
+
+
+def test_an_atom_that_rounding_puts_beside_the_threshold_is_warned_of():
+    result = run(stats.poisson(0.3), rt.Exceedance(0.3), 0, fn=lambda x: 0.1 * x[:, 0])
+    assert "only by rounding" in result.warnings[0]

@@ -260,3 +260,26 @@ def test_rank_correlations_whose_converted_matrix_is_at_fault_are_named():
     ranks = np.full((3, 3), -0.5) + 1.5 * np.eye(3)
     with pytest.raises(ValueError, match="Spearman rank correlations were converted"):
         rt.GaussianCopula.from_spearman(ranks)
+
+
+def test_other_spellings_of_the_names_match():
+    levels = pd.MultiIndex.from_product([["Close"], ["b", "a"]])
+    for index, names in ((levels, "ab"), (["X y", "w"], ["w", "x_y"]), ([10.0, 2.0], ["2", "10"])):
+        assert as_array("v", pd.Series([2, 1], index), names).tolist() == [1, 2]
+
+
+def test_rows_that_look_shuffled_are_warned_of():
+    def fn(x):
+        return pd.Series(x[:, 0], [f"row {k + 1}" for k in range(len(x))]).sort_index()
+
+    assert "index is out of order" in " ".join(probability(fn, rt.Inputs.normal(1), 3).warnings)
+
+
+@pytest.mark.parametrize("is_past", [np.greater, np.greater_equal])
+def test_a_jump_of_the_distribution_function_is_an_atom(is_past):
+    class Capped(stats.rv_continuous):
+        def _cdf(self, x):
+            return np.where(is_past(x, 5), 1, -np.expm1(-x))
+
+    x = rt.Inputs([Capped(a=0)()]).from_normal(stats.norm.isf([[0.5], [0.0067], [1e-12]]))
+    assert x[0, 0] == pytest.approx(np.log(2)) and x[1:, 0].tolist() == [5, 5]

@@ -406,3 +406,45 @@ def test_a_yaml_file_cannot_grow_without_end(tmp_path, copula, message):
     (tmp_path / "i.yaml").write_text(f"inputs: {{a: {{distribution: norm}}}}\ncopula: {copula}")
     with pytest.raises(ValueError, match=message):
         rt.Inputs.from_yaml(tmp_path / "i.yaml")
+
+
+@pytest.mark.parametrize("order", ["foot", "head", "sorted"])
+@pytest.mark.parametrize("has_grand_total", [False, True])
+def test_a_block_of_totals_by_group_is_no_claims(saved, order, has_grand_total):
+    block = CLAIMS.groupby(CLAIMS.index % 5).agg({"Date": "max", "Paid": "sum"}).assign(Claim="Yhteensä")
+    block = pd.concat([block, block[:1].assign(Paid=CLAIMS.Paid.sum())[: int(has_grand_total)]])
+    rows = pd.concat([block, CLAIMS] if order == "head" else [CLAIMS, block])[list(CLAIMS)].round(2)
+    assert claims(saved(rows.sort_values("Paid") if order == "sorted" else rows)).mean == CLEAN_MEAN
+
+
+def test_further_ordinary_lists_of_claims(saved):
+    footer = pd.DataFrame(
+        {"Claim": ["Razem", "Największa", "Średnia"], "Paid": CLAIMS.Paid.agg(["sum", "max", "mean"])}
+    )
+    assert claims(saved(pd.concat([CLAIMS, footer]).round(2))).mean == CLEAN_MEAN
+    year = CLAIMS.Date.str[:4]
+    assert (
+        claims(saved(pd.DataFrame({"AccidentYear": year.mask(year.duplicated()), "Paid": CLAIMS.Paid}))).mean
+        == CLEAN_MEAN
+    )
+    ledger = pd.concat([CLAIMS, CLAIMS[:1].assign(Paid=5), CLAIMS[:1].assign(Paid="5.00-")])
+    assert claims(saved(ledger)).mean == CLEAN_MEAN
+    with pytest.raises(ValueError, match="several currencies"):
+        claims(saved(CLAIMS.assign(Currency=np.where(CLAIMS.index % 9, "Euro", "US Dollar"))))
+
+
+def test_further_layouts_of_catastrophe_models():
+    events = pd.read_csv(TABLES / "elt.csv").drop_duplicates("EventId")
+    by_region = pd.concat([events.assign(Region=name, Loss=events.Loss / 2) for name in "NS"])
+    assert claims(by_region).fit == claims(events).fit
+    with pytest.raises(ValueError, match="return periods"):
+        claims(events.assign(ReturnPeriod=1 / events.Rate).drop(columns="Rate"), "Loss", years=1)
+    years = pd.read_csv(TABLES / "ylt.csv")
+    assert "several values of Sample" in claims(years.assign(Sample=years.index % 5), "Loss").warnings[0]
+
+
+def test_a_return_across_a_gap_in_the_dates_is_left_out():
+    returns = log_returns(read_table(DATED.drop(DATED.index[100:130])))
+    np.testing.assert_allclose(returns.values, np.delete(RETURNS, range(99, 130), 0))
+    mixed = log_returns(read_table(pd.concat([DATED[:150:21], DATED[150:]])))
+    assert len(mixed.values) == 110 and "left out: 7" in mixed.warnings[0]

@@ -196,6 +196,8 @@ def written_by(here, text, n, inputs=ONE, **options):
         ("id;loss\n1;1,234", {"decimal": "point"}, [1234]),
         ("id;loss\n1;1,234", {"decimal": "comma"}, [1.234]),
         ("1.234,5\n2,5", {"decimal": "comma"}, [1234.5, 2.5]),
+        ("run,loss\ncase_1,10\ncase_3,30\ncase_2,20", {}, [10, 20, 30]),
+        ("4.104\n4.104,5", {"decimal": "comma"}, [4104, 4104.5]),
         ("iterations,loss\n3,30\n1,10\n2,20", {}, [30, 10, 20]),
     ],
 )
@@ -242,3 +244,12 @@ def test_a_real_number_keeps_its_point_and_a_count_stays_whole(here):
         expected = "210000.0|12|1.0e-05|3|2.0|  3|  1.0e-05|2|3.0" if options else "210000.0,12,1.0e-05,3,2.0"
         assert (here / "seen").read_text().splitlines()[-1] == expected
     assert rt.Inputs({"a": np.int64(1), "b": 1.0, "c": stats.poisson(1, loc=0.5)}).counts() == {"a"}
+
+
+@pytest.mark.parametrize("output", ["loss", "profit"])
+def test_a_column_named_profit_is_not_silently_a_loss(here, output):
+    model = rt.BlackBox(rt.Program(["sh", "-c", "sed 1s/x/Profit/ inputs.csv > outputs.csv"]), ONE)
+    result = rt.estimate(
+        rt.Risk(model, rt.ValueAtRisk(level=0.6), output=output), rt.Crude(), budget=64, seed=0
+    )
+    assert ["named like a profit" in text for text in result.warnings] == [True] * (output == "loss")

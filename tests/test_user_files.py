@@ -130,7 +130,7 @@ def test_a_round_that_contradicts_the_others_is_named_and_can_be_replaced(rareis
     answer(3)
     mended = rareis(*ELSEWHERE).estimates["value_at_risk"]
     assert mended["value"] == pytest.approx(721, rel=0.005) and not mended["warnings"]
-    assert (found["ci"][0] or -np.inf) < mended["value"] < found["ci"][1]
+    assert (found["ci"][0] or -np.inf) < mended["value"] < (found["ci"][1] or np.inf)
 
 
 def test_a_contradiction_is_shown_before_the_next_round_is_paid_for(rareis):  # noqa: F811
@@ -184,6 +184,7 @@ def test_any_output_can_be_replaced_on_request():
     [
         lambda run, y, ids: run.tell(pd.Series(y).sort_values()),
         lambda run, y, ids: run.tell(pd.Series(y, ids).sort_values()),
+        lambda run, y, ids: run.tell(pd.Series(y, ids.astype(str)).sort_values()),
         lambda run, y, ids: run.tell(pd.DataFrame({"loss": y}).sort_values("loss")),
         lambda run, y, ids: run.tell(pd.Series(y, ids).sort_values(), ids=ids),
         lambda run, y, ids: run.tell(pd.Series(y).sort_values(), ids=pd.Series(ids)),
@@ -229,3 +230,15 @@ def test_a_name_is_no_formula_wherever_a_spreadsheet_splits_it(name, tmp_path):
     pd.read_csv(path).assign(result=x[:, 0]).to_csv(path, index=False)
     run.tell(path)
     assert run.ask() is None
+
+
+def test_a_correction_under_another_name_and_a_second_sheet_are_named(rareis):  # noqa: F811
+    command = [*ELSEWHERE[:-1], "estimator=crude"]
+    rareis(*command)
+    with pd.ExcelWriter("f/losses_1.xlsx") as book:
+        for name, factor in (("old", 2), ("final", 1)):
+            with_losses(1, factor)[["id", "loss"]].to_excel(book, sheet_name=name, index=False)
+    assert "other sheets (final)" in rareis(*command).err
+    answer(1, name="f/losses_1_v2.csv")
+    outcome = rareis(*command, "problem.sheet=final")
+    assert outcome.status == 0 and "were not read: losses_1_v2.csv" in outcome.out

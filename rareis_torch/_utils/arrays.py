@@ -97,6 +97,12 @@ def label_order(name: str, labels: Labels | None, names: Sequence[Hashable] | No
             return np.argsort(np.array(labels)).tolist()
     if names is None:
         return None
+    if all(isinstance(label, tuple) for label in labels) and not any(isinstance(own, tuple) for own in names):
+        # Of the levels of a MultiIndex, such as a field and a ticker, one may hold the names.
+        known = set(map(_folded, names))
+        labels = next(
+            (level for level in zip(*labels, strict=False) if known & set(map(_folded, level))), labels
+        )  # type: ignore[call-overload]
     for key in (str, _folded):
         place, wanted = {key(label): k for k, label in enumerate(labels)}, list(map(key, names))
         if len(place) == len(labels) == len(wanted) and place.keys() == set(wanted):
@@ -166,7 +172,9 @@ def _floats(given: Any) -> np.ndarray:
 
 
 def _folded(label: Hashable) -> str:
-    return " ".join(str(label).split()).casefold()
+    """Without the differences that another spelling of the same name may have."""
+    label = int(label) if isinstance(label, float) and label.is_integer() else label
+    return " ".join(str(label).replace("_", " ").split()).casefold()
 
 
 def _shown(labels: Sequence[Hashable]) -> str:

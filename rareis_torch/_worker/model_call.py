@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import os
+import re
 import signal
 import sys
 import threading
@@ -20,6 +21,12 @@ from rareis_torch._utils.arrays import LabelError, Labelled, are_positions
 from rareis_torch.errors import ProgramError, ProgramMisfit
 
 ROW_BY_ROW_HINT = "If it takes one point at a time, pass vectorized=False."
+_SHUFFLED = (
+    "The model returned rows whose index is out of order, and is not 0 to n - 1. They were taken as they "
+    "stood. If the model sorts or groups its rows, the answer is wrong: return them in the order of the "
+    "inputs."
+)
+_FEWEST_TO_LOOK_SHUFFLED = 8
 
 
 @dataclass(frozen=True)
@@ -95,9 +102,9 @@ class ModelCall:
         with torch.no_grad():
             return module(torch.from_numpy(x).to(like))
 
-    def _as_outputs(self, returned: Any, n: int) -> np.ndarray | Fault:
+    def _as_outputs(self, returned: Any, n: int) -> Outcome:
         try:
-            outputs = self._in_order(Labelled.of("The model's output", returned))
+            outputs = self._in_order(labelled := Labelled.of("The model's output", returned))
         except LabelError as error:
             return _misfit(str(error))
         except TypeError:
@@ -117,6 +124,8 @@ class ModelCall:
                 f"The model returned shape {outputs.shape} for {n} rows, "
                 f"not {(n,) if k == 1 else (n, k)}. {hint}"
             )
+        if self.vectorized and _looks_shuffled(labelled.labels[0]):
+            return Doubted(outputs.reshape(n, k), _SHUFFLED)
         return outputs.reshape(n, k)
 
     def _in_order(self, returned: Labelled) -> np.ndarray:
@@ -130,6 +139,15 @@ class ModelCall:
         if not self._index_numbers_rows:
             returned = replace(returned, labels=(None, *returned.labels[1:]))
         return returned.ordered(None, self.parts)
+
+
+def _looks_shuffled(index: tuple[Any, ...] | None) -> bool:
+    """Whether an index numbers the rows, as 1 to n or "row 7" do, and is out of order."""
+    if index is None or len(index) < _FEWEST_TO_LOOK_SHUFFLED or are_positions(index):
+        return False
+    found = [re.search(r"[0-9]+$", str(label)) for label in index]
+    numbers = [int(number[0]) for number in found if number]
+    return len(set(numbers)) == len(index) > max(numbers) - min(numbers) and numbers != sorted(numbers)
 
 
 def _is_from_signal_handler(error: BaseException) -> bool:

@@ -13,9 +13,15 @@ from rareis_torch.errors import ProgramError, ProgramMisfit
 _ID_NAME = re.compile(
     r"|#|((scenario|sample|case|run|row)[ _]?)?(id|index|nr|no|number)|scenario|sample|case|run|row"
 )
+_PROFIT_NAME = re.compile(r"profits?|pnl|p&l|gain|limit.?state")
+# Only a doubt where the output is declared to be a loss, which a worker does not know.
+NAMED_PROFIT = (
+    "The program's column is named like a profit or a limit state, but is taken as a loss. Set output."
+)
 # Fortran leaves out the letter to make room for an exponent of three digits.
 _BARE_EXPONENT = re.compile(r"(?<=[0-9.])(?=[-+][0-9]{3}$)")
 _MAY_HAVE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+_HAS_THOUSANDS_POINTS = re.compile(r"[-+]?[1-9][0-9]{0,2}(\.[0-9]{3})+")
 # Fewer rows than this can be numbered 1 to n by chance, as by a count of iterations.
 _FEWEST_TO_LOOK_NUMBERED = 8
 
@@ -42,38 +48,57 @@ class OutputReader:
         lines = written[-n:] if self.is_log else written
         separator = next((mark for mark in self._separators() if lines and mark in lines[-1]), None)
         rows = _split(lines, separator)
-        header = rows.pop(0) if len(rows) == n + 1 and not _is_number(rows[0][-1]) else None
+        has_header = len(rows) == n + 1 and (
+            not _is_number(rows[0][-1]) or set(self.parts or ["loss"]) <= set(rows[0])
+        )
+        header = rows.pop(0) if has_header else None
         if len(rows) != n:
             raise ProgramError(
                 f"The program wrote {len(lines)} lines to {self.source}, for {n} rows of inputs."
             )
         if len({len(row) for row in rows}) > 1:
             raise ProgramError(f"The rows of {self.source} differ in length.")
-        if header is not None and len(header) + 1 == len(rows[0]):
+        if header is not None and len(header) + 1 == len(rows[0]) and lines[1].startswith('"'):
             # R writes no name above its row names.
             header = ["", *header]
-        columns = self._columns(header, len(rows[0]))
+        columns = self._columns(header, rows[0], separator)
         outputs = self._numbers([row[j] for row in rows for j in columns], separator).reshape(n, -1)
         others = {
             name.strip(): [row[j] for row in rows] for j, name in enumerate(header or ()) if j not in columns
         }
         doubt = self._doubt_about_log(written[:-n], separator, len(rows[0])) if self.is_log else None
+        if (
+            header is not None
+            and not self.parts
+            and _PROFIT_NAME.fullmatch(header[columns[0]].strip().casefold())
+        ):
+            doubt = NAMED_PROFIT
         return outputs[self._row_order(others, x)], doubt
 
     def _separators(self) -> str:
         return ";\t" if self.decimal == "comma" else ";\t,"
 
-    def _columns(self, header: list[str] | None, width: int) -> list[int]:
-        wanted = [name.strip().casefold() for name in self.parts or ["loss"]]
+    def _columns(self, header: list[str] | None, row: list[str], separator: str | None) -> list[int]:
+        wanted, width = [name.strip().casefold() for name in self.parts or ["loss"]], len(row)
         if header is not None and len(header) == width:
             found = [name.strip().casefold() for name in header]
             if all(found.count(name) == 1 for name in wanted):
                 return [found.index(name) for name in wanted]
         if width == len(wanted) and (header is None or width == 1):
             return list(range(width))
+        names = ", ".join(self.parts or ["loss"])
+        if header is not None and len(header) == width:
+            raise ProgramError(
+                f"The header of {self.source} must name {names}, but has {', '.join(header)[:200]}."
+            )
+        if not all(map(_is_number, row)):
+            raise ProgramError(
+                f"The program wrote {(separator or ' ').join(row)!r:.80} to {self.source}, not only numbers."
+            )
+        hint = " If its commas are decimal marks, set decimal=comma." * (separator == ",")
         raise ProgramError(
             f"{self.source} has {width} numbers in a row. It needs {len(wanted)} without a header, or a "
-            f"header that names {', '.join(self.parts or ['loss'])}."
+            f"header that names {names}.{hint}"
         )
 
     def _numbers(self, cells: list[str], separator: str | None) -> np.ndarray:
@@ -100,7 +125,8 @@ class OutputReader:
         """Where each row of inputs stands among the outputs, by the `others` columns of their file."""
         n, order = len(x), np.arange(len(x))
         columns = {
-            name: np.array([_number(c, self.decimal) for c in cells], float) for name, cells in others.items()
+            name: np.array([_number(_without_prefix(c), self.decimal) for c in cells], float)
+            for name, cells in others.items()
         }
         for name, values in columns.items():
             if name in self.names or np.isnan(values).any() or (np.diff(values) >= 0).all():
@@ -145,6 +171,11 @@ def _split(lines: list[str], separator: str | None) -> list[list[str]]:
     ]
 
 
+def _without_prefix(cell: str) -> str:
+    """The number in an id such as case_10."""
+    return re.sub(r"^\W*[^\W\d][^0-9]*(?=[0-9]+\W*$)", "", cell)
+
+
 def _is_number(cell: str) -> bool:
     return _number(cell, "comma") is not None or _number(cell, None) is not None
 
@@ -154,7 +185,7 @@ def _number(cell: str, decimal: str | None) -> float | None:
     cell = cell.strip().strip('"').lower()
     if cell in ("", "na"):
         return np.nan
-    if decimal == "comma" and "," in cell:
+    if decimal == "comma" and ("," in cell or _HAS_THOUSANDS_POINTS.fullmatch(cell)):
         cell = cell.replace(".", "").replace(",", ".") if "." not in cell.partition(",")[2] else "?"
     elif decimal == "point":
         cell = re.sub(r"(?<=[0-9]),(?=[0-9]{3}\b)", "", cell)

@@ -48,8 +48,9 @@ def export_calls(store: str | os.PathLike[str], csv: str | os.PathLike[str]) -> 
         n_lost = sum(len(batch.done) for batch in batches) - n_saved
         warn_user(
             [
-                f"The store {store} is damaged. {n_saved:,} calls were saved, and {n_lost:,} of its "
-                "scenarios have no call that can be read. An input that could not be read is left empty."
+                f"The store {store} is damaged. {n_saved:,} calls were saved. At least {n_lost:,} of its "
+                "scenarios have no call that can be read, and whole rounds may be lost besides. An input "
+                "that could not be read is left empty."
             ]
         )
     return n_saved

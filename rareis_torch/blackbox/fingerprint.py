@@ -67,7 +67,9 @@ def fingerprint_of(fn: Any, scheme: int = SCHEME) -> dict[str, str]:
 def opaque_pieces(fn: Any) -> list[str]:
     """The names and types of what the fingerprint meets, and cannot see into."""
     if isinstance(fn, Program):
-        return [f"the folder {path}" for path in fn.dependencies().values() if path.is_dir()]
+        folders = [f"the folder {path}" for path in fn.dependencies().values() if path.is_dir()]
+        is_module = fn.command[1:2] == ("-m",) and "python" in Path(fn.command[0]).name
+        return folders + [f"the module {name}" for name in fn.command[2:3] if is_module]
     walk = _Walk(SCHEME)
     walk.visit(fn, "model", 0)
     return list(dict.fromkeys(walk.opaque))
@@ -90,15 +92,21 @@ class _Walk:
         self.scheme = scheme
         self.digests: dict[str, str] = {}
         self.opaque: list[str] = []
+        self._n_named = 0
         self._seen: dict[int, Any] = {}
 
     def visit(self, value: Any, name: str, depth: int) -> None:
         if (found := self._opened(value, name, depth)) is None:
             return
         label, inner = found
-        if len(inner) > _MOST_NAMED_ITEMS or len(self.digests) > _MOST_NAMED_PIECES:
+        if len(inner) > _MOST_NAMED_ITEMS or self._n_named > _MOST_NAMED_PIECES:
             label, inner = self._folded(label, inner, name, depth), {}
+        self._n_named += name not in self.digests
         self.digests[name] = _digest(label)
+        if self.scheme > 1 and not inner and (entries := _entries(value)):
+            # A model may write its inputs into a list of parameters, and the others must still count.
+            self.digests[name] = _digest(getattr(value, "shape", len(entries)))
+            self.digests |= {f"{name}.{k}": _digest(entry) for k, entry in enumerate(entries)}
         for key, item in inner.items():
             self.visit(item, f"{name}.{key}", depth + 1)
 
@@ -111,6 +119,16 @@ class _Walk:
         )
 
     def _opened(self, value: Any, name: str, depth: int) -> tuple[Any, dict[Any, Any]] | None:
+        try:
+            return self._label_and_pieces(value, name, depth)
+        except Exception:  # An object may do anything when it is looked at, and that must not stop a run.
+            self._note_opaque(value, name)
+            return type(value).__name__, {}
+
+    def _note_opaque(self, value: Any, name: str) -> None:
+        self.opaque.append(f"{name[:200]} ({type(value).__module__}.{type(value).__name__})")
+
+    def _label_and_pieces(self, value: Any, name: str, depth: int) -> tuple[Any, dict[Any, Any]] | None:
         data, is_new = _as_data(value), id(value) not in self._seen
         hidden = hidden_pieces(value) if self.scheme > 1 and is_new and depth <= _DEEPEST else {}
         if data is not None and not hidden:
@@ -118,12 +136,20 @@ class _Walk:
         if not is_new:
             return None
         if depth > _DEEPEST or is_opaque(value):
-            self.opaque.append(f"{name[:200]} ({type(value).__module__}.{type(value).__name__})")
+            self._note_opaque(value, name)
         if depth > _DEEPEST:
             return None
         self._seen[id(value)] = value
         label, inner = _pieces(value) if data is None else (data, {})
         return label, inner | hidden
+
+
+def _entries(value: Any) -> list[Any]:
+    """The entries of a short list or array of plain numbers and texts, or none."""
+    if type(value) is np.ndarray and value.dtype.kind in "biuf" and value.size <= _MOST_NAMED_ITEMS:
+        return value.ravel().tolist()
+    is_short_list = type(value) is list and len(value) <= _MOST_NAMED_ITEMS
+    return list(map(_as_data, value)) if is_short_list and all(isinstance(v, _SCALARS) for v in value) else []
 
 
 def _first_program_pieces(program: Program) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import copyreg
 import ctypes
+import dis
 import io
 import os
 import random
@@ -28,7 +29,9 @@ _PLAIN = frozenset((type(None), bool, int, float, complex, str, bytes, np.ndarra
 _OPEN_LIBRARIES = frozenset(("scipy", "sklearn", "statistics", "types", "argparse", "collections"))
 _KNOWN_LIBRARIES = _OPEN_LIBRARIES | {"numpy", "pandas", "torch", "rareis_torch", "tqdm", "distributed"}
 _CONNECTIONS = frozenset(("sqlite3", "subprocess", "socket", "mmap", "ctypes", "shelve", "dbm", "zipfile"))
-_NO_PARAMETER = re.compile(r"cache|thread|jobs|random|rng|time|^__")
+_CHANGING_MAPPINGS = _CONNECTIONS | {"os", "weakref", "builtins", "multiprocessing"}
+# The _data of SciPy's splines holds work arrays that are never initialised.
+_NO_PARAMETER = re.compile(r"cache|thread|jobs|random|rng|time|^__|^_data$")
 # NumPy draws 128 bits for a generator that was given no seed.
 _LARGEST_CHOSEN_SEED = 2**96
 
@@ -66,23 +69,40 @@ def is_opaque(value: Any) -> bool:
         return not value.closed and value.readable() and not value.writable()
     if library in _CONNECTIONS or isinstance(value, (GeneratorType, ctypes._CFuncPtr)):  # type: ignore[attr-defined]
         return True
+    if isinstance(value, FunctionType):
+        return is_users_own(value.__module__) and any(
+            step.opname == "LOAD_GLOBAL" and step.argval in ("eval", "exec", "globals")
+            for step in dis.get_instructions(value)
+        )
+    if isinstance(value, np.ufunc):
+        return value.__name__.endswith("(vectorized)")
+    if (library in ("scipy", "sklearn") or kind.__name__ == "SuperLU") and not hasattr(value, "__dict__"):
+        return not _can_be_pickled(value)
     if library in _KNOWN_LIBRARIES or library in sys.stdlib_module_names or is_users_own(kind.__module__):
         return False
-    if isinstance(value, (type, Mapping)) or "__wrapped__" in getattr(value, "__dict__", ()):
+    if (
+        isinstance(value, type)
+        or (isinstance(value, Mapping) and not callable(value))
+        or "__wrapped__" in getattr(value, "__dict__", ())
+    ):
         return False
     if getattr(value, "__dict__", None) or _private(value):
         return any(not isinstance(item, (np.ndarray, torch.Tensor)) for item in _private(value).values())
+    return not _can_be_pickled(value)
+
+
+def _can_be_pickled(value: Any) -> bool:
     try:
         value.__reduce_ex__(4)
     except Exception:
-        return kind not in copyreg.dispatch_table
-    return False
+        return type(value) in copyreg.dispatch_table
+    return True
 
 
 def program_pieces(program: Program) -> dict[str, str]:
     """What decides a program's outputs. A file counts by its content, so a project can move."""
     paths = program.dependencies()
-    words = [None if os.path.isabs(word) else word for word in program.command]
+    words = [None if os.path.isabs(word) and "{{" not in word else word for word in program.command]
     return {
         "model.command": repr(words),
         "model.template": repr(program.template),
@@ -99,7 +119,7 @@ def _of_known_kind(value: Any) -> dict[str, Any]:
     if isinstance(value, dict):
         keys = [key for key in value if type(key) not in _PLAIN]
         return {"(keys)": keys} if keys else {}
-    if isinstance(value, Mapping) and _library(type(value)) not in sys.stdlib_module_names:
+    if isinstance(value, Mapping) and _library(type(value)) not in _CHANGING_MAPPINGS and not callable(value):
         return {"(items)": _items(value)}
     if isinstance(value, (np.random.Generator, np.random.BitGenerator, np.random.SeedSequence)):
         sequence = getattr(getattr(value, "bit_generator", value), "seed_seq", value)

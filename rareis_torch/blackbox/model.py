@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from rareis_torch._worker.model_call import ModelCall
+from rareis_torch._worker.program_outputs import NAMED_PROFIT
 from rareis_torch._worker.watchdog import new_marker, watched_run
 from rareis_torch.blackbox.dispatch import Dispatch
 from rareis_torch.blackbox.program import Program
@@ -125,7 +126,8 @@ class BlackBox(nn.Module):
         # A proxy model is called in this way thousands of times, and a watchdog would slow it down.
         with self.started(is_watched=isinstance(self.fn, Program) or self.workers > 1) as workers:
             for finished in Dispatch(self, workers, x).run(rows):
-                warn_user([finished.doubt] if finished.doubt else [])
+                if finished.doubt is not None and finished.doubt != NAMED_PROFIT:
+                    warn_user([finished.doubt])
                 yield finished.rows, finished.outputs
 
     @contextmanager

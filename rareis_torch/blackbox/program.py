@@ -11,7 +11,7 @@ from pathlib import Path, PurePath
 from rareis_torch._worker.program_call import ProgramCall, placeholders
 from rareis_torch._worker.program_outputs import OutputReader
 from rareis_torch._worker.watchdog import RunMarker, new_marker
-from rareis_torch.blackbox.program_files import files_to_copy
+from rareis_torch.blackbox.program_files import files_to_copy, modules_beside
 from rareis_torch.blackbox.store import belongs_to_store
 from rareis_torch.errors import one_of, positive_number
 from rareis_torch.inputs import Inputs
@@ -62,6 +62,8 @@ class Program:
         self.files = tuple(_existing(file) for file in files)
         local = {self.input_file, self.output_file, *(file.name for file in self.files)}
         self.command = (_executable(str(command[0])), *(_argument(str(part), local) for part in command[1:]))
+        typed = zip(command[1:], self.command[1:], strict=True)
+        self.made_absolute = {Path(part) for given, part in typed if str(given) != part}
         self.timeout = None if timeout is None else positive_number("timeout", timeout)
         self.folder = None if folder is None else Path(folder).expanduser().absolute()
         self.decimal = one_of("decimal", decimal, (None, "point", "comma"))
@@ -98,8 +100,17 @@ class Program:
 
     def dependencies(self) -> dict[str, Path]:
         """The paths that may decide the outputs, by a name that stays the same if the project moves."""
-        arguments = {k: Path(part) for k, part in enumerate(self.command) if os.path.isabs(part)}
-        copies = files_to_copy(self.files).items()
+        # An option may carry its file, as in --config=/data/rates.
+        words = {
+            k: part if os.path.isabs(part) else part.partition("=")[2] for k, part in enumerate(self.command)
+        }
+        arguments = {
+            k: Path(word) for k, word in words.items() if os.path.isabs(word) and not placeholders(word)
+        }
+        modules = {
+            name: path for script in arguments.values() for name, path in modules_beside(script).items()
+        }
+        copies = [*files_to_copy(self.files).items(), *(modules.items())]
         return {
             f"model.argument {k} ({path.name})": path
             for k, path in arguments.items()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+import re
 import time
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -33,6 +34,23 @@ def files_to_copy(tops: Sequence[Path]) -> dict[str, Path]:
 
     for top in tops:
         add(top, top.name, frozenset())
+    return found
+
+
+def modules_beside(script: Path) -> dict[str, Path]:
+    """The files beside a Python script that it imports, directly or not, by their relative path."""
+    found, waiting = dict[str, Path](), [script] if script.suffix == ".py" and script.is_file() else []
+    while waiting:
+        lines = re.findall(rb"^\s*(?:from\s+(\w+)|import\s+([\w., ]+))", waiting.pop().read_bytes(), re.M)
+        for name in {word.decode() for line in lines for word in re.findall(rb"\w+", b" ".join(line))}:
+            for path in (script.with_name(f"{name}.py"), *(script.parent / name).glob("**/*.py")):
+                if (
+                    path.is_file()
+                    and path != script
+                    and (key := path.relative_to(script.parent).as_posix()) not in found
+                ):
+                    found[key] = path
+                    waiting.append(path)
     return found
 
 
@@ -74,6 +92,9 @@ class FileWatch:
         self._files, self.own, self.unsettled, self.n_checks = files, set(own), set[str](), 0
         self._digests = {name: file_digest(path) for name, path in files.items() if name not in own}
         self._blank = {name for name, path in files.items() if not (path.exists() and os.path.getsize(path))}
+
+    def own_paths(self) -> set[Path]:
+        return {path for name, path in self._files.items() if name in self.own}
 
     def changed(self) -> list[str]:
         """The files, other than the program's own, that differ from when they were last checked."""

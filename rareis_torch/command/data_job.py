@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,7 @@ from rareis_torch.digits import rounded
 from rareis_torch.estimators import Estimator
 from rareis_torch.inputs.fitting.fit_error import FitError, checked_resamples
 from rareis_torch.inputs.fitting.report import labelled, number
-from rareis_torch.measures import Measure
+from rareis_torch.measures import ExpectedShortfall, Measure
 from rareis_torch.models.claims import Claims, claims
 from rareis_torch.models.portfolio import Portfolio, portfolio
 from rareis_torch.problems import Risk
@@ -37,6 +38,10 @@ def run_on_data(
     estimates = estimates_for(problem, estimator, settings, folder)
     seed = next(iter(estimates.values())).seed
     if isinstance(fitted, Claims):
+        # No sample shows that a mean is infinite, but the fit does.
+        for name, result in estimates.items():
+            if math.isinf(fitted.mean) and isinstance(measures[name], ExpectedShortfall):
+                estimates[name] = replace(result, ci=(result.ci[0], math.inf))
         extras, lines = _of_claims(fitted, estimates, measures, resamples, seed)
     else:
         extras, lines = _of_portfolio(fitted, estimates, measures, resamples, seed)

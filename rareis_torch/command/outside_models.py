@@ -50,7 +50,9 @@ def run_elsewhere(
         pipeline = Pipeline(problem, estimator, seed=settings["seed"], device=settings["device"])
         if not problem.model.store.exists() and (stray := returned_file(folder, 1, problem, reading)):
             raise ValueError(
-                f"{shortest(stray)} is of a run whose store is gone. Use a new folder for a new run."
+                f"{shortest(stray)} is of a run whose store is gone. Restore "
+                f"{shortest(problem.model.store)}, or use a new folder for a new run. In Python, "
+                "Pipeline.fit(data=) can learn from the old rounds."
             )
         read: dict[int, Path] = {}
         while True:
@@ -65,15 +67,19 @@ def run_elsewhere(
                     with problem_keys_in_errors():
                         pipeline.tell(file, replace=keys.get("replace", False), **reading)
                     read[k] = file
+            scenarios = folder / f"scenarios_{number}.csv"
+            asked_at = scenarios.stat().st_mtime if scenarios.exists() else math.inf
+            unread = unread_files(folder, list(read.values()), asked_at)
+            notice = [f"These files in {shortest(folder)} were not read: {listed(unread)}."] * bool(unread)
             if x is None:
+                print("".join(f"{text}\n" for text in notice), end="")
                 return pipeline.result()
             if len(pipeline.sample.batches) < number:
-                scenarios = folder / f"scenarios_{number}.csv"
-                asked_at = scenarios.stat().st_mtime if scenarios.exists() else math.inf
                 pipeline.ask(file=scenarios)
-                steps = [_next_steps(problem, folder, number, len(x), len(pipeline.sample), settings)]
-                if unread := unread_files(folder, list(read.values()), asked_at):
-                    steps.append(f"These files in {shortest(folder)} were not read: {listed(unread)}.")
+                steps = [
+                    _next_steps(problem, folder, number, len(x), len(pipeline.sample), settings),
+                    *notice,
+                ]
                 doubts = [f"warning: {found}" for found in contradictions(pipeline.sample)]
                 raise LossesAwaited("\n".join([*steps, *doubts]))
 

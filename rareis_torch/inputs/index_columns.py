@@ -12,6 +12,7 @@ _INDEX_NAME = re.compile(
     r"[ _.]?(id|no|nr|number)?",
     re.I,
 )
+_ID_ENDING = re.compile(r"[a-z]I[Dd]$|(?i:[ _.](id|no|nr|number)\.?$)")
 # Among this many values, each equally often, data would not be so even.
 _MANY_VALUES = 10
 
@@ -24,7 +25,9 @@ def is_index(name: str, values: np.ndarray) -> bool:
     steps = np.diff(levels)
     is_even = bool(np.ptp(steps) <= 1e-3 * steps[0])
     if counts.max() == 1:
-        return not (values % 1).any() and bool(COUNTER_NAME.fullmatch(name) or (is_even and steps[0] == 1))
+        return not (values % 1).any() and bool(
+            COUNTER_NAME.fullmatch(name) or _ID_ENDING.search(name) or (is_even and steps[0] == 1)
+        )
     # The last scenario of a file may be cut short.
     if np.ptp(counts[:-1]) > (len(levels) > 2) or abs(counts[-1] - counts[0]) > max(counts[0] - 1, 1):
         return False
@@ -36,7 +39,7 @@ def is_index(name: str, values: np.ndarray) -> bool:
     is_sorted = n_changes == len(levels) - 1 and len(levels) > 2
     return bool(
         is_cyclic
-        or (is_even and is_sorted)
+        or (is_even and is_sorted and levels[0] in (0, 1))
         or (is_balanced and (_INDEX_NAME.fullmatch(name) or (is_even and len(levels) >= _MANY_VALUES)))
     )
 

@@ -163,3 +163,14 @@ def _power_tail(log_mass: ArrayFn, first: float, last: float, low: float) -> tup
     height[1:][np.logical_or.accumulate(np.diff(height) > 0)] = -np.inf
     cells = height[:-1] + np.log(np.diff(log_distance) * special.exprel(np.diff(height)))
     return points, _log_sums_from_the_end(_finite_or_nothing(cells))
+
+
+def middle_float(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The float halfway between in rank, so that 64 halvings reach the last bit at any magnitude."""
+
+    def rank(x: np.ndarray) -> np.ndarray:
+        return np.where(x < 0, -1, 1) * np.abs(x).view(np.int64)
+
+    a, b = rank(low), rank(high)
+    middle = (a >> 1) + (b >> 1) + (a & b & 1)
+    return np.copysign(np.abs(middle).view(np.float64), middle)

@@ -11,7 +11,11 @@ from rareis_torch.inputs.grid import Grid, TableError, spread
 from rareis_torch.inputs.spellings import is_missing, looks_like_date, looks_like_value
 
 _MOST_HEADER_ROWS = 3
-_SUMMARY = re.compile(r"(grand |sub)?(totale?s?|summe|sum|gesamt(summe)?|average|mean)\b.{0,20}", re.I)
+_SUMMARY = re.compile(
+    r"(grand |sub)?(totale?s?|summe|sum|gesamt(summe)?|average|mean)\b.{0,20}"
+    r"|median|max(imum)?|min(imum)?|count|std?\.? ?dev",
+    re.I,
+)
 
 
 def names_and_body(source: str, grid: Grid, notes: list[str]) -> tuple[list[str], Grid, list[list[str]]]:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from rareis_torch.inputs.integrated import LARGEST_VALUE, IntegratedTail
+from rareis_torch.inputs.integrated import LARGEST_VALUE, IntegratedTail, middle_float
 from rareis_torch.inputs.law import Law, quiet
 from rareis_torch.normal import LARGEST_SCORE, score_from_tails
 
@@ -197,7 +197,7 @@ class Marginal:
             reach *= 4
         low, high = np.minimum(near, far), np.maximum(near, far)
         for _ in range(64):
-            middle = low + np.round(high - low) // 2 if self.law.discrete else _middle_float(low, high)
+            middle = low + np.round(high - low) // 2 if self.law.discrete else middle_float(low, high)
             if (middle == low).all():
                 break
             reached = self.upper_edge(middle) >= score
@@ -209,14 +209,3 @@ class Marginal:
 
     def _on_lattice(self, x: np.ndarray) -> np.ndarray:
         return self._centre + np.round(x - self._centre)
-
-
-def _middle_float(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The float halfway between in rank, so that 64 halvings reach the last bit at any magnitude."""
-
-    def rank(x: np.ndarray) -> np.ndarray:
-        return np.where(x < 0, -1, 1) * np.abs(x).view(np.int64)
-
-    a, b = rank(low), rank(high)
-    middle = (a >> 1) + (b >> 1) + (a & b & 1)
-    return np.copysign(np.abs(middle).view(np.float64), middle)

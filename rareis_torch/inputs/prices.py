@@ -21,6 +21,8 @@ _TIME_OF_DAY = re.compile(r"[0-9]{1,2}:[0-9]{2}.*")
 # In fewer rows than this, whole prices may well rise every day.
 _FEWEST_ROWS_OF_UNNAMED_COUNTER = 20
 _LONGEST_DAILY_STEP = 4
+# Markets close for up to this many days, as over the Chinese New Year.
+_LONGEST_CLOSURE = 12
 _PERIODS = {"week": 7, "month": 30.4, "quarter": 91.3, "half-year": 182.6, "year": 365.25}
 
 
@@ -61,7 +63,7 @@ def log_returns(
     """
     one_of("values", kind, (None, *price_kinds.KINDS))
     table = by_day_and_asset(table, price_column, assets)
-    notes, warnings = list(table.notes), list[str]()
+    notes, warnings = list(table.notes), table.doubts_about_sheets()
     chosen = None if assets is None else [table.find(name) for name in assets]
     roles = {j: "price" if j in (chosen or ()) else _role(table, j) for j in range(len(table.names))}
     columns = [j for j, role in roles.items() if role == "price"] if chosen is None else chosen
@@ -79,14 +81,15 @@ def log_returns(
         warnings.append(
             "The columns of dates differ, and only the first is used. Prices in one row must be of one day."
         )
-    days_apart = 1.0
+    steps = np.ones(max(len(order) - 1, 0))
     if (times := _times(table, (calendars or clocks)[:1], roles)) is not None:
-        order, days_apart = _by_date(table, *times, prices, order, notes)
+        order, steps = _by_date(table, *times, prices, order, notes)
     elif any(role == "counter" and _falls(table.numbers(j)) for j, role in roles.items()):
         warnings.append(
             "The row counter falls, but without dates the top row is taken as the oldest. "
             "If it is the newest, reverse the rows or add dates."
         )
+    days_apart = float(np.median(steps)) if len(steps) else 1.0
     period = _period(days_apart)
     if period != "day":
         warnings.append(
@@ -102,6 +105,13 @@ def log_returns(
         for j in columns:
             _check_prices(table, j)
         values, rows = np.diff(np.log(prices[order]), axis=0), order[1:]
+        longest = _LONGEST_CLOSURE if period == "day" else 1.5 * days_apart
+        if (is_uneven := (steps > longest) | ((steps < days_apart / 2) & (period != "day"))).any():
+            (warnings if is_uneven.mean() > 0.02 else notes).append(
+                f"Returns over much more or less than one {period} were left out: {is_uneven.sum():,}, the "
+                f"first in row {table.rows[rows[is_uneven.argmax()]]}."
+            )
+            values, rows = values[~is_uneven], rows[~is_uneven]
     else:
         notes.append(f"The numbers were read as values={kind}, and not as prices.")
         values, rows = price_kinds.as_log_returns(table, columns, order, kind), order
@@ -212,8 +222,8 @@ def _period(days_apart: float) -> str:
 
 def _by_date(
     table: Table, column: int, times: np.ndarray, prices: np.ndarray, order: np.ndarray, notes: list[str]
-) -> tuple[np.ndarray, float]:
-    """The rows `order`, oldest first and with each day once, and the usual days between two of them."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows `order`, oldest first and with each day once, and the days from each to the next."""
     times, is_calendar = times[order], times.dtype.kind == "M"
     if np.isnan(times).any():
         raise table.error(order[np.isnan(times).argmax()], column, "is not a date, but the row has prices.")
@@ -229,15 +239,16 @@ def _by_date(
     if len(repeats):
         notes.append(f"Rows that repeat another, date and all, were skipped: {len(repeats):,}.")
     order, times = np.delete(order, repeats), np.delete(times, repeats)
-    if len(times) < 2:
-        return order, 1.0
-    step = float(np.median(np.diff(times).astype(float)))
-    if is_calendar:
+    steps = np.diff(times).astype(float)
+    if is_calendar and len(steps):
         notes.append(f"The prices run from {times[0]} to {times[-1]}.")
-        return order, step
+        return order, steps
     # A spreadsheet's serial days, decimal years, and Unix times in seconds or milliseconds.
     units = {(10_000, 80_000): 1, (1800, 2200): 365.25, (1e8, 5e9): 1 / 86_400, (1e11, 5e12): 1 / 86_400_000}
-    return order, next((step * days for span, days in units.items() if _within(times, *span)), 1.0)
+    return order, next(
+        (steps * days for span, days in units.items() if len(steps) and _within(times, *span)),
+        np.ones_like(steps),
+    )
 
 
 def _falls(values: np.ndarray) -> bool:

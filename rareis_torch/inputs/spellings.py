@@ -26,7 +26,7 @@ def _number_pattern(mark: str, other_mark: str) -> re.Pattern[str]:
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{2,3}})*{group}[0-9]{{3}})"
     digits = rf"(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?"
     amount = rf"(?:{_CURRENCY} ?{digits}|{digits}(?: ?(?:{_CURRENCY}|%))?)"
-    return re.compile(rf"{_SIGN}?{amount}|\({amount}\)|{_CURRENCY} ?{_SIGN}{digits}")
+    return re.compile(rf"{_SIGN}?{amount}|\({amount}\)|{_CURRENCY} ?{_SIGN}{digits}|{digits}-")
 
 
 _NUMBER = {"point": _number_pattern(".", ","), "comma": _number_pattern(",", ".")}
@@ -125,6 +125,8 @@ def to_numbers(cells: Sequence[str], decimal: str) -> np.ndarray:
     try:
         return np.fromiter(map(float, text.split("\0")), float, len(cells))
     except ValueError:
+        # Ledgers may put the minus sign last.
+        text = re.sub(r"([^\0]*[0-9])-(?=\0|$)", r"-\1", text) if "-\0" in f"{text}\0" else text
         if _DECORATION.search("\0".join(number_shapes(cells))):
             text = _DECORATION.sub("", text).replace("−", "-").replace("(", "-")
         pairs = zip(cells, text.split("\0"), strict=True)

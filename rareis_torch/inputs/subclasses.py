@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import integrate, special
 
-from rareis_torch.inputs.integrated import ArrayFn
+from rareis_torch.inputs.integrated import LARGEST_VALUE, ArrayFn, middle_float
 from rareis_torch.inputs.law import ATOM_WIDTH, Atom, Law
 
 _PROBES = special.ndtr(np.linspace(-6, 6, 2401))
@@ -77,15 +77,11 @@ def _with_atoms(law: Law, atoms: list[Atom], cdf: ArrayFn, sf: ArrayFn, has_cdf:
 def _atoms_of(ppf: ArrayFn | None, cdf: ArrayFn, support: tuple[float, float]) -> list[Atom]:
     """The atoms in rising order. They lie where the distribution's own quantile function `ppf` is flat.
 
-    Without one, only a jump of `cdf` at the lower bound is found.
+    Without one, they are the jumps of `cdf` below the upper bound.
     """
     low, high = support
     if ppf is None:
-        if not math.isfinite(low):
-            return []
-        # Not the very next float, which underflows to the bound when it is divided by a scale.
-        at, beside = cdf(low + max(np.spacing(abs(low)), 1e-300) * np.array([4, 4000])).tolist()
-        return [Atom(low, 0.0, at)] if at > _LEAST_ATOM and beside < at * 1.0001 else []
+        return _jumps_of(cdf, support)
 
     def quantile(p: np.ndarray) -> np.ndarray:
         return ppf(p).clip(low, high)
@@ -103,6 +99,30 @@ def _atoms_of(ppf: ArrayFn | None, cdf: ArrayFn, support: tuple[float, float]) -
     # An infinite density also gives flat quantiles, by rounding, but then the next floats have mass too.
     is_atom = (stops - starts > _LEAST_ATOM) & (near < (stops - starts) * 1.0001)
     return [Atom(*row) for row in np.column_stack([values, starts, stops])[is_atom].tolist()]
+
+
+def _jumps_of(cdf: ArrayFn, support: tuple[float, float]) -> list[Atom]:
+    low, high = np.clip(support, -LARGEST_VALUE, LARGEST_VALUE).tolist()
+    below, above = np.full(len(_PROBES), low), np.full(len(_PROBES), high)
+    for _ in range(64):
+        middle = middle_float(below, above)
+        is_reached = cdf(middle) >= _PROBES
+        below, above = np.where(is_reached, below, middle), np.where(is_reached, middle, above)
+    atoms = []
+    for value in np.unique(above[1:][(above[1:] == above[:-1]) & (above[1:] < high)]).tolist():
+        # Not the very next floats, which underflow or round to the value when they are divided by a scale.
+        step = max(np.spacing(abs(value)), 1e-300)
+        far_left, start, stop, far_right = cdf(value + step * np.array([-4000, -4, 4, 4000])).tolist()
+        if stop - start > _LEAST_ATOM and far_right - far_left < (stop - start) * 1.0001:
+            # A jump that is coded as x > 5 shows at the float after 5.
+            atoms.append(
+                Atom(
+                    low if value - low <= 4 * step else float(f"{value:.14g}") * (abs(value) > 1e-300),
+                    start,
+                    stop,
+                )
+            )
+    return atoms
 
 
 def _check_total(total: float, explained: tuple[float, ...] = (0.0,)) -> None:

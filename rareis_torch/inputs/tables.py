@@ -45,6 +45,7 @@ class Table:
         notes: What was skipped or assumed in reading.
         header: The last few rows above the data, with a cell for each column.
         hides_errors: Whether a cell with an error, such as #REF!, is read as an empty one.
+        like_sheets: The other sheets of a workbook that seem to hold the same kind of table.
     """
 
     path: str
@@ -57,6 +58,7 @@ class Table:
     notes: tuple[str, ...]
     header: tuple[tuple[str, ...], ...] = ()
     hides_errors: bool = False
+    like_sheets: tuple[str, ...] = ()
     _numbers: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     def with_note(self, note: str) -> Table:
@@ -90,6 +92,12 @@ class Table:
 
     def has_percent_signs(self, column: int) -> bool:
         return all(cell.rstrip(")").endswith("%") for cell in _some_present(self.columns[column]))
+
+    def doubts_about_sheets(self) -> list[str]:
+        return [
+            f"{self.path} has the same columns on other sheets ({listed(self.like_sheets)}), and only one "
+            "sheet is read. Choose it with sheet=<name>, or put all the rows on one sheet."
+        ] * bool(self.like_sheets)
 
     def doubts_about_gaps(self, column: int) -> list[str]:
         """A warning where an empty cell may hide an error."""
@@ -267,9 +275,9 @@ def read_table(
 
 
 def _from_file(path: Path, encoding: str | None, sheet: str | None, settings: dict[str, Any]) -> Table:
-    separator, hides_errors = None, False
+    separator, hides_errors, like_sheets = None, False, list[str]()
     if is_workbook(path):
-        grid, notes, hides_errors = read_sheet(path, None if sheet is None else str(sheet))
+        grid, notes, hides_errors, like_sheets = read_sheet(path, None if sheet is None else str(sheet))
     else:
         text, notes = read_text(path, encoding)
         grid, separator = split_cells(path, text)
@@ -291,6 +299,7 @@ def _from_file(path: Path, encoding: str | None, sheet: str | None, settings: di
         notes=tuple(notes),
         header=tuple(map(tuple, header)),
         hides_errors=hides_errors,
+        like_sheets=tuple(like_sheets),
         **settings,
     )
 

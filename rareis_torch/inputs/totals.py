@@ -17,6 +17,7 @@ _MANY_TERMS = 10
 # Rounding may be at most this share of a total, or any value could pass for one.
 _COARSEST_IF_ODD, _COARSEST_IF_PLAIN = 0.02, 1e-3
 _EXACT = 2e-5
+_MOST_GROUPS, _MOST_BREAKDOWNS, _LONGEST_FOOTER = 500, 4, 6
 _MOST_MATCHES = 20_000
 _TOTAL = re.compile(
     r"([0-9]+ )?(grand |sub-?|zwischen|gesamt)?(totale?s?|summe|sum|gesamt|ergebnis)[ :0-9]*", re.I
@@ -42,7 +43,20 @@ def total_rows(numbers: dict[int, np.ndarray], cells: Sequence[np.ndarray]) -> n
         numbers: The values `(n,)` of each column of numbers, by its place.
         cells: The cells `(n,)` of every column.
     """
+    is_total = _first_totals(numbers, cells)
+    if is_total.any():
+        # Below a block of totals by year there may be totals by month.
+        rest = {j: values[~is_total] for j, values in numbers.items()}
+        is_total[~is_total] = _first_totals(rest, [column[~is_total] for column in cells])
+    return is_total
+
+
+def _first_totals(numbers: dict[int, np.ndarray], cells: Sequence[np.ndarray]) -> np.ndarray:
     n, usual_shapes = len(cells[0]), [_usual_shape(column) for column in cells]
+    for values in map(np.nan_to_num, reversed(numbers.values())):
+        for places in (np.arange(n), np.arange(n)[::-1], np.argsort(values, kind="stable")):
+            if n_totals := _closing_block(values[places]):
+                return _with_footer(np.isin(np.arange(n), places[-n_totals:]), cells, usual_shapes)
     for places in (np.arange(n), np.arange(n)[::-1]):
         ordered = {j: values[places] for j, values in numbers.items()}
         for column, values in reversed(ordered.items()):
@@ -56,8 +70,34 @@ def total_rows(numbers: dict[int, np.ndarray], cells: Sequence[np.ndarray]) -> n
                 return any(_differs(text_of(own[places[row]]), shape) for own, shape in others)
 
             if rows := _totals_of(values, is_odd, [own for j, own in ordered.items() if j != column]):
-                return np.isin(np.arange(n), places[rows])
+                return _with_footer(np.isin(np.arange(n), places[rows]), cells, usual_shapes)
     return np.zeros(n, bool)
+
+
+def _closing_block(values: np.ndarray) -> int:
+    """How many rows at the end add up to all the others, once or a few times over, as totals by group do."""
+    if len(values) < 2 * _MANY_TERMS or values.min() < 0:
+        return 0
+    counts = np.arange(2, min(len(values) // 4, _MOST_GROUPS) + 1)
+    blocks = np.cumsum(values[::-1])[counts - 1]
+    rest = values.sum() - blocks
+    times = np.round(blocks / rest.clip(1e-300)).clip(1, _MOST_BREAKDOWNS)
+    slack = times * _slack(rest, len(values), _unit_of_rounding(values))
+    is_block = (np.abs(blocks - times * rest) <= slack) & (slack < _EXACT * blocks / counts)
+    return int(counts[is_block][-1]) if is_block.any() else 0
+
+
+def _with_footer(
+    is_total: np.ndarray, cells: Sequence[np.ndarray], usual_shapes: list[str | None]
+) -> np.ndarray:
+    """Add the few odd rows below the last total, such as an average, a count or the largest amount."""
+    below = range(int(np.flatnonzero(is_total)[-1]) + 1, len(is_total))
+    shapes = list(zip(cells, usual_shapes, strict=True))
+    if len(below) <= _LONGEST_FOOTER and all(
+        any(_differs(text_of(c[row]), s) for c, s in shapes) for row in below
+    ):
+        is_total[below.start :] = True
+    return is_total
 
 
 def labelled_totals(numbers: dict[int, np.ndarray], labels: Sequence[np.ndarray]) -> np.ndarray:

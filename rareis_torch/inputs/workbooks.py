@@ -30,10 +30,11 @@ def is_workbook(path: Path) -> bool:
         return file.read(4) in _SIGNATURES
 
 
-def read_sheet(path: Path, sheet: str | None) -> tuple[Grid, list[str], bool]:
+def read_sheet(path: Path, sheet: str | None) -> tuple[Grid, list[str], bool, list[str]]:
     """The cells of the sheet with this name, or of the first one that is more than a cover.
 
-    Also returns notes, and whether cells with errors had to be read as empty ones.
+    Also returns notes, whether cells with errors had to be read as empty ones, and the names of the other
+    sheets that begin with the same row.
     """
     import python_calamine as calamine
 
@@ -69,11 +70,9 @@ def read_sheet(path: Path, sheet: str | None) -> tuple[Grid, list[str], bool]:
         if 0 <= row - top < len(rows) and 0 <= column - left < chosen.width:
             rows[row - top][column - left] = text
     cells = plain_cells(objects(list(itertools.chain.from_iterable(rows))))
-    return (
-        Grid.of(cells, np.full(len(rows), chosen.width), top + 1 + np.arange(len(rows))),
-        notes,
-        unreadable is None,
-    )
+    grid = Grid.of(cells, np.full(len(rows), chosen.width), top + 1 + np.arange(len(rows)))
+    like = [own.name for own in filled if own is not chosen and own.to_python(nrows=1) == rows[:1]]
+    return grid, notes, unreadable is None, like
 
 
 def frame_columns(frame: Any) -> tuple[list[str], list[np.ndarray], tuple[tuple[str, ...], ...]]:

@@ -85,10 +85,14 @@ class DistortionMeasure(QuantileMeasure):
     def _allow_for_coarse_tail(self, reading: Reading, tail: WeightedLosses) -> None:
         """Where very few points hold the tail's probability, it could lie as high as the next larger loss."""
         mass = np.diff(np.cumsum(tail.weight).clip(max=self.alpha), prepend=0)
+        if np.count_nonzero(tail.loss == tail.edge(self.alpha)) > 1:
+            # The tail starts at an atom, whose points are rightly few and heavy.
+            return
         if (size := effective_sample_size(mass)) < _FEWEST_TO_HOLD_THE_TAIL < np.count_nonzero(mass) / 8:
             raised = self._integral(np.r_[tail.loss[0], tail.loss[:-1]], tail.weight)
-            reading.ci = (reading.ci[0], max(reading.ci[1], raised))
-            reading.warn_of_few_points(size)
+            if raised - reading.value > 2 * (reading.ci[1] - reading.value):
+                reading.ci = (reading.ci[0], raised)
+                reading.warn_of_few_points(size)
 
     def influence(self, loss: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """How much the measure moves per unit of weight added at each of the falling losses `(n,)`."""

@@ -38,7 +38,16 @@ class Exceedance(Measure):
         reading = probability_of(losses, above)
         if above.any() and not above.all():
             _allow_for_a_lone_point(reading, losses, int(above.sum()))
-        on_threshold = losses.loss == self.threshold
+        # Rounding may put an atom such as 3 × 0.1 a hair to the wrong side of the threshold.
+        beside = np.isclose(losses.loss, self.threshold, rtol=1e-13, atol=0) & (losses.loss != self.threshold)
+        if losses.weight[beside & (above != self.inclusive)].sum() > reading.stderr and beside.sum() > 1:
+            reading.warnings.append(
+                f"The loss differed from {self.threshold:.12g} only by rounding in {beside.sum():,} of the "
+                "final calls, so rounding decides whether they count. Put the threshold between two values "
+                "of the loss."
+            )
+        # Where no loss lies below the threshold, nobody can have meant to count those on it.
+        on_threshold = (losses.loss == self.threshold) & (losses.loss[-1] < self.threshold)
         if not self.inclusive and (mass := float(losses.weight[on_threshold].sum())) > reading.stderr:
             reading.warnings.append(
                 f"The loss was exactly {self.threshold:.12g} in {on_threshold.sum():,} of the final calls, "

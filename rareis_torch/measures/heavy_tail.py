@@ -39,7 +39,8 @@ def judge_tail(
     edge = losses.edge(min(alpha, 0.5))
     # Pickands' estimate reads three of the deepest points, whose weights are noisy. This one reads many.
     slope = _log_log_slope(losses.loss - edge, running, min(alpha, 0.1))
-    if min(index, slope + 0.05) > 0.9 * power:
+    if min(index, slope + 0.05) > 0.9 * power or (slope > 0.88 * power and index > power / 2):
+        index = float(np.fmax(index, slope))
         reading.ci = (reading.ci[0], math.inf)
         reading.warnings.append(
             f"The tail is too heavy for this measure, which may be infinite: the loss has a tail index of "

@@ -17,7 +17,10 @@ from rareis_torch.inputs.spellings import currency_named
 from rareis_torch.inputs.tables import Table
 
 _YEAR_NAME = r"year|yr|jahr|année|año|anno"
-_TIME_NAME = re.compile(rf"(.*[ _])?(date|datum|fecha|{_YEAR_NAME})([ _].*)?", re.I)
+_TIME_NAME = re.compile(
+    rf"(.*[ _]|accident|loss|claim|underwriting|uw|schaden|anfall)?(date|datum|fecha|{_YEAR_NAME})([ _].*)?",
+    re.I,
+)
 _SIMULATED_YEAR_NAME = re.compile(
     rf"((sim(ulation|ulated)?|model)[ _.]?)?({_YEAR_NAME}|period|trial|sim(ulation)?)"
     r"[ _.]?(id|no|nr|number)?",
@@ -30,6 +33,11 @@ _RATE_NAME = re.compile(
     r"((annual|event|occurrence|mean)[ _.]?)?(rate|freq(uency|uenz)?|lambda|prob(ability)?)", re.I
 )
 _UNCERTAINTY_NAME = re.compile(r"(std|sd|standard).?(dev(iation)?)?.?[ic]?|sd[ic]", re.I)
+_CURRENCY_NAME = re.compile(
+    r"(.*[ _])?(currency|curr?|ccy|währung|devise|moneda|valuta|waluta)([ _].*)?", re.I
+)
+_RETURN_PERIOD_NAME = re.compile(r"return.?period|rp|wiederkehrperiode", re.I)
+_SAMPLE_NAME = re.compile(r"sample.?(id|no|nr)?|sidx", re.I)
 _LOSS_NAME = re.compile(r"(mean.?)?loss|perspvalue", re.I)
 
 
@@ -40,7 +48,7 @@ class ClaimColumns:
     Attributes:
         clock: Dates, calendar years or numbered years.
         rate: The annual rates of an event loss table.
-        claim: The claim that each payment belongs to.
+        claim: The claim that each payment belongs to, or the event that each row does.
     """
 
     amount: int
@@ -88,6 +96,15 @@ def claim_columns(
     claim = table.find(str(claim_column)) if _is_named(claim_column) else None
     if claim_column is None and rate is None:
         claim = _claim(table, amount, clock, warnings)
+    elif claim_column is None and rate is not None:
+        claim = _split_event(table, rate)
+    if clock is not None and has_numbered_years(table, clock):
+        warnings += [
+            f"Each year has several values of {name}, and their losses were added up. If those are "
+            "alternative samples of the year, set years=<years × samples>."
+            for j, name in enumerate(table.names)
+            if _SAMPLE_NAME.fullmatch(name) and j != clock and len(set(table.text(j))) > 1
+        ]
     return ClaimColumns(amount, clock, rate, claim, tuple(warnings))
 
 
@@ -125,6 +142,13 @@ def _clock(table: Table, name: str | None) -> int | None:
 def _rate(table: Table, columns: list[int], has_amounts: bool) -> int | None:
     """A column of annual rates is known by its name. One that only looks like it is asked about."""
     named = [j for j in columns if _RATE_NAME.fullmatch(table.names[j])]
+    periods = [table.names[j] for j in columns if _RETURN_PERIOD_NAME.fullmatch(table.names[j])]
+    if periods and not named:
+        raise TableError(
+            f"{table.path}: {periods[0]} holds return periods, so the rows are no list of claims. If they "
+            "are the events' own, and not those of an exceedance curve, add a column Rate with 1 / the "
+            "period."
+        )
     if len(named) == 1 and has_amounts:
         return named[0]
     for j in named or columns if has_amounts else ():
@@ -158,6 +182,15 @@ def _claim(table: Table, amount: int, clock: int | None, warnings: list[str]) ->
     return None
 
 
+def _split_event(table: Table, rate: int) -> int | None:
+    """The column of event ids, if an event has several rows with one rate, such as one for each region."""
+    for j, name in enumerate(table.names):
+        if name.lower().startswith("event") and _ID_NAME.fullmatch(name) and _repeats(table, j):
+            ids = table.text(j)
+            return j if len(set(zip(ids, table.text(rate), strict=True))) == len(set(ids)) else None
+    return None
+
+
 def _repeats(table: Table, column: int) -> float:
     cells = list(filter(None, table.text(column)))
     return 1 - len(set(cells)) / len(cells) if cells else 0.0
@@ -169,7 +202,11 @@ def _check_currencies(table: Table, amount: int, is_only_amount: bool, warnings:
         if table.kind(j) != "text":
             continue
         cells = set(filter(None, table.text(j)))
-        if len(cells) > 200 or None in (currencies := set(map(currency_named, cells))) or len(currencies) < 2:
+        is_named = bool(_CURRENCY_NAME.fullmatch(table.names[j]))
+        currencies = {
+            currency_named(cell) or (cell.upper() if is_named else None) for cell in list(cells)[:200]
+        }
+        if None in currencies or len(currencies) < 2:
             continue
         text = f"{table.names[j]} names several currencies ({', '.join(sorted(map(str, currencies)))})."
         if is_only_amount and not any(

@@ -48,7 +48,10 @@ def claims_list(
     table: Table, columns: ClaimColumns, years: float | None, censored: str | float | None
 ) -> ClaimsList:
     at, clock = columns.amount, columns.clock
-    notes, warnings = list(table.notes), [*columns.warnings, *table.doubts_about_gaps(at)]
+    notes, warnings = (
+        list(table.notes),
+        [*columns.warnings, *table.doubts_about_sheets(), *table.doubts_about_gaps(at)],
+    )
     amounts, kept = _amounts(table, columns, notes, warnings)
     data = Observations.of(
         amounts[kept], None if censored is None else censoring(table, amounts, censored)[kept]
@@ -57,7 +60,10 @@ def claims_list(
     found = ClaimsList(table.names[at], data, years or 1.0, "", np.zeros(0), (), ())
     if columns.rate is not None:
         if years not in (None, 1) or censored is not None:
-            raise ValueError("An event loss table has annual rates. Leave out years= and censored=.")
+            raise ValueError(
+                "An event loss table has annual rates, so leave out years= and censored=. If this is a list "
+                "of claims, set rate_column=none."
+            )
         rates = table.numbers(columns.rate)
         if (is_bad := ~(rates >= 0) & kept).any() or not rates[kept].any():
             raise table.error(
@@ -84,6 +90,9 @@ def _amounts(
     for kind, left_out in (("without an amount", np.isnan(amounts)), ("with an amount of 0", amounts == 0)):
         if left_out.any():
             notes.append(f"Rows {kind} were left out: {left_out.sum():,}.")
+    if (amounts < 0).any() and not (amounts > 0).any():
+        advice = "is below 0, and no amount is above it. Give claims as positive numbers."
+        raise table.error(int((amounts < 0).argmax()), columns.amount, advice)
     if columns.claim is not None:
         amounts = _netted(table, columns, amounts, notes, warnings)
     elif (amounts < 0).any():
@@ -116,7 +125,7 @@ def _netted(
     net = np.bincount(claim, paid)
     # A payment that was reversed in full may leave some rounding.
     amounts[order[first]] = np.where(np.abs(net) > 1e-12 * np.bincount(claim, np.abs(paid)), net, 0)
-    notes.append(f"Payments were netted by {name}: {n:,} rows are {len(first):,} claims.")
+    notes.append(f"Amounts were added up by {name}: {n:,} rows make {len(first):,}.")
     if (below := amounts < 0).any():
         lost = -amounts[below].sum()
         (warnings if lost > 0.01 * amounts[~below].sum() else notes).append(
@@ -136,7 +145,7 @@ def _over_numbered_years(
     warnings: list[str],
 ) -> ClaimsList:
     """A year loss table, which leaves out the years without a loss."""
-    numbers = table.numbers(clock)
+    numbers = _years(table, clock)
     if (undated := np.isnan(numbers) & kept).any():
         raise table.error(int(undated.argmax()), clock, "is not a year, but the row has a claim.")
     listed_years = numbers[~np.isnan(numbers)].astype(int)
@@ -168,7 +177,7 @@ def _are_annual(counts: np.ndarray) -> bool:
 
 
 def _times_or_years(table: Table, clock: int) -> np.ndarray:
-    return table.numbers(clock) if has_numbered_years(table, clock) else _times(table, clock)
+    return _years(table, clock) if has_numbered_years(table, clock) else _times(table, clock)
 
 
 def _over_dates(
@@ -197,10 +206,19 @@ def _over_dates(
     return replace(found, years=float(years), period=period, counts=counts, are_annual=_are_annual(counts))
 
 
+def _years(table: Table, column: int) -> np.ndarray:
+    """A column of years `(n,)`. Where each stands once, as in a merged cell, it holds for the rows below."""
+    years = table.numbers(column)
+    rows = np.flatnonzero(~np.isnan(years))
+    if rows[0] == 0 and len(np.unique(years[rows])) == len(rows) < len(years) / 2:
+        return years[rows].repeat(np.diff(rows, append=len(years)))
+    return years
+
+
 def _times(table: Table, column: int) -> np.ndarray:
     """Days `(n,)`, or years where the column holds no more."""
     if table.kind(column) == "number":
-        values = table.numbers(column)
+        values = _years(table, column)
         if _YEARS[0] < np.nanmin(values) <= np.nanmax(values) < _YEARS[1]:
             return (np.floor(values) - 1970).astype("datetime64[Y]")
     return table.dates(column)

@@ -46,9 +46,7 @@ def precision(calls: Calls | None, results: Sequence[Estimate]) -> Section:
         if path := _path(calls, result):
             panels += _settling(result, path) if result is first else []
             panels += _errors(result, path)
-        if (
-            gain := digits.gain_over_crude(result.diagnostics, result.n_calls)
-        ) and result.estimator != "Crude()":
+        if gain := digits.gain_over_crude(result.diagnostics, result.n_calls, result.estimator):
             subject = f" ({described(result)[0]})" if len(results) > 1 else ""
             savings.append(f"{gain} times{subject}")
     text = f"The run took {first.n_calls:,} {digits.unit(first.diagnostics)}."

@@ -31,7 +31,9 @@ def printed(result: Estimate) -> str:
         lines.append(f"                and {extra_calls:,} beyond the budget, as its own surrogate")
     if stored := digits.stored_calls(found):
         lines.append(f"  stored calls  {stored}")
-    if (gain := digits.gain_over_crude(found, result.n_calls)) and result.estimator != "Crude()":
+    if (gain := digits.gain_over_crude(found, result.n_calls, result.estimator)) and math.isfinite(
+        result.ci[1]
+    ):
         lines.append(f"  std. error    {gain} times smaller than crude Monte Carlo's")
     lines.append(f"  run           {result.estimator}, seed {result.seed}, {result.seconds:.1f} s")
     return "\n".join([*lines, *(f"  warning: {text}" for text in result.warnings)])

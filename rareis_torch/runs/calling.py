@@ -8,6 +8,7 @@ from contextlib import ExitStack, closing, suppress
 
 import numpy as np
 
+from rareis_torch._worker.program_outputs import NAMED_PROFIT
 from rareis_torch.blackbox import Program
 from rareis_torch.blackbox.dispatch import Dispatch, Finished
 from rareis_torch.blackbox.piece_sizes import PieceSizes
@@ -40,8 +41,8 @@ class Caller:
 
     def open(self, resources: ExitStack, journal: Journal | None) -> None:
         self._resources, self._journal, self._workers = resources, journal, None
-        for text in [] if journal is None else journal.doubts:
-            self._doubt(text)
+        if journal is not None:
+            self.doubts = list(dict.fromkeys([*self.doubts, *journal.doubts]))
 
     def call(self, pending: PendingBatch, is_shown: bool, on_finished: Callable[[int], None]) -> None:
         """Make the batch's open calls. `on_finished` gets the number of rows after each piece is kept."""
@@ -110,15 +111,28 @@ class Caller:
     def _note_own_files(self) -> None:
         if self._journal is not None and self._files is not None:
             self._journal.provenance.note_own_files(self._files.own)
+        if (
+            self._files is not None
+            and self._files.own
+            and self._workers is not None
+            and self._workers.count > 1
+        ):
+            assert isinstance(self._model.fn, Program)
+            for path in self._files.own_paths() & self._model.fn.made_absolute:
+                self._doubt(
+                    f"All calls write to the one file {path}, because it existed when the run began. If the "
+                    "program also reads it, calls that ran together have mixed up their results: remove the "
+                    "file, and start a new run."
+                )
 
     def _keep(self, pending: PendingBatch, finished: Finished) -> None:
         pending.keep(finished.rows, finished.outputs, finished.cause)
         self.n_made += len(finished.rows)
-        if finished.doubt is not None and finished.doubt not in self.doubts:
+        if finished.doubt is not None and (finished.doubt != NAMED_PROFIT or self._problem.output == "loss"):
             self._doubt(finished.doubt)
-            if self._journal is not None:
-                self._journal.add_doubt(finished.doubt)
 
     def _doubt(self, text: str) -> None:
         if text not in self.doubts:
             self.doubts.append(text)
+            if self._journal is not None:
+                self._journal.add_doubt(text)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -81,6 +81,8 @@ def from_values(
     if ids is None and pending is None:
         raise ValueError("No scenarios are waiting for their losses; call ask first.")
     told, k = Labelled.of("losses", outputs), model.n_outputs
+    if told.values.ndim and told.labels[0] and all(str(label).isdecimal() for label in told.labels[0]):
+        told = replace(told, labels=(tuple(int(str(label)) for label in told.labels[0]), *told.labels[1:]))
     if ids is None:
         assert pending is not None
         ids = open_ids(sample, pending)
@@ -149,6 +151,8 @@ def from_file(path: str | os.PathLike[str], problem: Risk, **reading: Any) -> Re
 
     model = problem.model
     table, names = read_table(path, **reading), model.inputs.names
+    if table.like_sheets:
+        raise ValueError(table.doubts_about_sheets()[0])
     at, (ids, echoed) = table.find(id_column(names)), _ids_and_inputs(table, names)
     if model.parts is None:
         columns = [_output_column(table, {at, *echoed.values()}, problem.output)]
@@ -256,7 +260,7 @@ def _output_column(table: Table, others: set[int], output: str) -> int:
         return left[0]
     raise ValueError(
         f"{table.path} needs a column named {output}, since output={output}. Its columns are "
-        f"{', '.join(table.names)}."
+        f"{', '.join(table.names)}.{' No name may occur twice.' * (len(set(table.names)) < len(table.names))}"
     )
 
 

@@ -37,7 +37,7 @@ def fit_table(
 ) -> FittedInputs:
     one_of("criterion", criterion, ("bic", "aic"))
     one_of("copula", copula, ("auto", *COPULAS, "independent", None))
-    notes, doubts = list(table.notes), list[str]()
+    notes, doubts = list(table.notes), table.doubts_about_sheets()
     limits = censored.values() if isinstance(censored, Mapping) else [censored]
     helpers = {table.find(name) for name in limits if isinstance(name, str)}
     chosen = _chosen_columns(table, columns, helpers, notes)
