@@ -8,8 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rareis_torch.blackbox import BlackBox, Program
-    from rareis_torch.calibration import calibrate
-    from rareis_torch.driver import Pipeline, Round, estimate
     from rareis_torch.errors import EstimateWarning, ModelError
     from rareis_torch.estimators import CIS, DRIS, DRM, Crude, PivotDRM, SequentialExit, Twisting
     from rareis_torch.events import Ball, Ellipsoid, Polyhedron, Sublevel
@@ -17,6 +15,8 @@ if TYPE_CHECKING:
     from rareis_torch.measures import Distortion, Exceedance, ExpectedShortfall, PowerTail, ValueAtRisk
     from rareis_torch.problems import Expectation, Probability, Risk, WorstCase, WrongExit
     from rareis_torch.result import Estimate, load
+    from rareis_torch.runs.calibration import calibrate
+    from rareis_torch.runs.pipeline import Pipeline, Round, estimate
     from rareis_torch.surrogates.choice import NeuralSurrogate
     from rareis_torch.walks import Gap, GaussianWalk, IndependentWalk, Regions, Siegmund, SumIntersection
 
@@ -69,8 +69,8 @@ __all__ = [
 
 _HOMES = {
     "blackbox": ("BlackBox", "Program"),
-    "calibration": ("calibrate",),
-    "driver": ("Pipeline", "Round", "estimate"),
+    "runs.calibration": ("calibrate",),
+    "runs.pipeline": ("Pipeline", "Round", "estimate"),
     "errors": ("EstimateWarning", "ModelError"),
     "estimators": ("CIS", "DRIS", "DRM", "Crude", "PivotDRM", "SequentialExit", "Twisting"),
     "events": ("Ball", "Ellipsoid", "Polyhedron", "Sublevel"),

@@ -1,15 +1,13 @@
-"""Exception and warning classes, and the checks that give argument errors one voice."""
+"""Exception and warning classes."""
 
 from __future__ import annotations
 
 import inspect
-import math
-import secrets
 import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     import numpy as np
@@ -60,44 +58,6 @@ def missing_extra(what: str, *requirements: str) -> ImportError:
     return ImportError(
         f"{what} needs a package that is not installed. Run: {sys.executable} -m pip install {quoted}"
     )
-
-
-def finite_number(name: str, value: Any) -> float:
-    """Return `value` as a float, or say which argument is not a finite number."""
-    try:
-        if isinstance(value, (str, bytes, bool)):
-            raise TypeError
-        number = float(value)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be a number, not {value!r}.") from None
-    if not math.isfinite(number):
-        raise ValueError(f"{name} must be finite, not {value!r}.")
-    return number
-
-
-def positive_number(name: str, value: Any) -> float:
-    number = finite_number(name, value)
-    if number <= 0:
-        raise ValueError(f"{name} must be above 0, not {value!r}.")
-    return number
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    """Return `value` as an int. A float such as 1e6 is accepted."""
-    finite_number(name, value)
-    if value != int(value) or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
-def one_of(name: str, value: Any, options: tuple[Any, ...]) -> Any:
-    if not any(type(value) is type(option) and value == option for option in options):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
-    return value
-
-
-def chosen_seed(seed: int | None) -> int:
-    return secrets.randbits(32) if seed is None else whole_number("seed", seed, 0)
 
 
 def warn_user(texts: Iterable[str], category: type[Warning] = EstimateWarning) -> None:

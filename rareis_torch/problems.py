@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
+from rareis_torch._utils.validation import finite_number, positive_number
 from rareis_torch.blackbox import BlackBox
-from rareis_torch.errors import finite_number, positive_number
 from rareis_torch.events import Event
 from rareis_torch.events.gaussian import mean_and_deviation
 from rareis_torch.inputs import Inputs

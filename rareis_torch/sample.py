@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from rareis_torch.io.json_files import packed, unpacked
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,20 @@ class Batch:
     def tensors(self) -> dict[str, Tensor]:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+
+    def stored(self) -> dict[str, Any]:
+        """The batch as plain data for a JSON file."""
+        return {"share": self.share, **{name: packed(value) for name, value in self.tensors().items()}}
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> Batch:
+        """A finished batch, from what `stored` returned."""
+        batch = cls(share=stored.pop("share"), **{name: unpacked(value) for name, value in stored.items()})
+        if any(len(column) != len(batch) for column in batch.tensors().values()):
+            raise ValueError("the columns of a batch differ in length")
+        if batch.x is None or batch.loss is None:
+            raise ValueError("a batch lacks its inputs or losses")
+        return batch
 
     def head(self, n: int) -> Batch:
         return self.rows(slice(n))

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import rareis_torch as rt
-from rareis_torch import cli
+from rareis_torch.cli import app
 from rareis_torch.models.claims import claims
-from rareis_torch.models.claims_compound import Count, compound, quantiles
-from rareis_torch.models.claims_layers import Cover
+from rareis_torch.models.claims.compound import Count, compound, quantiles
+from rareis_torch.models.claims.reinsurance import Cover
 
 DANISH = Path(__file__).parents[2] / "shared/data/danishmulti.csv"
 
@@ -147,7 +147,7 @@ def test_the_command_gives_the_capital_and_the_fit_error(tmp_path, monkeypatch, 
     keys = "problem=claims problem.claims=claims.csv problem.resamples=40 budget=500 seed=0 hydra.run.dir=run"
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", ["rareis", *keys.split(), "measure=value_at_risk"])
-    cli.main()
+    app.main()
     saved = json.loads((tmp_path / "run/result.json").read_text())
     found, truth = saved["estimates"]["value_at_risk"], panjer(table["Paid"], saved["problem"], 400, 4000)
     assert abs(found["value"] - truth.value_at_risk(0.995)) < 4 * found["stderr"] < 0.05 * found["value"]

@@ -14,8 +14,7 @@ import pytest
 from omegaconf import OmegaConf
 
 import rareis_torch as rt
-from rareis_torch import cli
-from rareis_torch.command import choices, run_folder
+from rareis_torch.cli import app, choices, run_folder
 from rareis_torch.models.alm import alm
 
 QUICK = ("estimator=crude", "budget=4000")
@@ -59,7 +58,7 @@ def rareis(tmp_path, monkeypatch, capsys):
         monkeypatch.setattr(sys, "argv", ["rareis", *arguments])
         status = 0
         try:
-            cli.main()
+            app.main()
         except SystemExit as stop:
             status = stop.code
         paths = sorted(folder.rglob("result.json"), key=lambda path: path.parent.name.zfill(3))

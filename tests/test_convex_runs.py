@@ -10,8 +10,8 @@ from omegaconf import OmegaConf
 from test_cli import rareis  # noqa: F401
 
 import rareis_torch as rt
+from rareis_torch.cli.variance_ratios import Ratios
 from rareis_torch.models.convex_examples import CONVEX_EXAMPLES, asian_put, bridge, robust_bridge, wedge
-from rareis_torch.ratios import Ratios
 
 CORNERS = above([[1, 1, 0], [1, -1, 0], [1, 0, 1], [1, 0, -1]], 3) | rt.Ball([0, 4, 0], 1)
 RUNS = [

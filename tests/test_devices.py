@@ -13,9 +13,9 @@ from sklearn.linear_model import Ridge
 from test_convex_runs import RUNS as CONVEX_RUNS
 
 import rareis_torch as rt
+from rareis_torch._utils.torch_settings import usual_torch_settings
 from rareis_torch.models import exit_examples
 from rareis_torch.models.convex_examples import robust_bridge
-from rareis_torch.sampling.settings import usual_torch_settings
 
 
 def risk(d=3):

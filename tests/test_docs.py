@@ -21,7 +21,7 @@ import numpy as np
 import pytest
 from omegaconf import OmegaConf
 
-from rareis_torch import cli
+from rareis_torch.cli import app
 
 ROOT = Path(__file__).parent.parent
 PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in ROOT.glob("docs/*.md"))]
@@ -48,7 +48,7 @@ def write_table(name, header, days, numbers):
 
 def made_small(arguments):
     given = dict(argument.partition("=")[::2] for argument in arguments)
-    if arguments and arguments[0] in cli.subcommands.NAMES:
+    if arguments and arguments[0] in app.subcommands.NAMES:
         return arguments
     if "experiment" not in given:
         added = {} if "budget" in given else {"budget": 2000}
@@ -71,7 +71,7 @@ def status_of(line, monkeypatch):
         return subprocess.run([sys.executable, "-m", "rareis_torch", *arguments]).returncode
     monkeypatch.setattr(sys, "argv", ["rareis", *arguments])
     try:
-        cli.main()
+        app.main()
     except SystemExit as stop:
         return stop.code or 0
     return 0

@@ -9,7 +9,7 @@ import torch
 from benchmarks.limits import cone, sublevel
 
 import rareis_torch as rt
-from rareis_torch.events import chunks
+from rareis_torch._utils import chunks
 
 
 def ones(*shape):

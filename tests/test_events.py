@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import rareis_torch as rt
+from rareis_torch._utils.random import Random
 from rareis_torch.events.gaussian import GaussianMap
-from rareis_torch.sampling.random import Random
 from rareis_torch.sampling.sobol import SobolUniforms
 from rareis_torch.sampling.truncated import TruncatedNormal
 

@@ -14,7 +14,7 @@ from scipy import stats
 from test_cli import QUICK, rareis  # noqa: F401
 
 import rareis_torch as rt
-from rareis_torch.command import choices, job
+from rareis_torch.cli import choices, job
 from rareis_torch.models.alm import alm, alm_law
 from rareis_torch.models.case_studies import CASE_STUDIES
 

@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 import rareis_torch as rt
 from rareis_torch import measures as m
-from rareis_torch.likelihood_ratio import WeightedLosses
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 
 UNIFORM, EXPONENTIAL = stats.uniform(), stats.expon()
 # For a uniform loss the measure is the area under g, and for an exponential one the integral of g(u) / u.

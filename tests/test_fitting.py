@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import rareis_torch as rt
-from rareis_torch.inputs.fitting.dependence import kendall_matrix
-from rareis_torch.inputs.fitting.observations import Observations
-from rareis_torch.inputs.fitting.tails import fit_pareto
+from rareis_torch.fitting.dependence import kendall_matrix
+from rareis_torch.fitting.observations import Observations
+from rareis_torch.fitting.tails import fit_pareto
 
 LOSS_ALAE = Path(__file__).parents[2] / "shared/data/loss_alae.csv"
 

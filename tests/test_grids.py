@@ -19,11 +19,10 @@ from hypothesis import strategies as st
 from scipy import stats
 from test_cli import rareis  # noqa: F401
 
-from rareis_torch import cli
-from rareis_torch.command import job, parallel
-from rareis_torch.command.grid import jobs, summary
-from rareis_torch.command.grid.table import Row, score
-from rareis_torch.command.typed_text import quoted
+from rareis_torch.cli import app, job, parallel
+from rareis_torch.cli.grid import jobs, summary
+from rareis_torch.cli.grid.table import Row, score
+from rareis_torch.cli.typed_text import quoted
 from rareis_torch.errors import LossesAwaited
 
 SWEEP = ("-m", "hydra.sweep.dir=grid", "estimator=crude", "problem=normal", "budget=2000")
@@ -69,7 +68,7 @@ def run(rareis, monkeypatch, capsys):  # noqa: F811
     def command(*arguments):
         monkeypatch.setattr(sys, "argv", ["rareis", *arguments])
         try:
-            cli.main()
+            app.main()
         except SystemExit as stop:
             return stop.code, *capsys.readouterr()
         return 0, *capsys.readouterr()
@@ -327,7 +326,7 @@ def test_launchers_keep_to_the_cores_and_outlast_a_failure(tmp_path, launcher):
 
 def test_a_missing_launcher_names_the_command_that_installs_it():
     text = "In 'hydra/config': Could not find 'hydra/launcher/submitit_slurm'\n\nAvailable options"
-    assert cli._hydra_message(text).endswith('-m pip install "hydra-submitit-launcher>=1.2,<1.3"')
+    assert app._hydra_message(text).endswith('-m pip install "hydra-submitit-launcher>=1.2,<1.3"')
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import rareis_torch as rt
-from rareis_torch.likelihood_ratio import WeightedLosses
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 
 ES = rt.ExpectedShortfall(level=0.99)
 

@@ -17,11 +17,11 @@ from scipy import stats
 from test_cli import rareis  # noqa: F401
 
 import rareis_torch as rt
-from rareis_torch.inputs import workbook_checks
-from rareis_torch.inputs.prices import log_returns
-from rareis_torch.inputs.tables import read_table
+from rareis_torch.io.tables import workbook_checks
+from rareis_torch.io.tables.table import read_table
 from rareis_torch.models.claims import claims
 from rareis_torch.models.portfolio import portfolio
+from rareis_torch.models.portfolio.prices import log_returns
 
 TABLES = Path(__file__).parent / "data" / "tables"
 CLAIMS = pd.read_csv(TABLES / "claims_clean.csv")

@@ -21,7 +21,7 @@ from test_workers import cluster  # noqa: F401
 
 import rareis_torch as rt
 from rareis_torch.blackbox import dispatch, export_calls
-from rareis_torch.blackbox.store import Store
+from rareis_torch.runs.store import Store
 
 ONE = rt.Inputs.normal(1)
 COUNTING_MODEL = """\
@@ -67,9 +67,7 @@ def test_a_store_among_a_programs_files_is_neither_copied_nor_fingerprinted(tmp_
 
 def test_a_store_stays_locked_after_its_file_was_read(tmp_path):
     crude(lambda x: x[:, 0], store=(store := tmp_path / "calls.sqlite"))
-    other = (
-        "import pathlib, sys; from rareis_torch.blackbox.store import Store; Store(pathlib.Path(sys.argv[1]))"
-    )
+    other = "import pathlib, sys; from rareis_torch.runs.store import Store; Store(pathlib.Path(sys.argv[1]))"
     with closing(Store(store)):
         shutil.copytree(tmp_path, tmp_path / "backup")
         assert b"in use" in subprocess.run([sys.executable, "-c", other, store], capture_output=True).stderr

@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import rareis_torch as rt
-from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses, effective_sample_size, pareto_k
+from rareis_torch.likelihood_ratio.diagnostics import effective_sample_size, pareto_k
+from rareis_torch.likelihood_ratio.intervals import ErrorBar
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 
 quick = settings(max_examples=40, derandomize=True, deadline=None)
 levels = st.floats(0.05, 0.99)

@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import rareis_torch as rt
+from rareis_torch.cli.user_file import loaded_from_file
 from rareis_torch.models.alm import alm
 from rareis_torch.models.portfolio import portfolio
-from rareis_torch.models.user_file import loaded_from_file
 
 EU_STOCKS = Path(__file__).parents[2] / "shared" / "data" / "EuStockMarkets.csv"
 RETURNS = 0.01 * stats.multivariate_t(shape=[[1, 0.6], [0.6, 1]], df=5).rvs(3000, random_state=0)

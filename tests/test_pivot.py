@@ -8,6 +8,7 @@ import torch
 from scipy import special, stats
 
 import rareis_torch as rt
+from rareis_torch._utils.random import Random
 from rareis_torch.estimators.pivot import review
 from rareis_torch.estimators.pivot.law import Law, pooled_weights
 from rareis_torch.estimators.pivot.levels import Levels
@@ -17,7 +18,6 @@ from rareis_torch.estimators.pivot.tilts import Tilt, allocate
 from rareis_torch.measures import PartitionSum, Reading, Wang
 from rareis_torch.sample import Batch, Sample
 from rareis_torch.sampling.metropolis import Particles
-from rareis_torch.sampling.random import Random
 from rareis_torch.surrogates.base import TrainingSet
 from rareis_torch.surrogates.choice import build
 from rareis_torch.surrogates.features import FeatureMap

@@ -17,8 +17,8 @@ import pytest
 from scipy import stats
 
 import rareis_torch as rt
-from rareis_torch import cli, measures
-from rareis_torch.command import run_folder
+from rareis_torch import measures
+from rareis_torch.cli import app, run_folder
 from rareis_torch.models.exit_examples import gap
 from rareis_torch.report import page as report_page
 
@@ -167,7 +167,7 @@ def test_the_error_of_the_fit_stands_apart(tmp_path):
 
 def rareis(monkeypatch, folder, *arguments):
     monkeypatch.setattr(sys, "argv", ["rareis", *arguments, f"hydra.run.dir={folder}"])
-    cli.main()
+    app.main()
     return json.loads((folder / "result.json").read_text())["estimates"]
 
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import rareis_torch as rt
-from rareis_torch.command import run_folder
+from rareis_torch.cli import run_folder
 
 playwright = pytest.importorskip("playwright.sync_api")
 

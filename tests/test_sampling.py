@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from rareis_torch._utils.random import Random
 from rareis_torch.sampling import metropolis
 from rareis_torch.sampling.mixture import Pool
 from rareis_torch.sampling.mixture_fit import fit_mixture
-from rareis_torch.sampling.random import Random
 from rareis_torch.sampling.sobol import SobolNormals
 from rareis_torch.sampling.thinning import Claim, thin
 

@@ -17,7 +17,7 @@ from scipy import stats
 import rareis_torch as rt
 from rareis_torch.blackbox import export_calls
 from rareis_torch.blackbox.fingerprint import changed_pieces, fingerprint_of
-from rareis_torch.blackbox.store import Store
+from rareis_torch.runs.store import Store
 
 TWO = rt.Inputs.normal(2)
 ES = rt.ExpectedShortfall(level=0.99)

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rareis_torch.inputs import delimited, grid, spellings
-from rareis_torch.inputs.delimited import TableError
-from rareis_torch.inputs.prices import log_returns
-from rareis_torch.inputs.tables import read_table
+from rareis_torch.io.tables import delimited, grid, value_parsing
+from rareis_torch.io.tables.delimited import TableError
+from rareis_torch.io.tables.table import read_table
+from rareis_torch.models.portfolio.prices import log_returns
 
 NAMES = ("DAX", "Société")
 PRICES = (np.array([1005.0, 40]) * np.exp(np.random.default_rng(0).normal(0, 0.01, (40, 2)).cumsum(0))).round(
@@ -217,7 +217,7 @@ def test_a_file_is_read_alike_in_small_chunks(table, monkeypatch):
     st.sampled_from(["{0.day}.{0.month}.{0.year}", "{:%d %B %Y}", "{:%b %d, %y}", "{:%Y%m%d} 9:30"]),
 )
 def test_days_are_read_back(days, form):
-    assert spellings.date_readings([[form.format(day) for day in days]])["dmy"].tolist() == days
+    assert value_parsing.date_readings([[form.format(day) for day in days]])["dmy"].tolist() == days
 
 
 @pytest.fixture

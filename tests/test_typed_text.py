@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from omegaconf import OmegaConf
 
-from rareis_torch.command.data_job import _by_name
-from rareis_torch.command.typed_text import quoted
+from rareis_torch.cli.data_job import _by_name
+from rareis_torch.cli.typed_text import quoted
 
 
 def received(argument):

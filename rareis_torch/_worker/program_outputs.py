@@ -133,6 +133,10 @@ class OutputReader:
                 continue
             is_numbered = values.min() in (0, 1) and (np.diff(np.sort(values)) == 1).all()
             is_id = bool(_ID_NAME.fullmatch(name.casefold()))
+            # Such a column may name each row's governing load case, and not the row.
+            is_repeated = len(np.unique(values)) < n and not name.casefold().endswith("id")
+            if is_repeated or (name.casefold() == "case" and n < _FEWEST_TO_LOOK_NUMBERED):
+                continue
             if is_numbered and is_id:
                 order = np.argsort(values)
             elif is_id or (is_numbered and n >= _FEWEST_TO_LOOK_NUMBERED and "rank" not in name.casefold()):

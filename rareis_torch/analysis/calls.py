@@ -9,9 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
+from rareis_torch._utils.formatting import rounded
 from rareis_torch.analysis.curves import TailCurve
-from rareis_torch.digits import rounded
-from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses, effective_sample_size, pooled_log_weight
+from rareis_torch.likelihood_ratio.diagnostics import effective_sample_size
+from rareis_torch.likelihood_ratio.intervals import ErrorBar
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses, pooled_log_weight
 from rareis_torch.measures import Exceedance, ExpectedShortfall, Measure, ValueAtRisk
 from rareis_torch.measures.base import survival
 from rareis_torch.measures.distortion import DistortionMeasure

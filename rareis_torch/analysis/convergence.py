@@ -7,7 +7,8 @@ import math
 import numpy as np
 
 from rareis_torch.analysis.calls import Calls
-from rareis_torch.likelihood_ratio import WeightedLosses, growing_block_counts
+from rareis_torch.likelihood_ratio.intervals import growing_block_counts
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures import Exceedance, Measure
 from rareis_torch.measures.base import QuantileMeasure
 

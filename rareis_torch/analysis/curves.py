@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from rareis_torch.errors import finite_number
-from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses
+from rareis_torch._utils.validation import finite_number
+from rareis_torch.likelihood_ratio.intervals import ErrorBar
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 
 _FEWEST_EFFECTIVE = 10
 # The next smaller losses show what a point weighs that might as well have fallen above the threshold.

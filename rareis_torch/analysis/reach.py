@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from rareis_torch.analysis.curves import TailCurve
-from rareis_torch.likelihood_ratio import WeightedLosses
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures import Exceedance, Measure, Reading, ValueAtRisk
 from rareis_torch.measures.base import survival
 from rareis_torch.measures.distortion import DistortionMeasure

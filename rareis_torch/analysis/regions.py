@@ -13,7 +13,7 @@ import math
 import numpy as np
 from scipy import special
 
-from rareis_torch.likelihood_ratio import effective_sample_size
+from rareis_torch.likelihood_ratio.diagnostics import effective_sample_size
 
 _MOST_POINTS = 3000
 _MOST_CENTRES = 32

@@ -12,10 +12,11 @@ import scipy
 import torch
 
 import rareis_torch
-from rareis_torch import measures, storage
+from rareis_torch import measures
 from rareis_torch.analysis.calls import Calls
 from rareis_torch.inputs import Inputs
-from rareis_torch.inputs.wording import laws_in_words
+from rareis_torch.inputs.descriptions import laws_in_words
+from rareis_torch.io import json_files
 from rareis_torch.measures import Measure
 from rareis_torch.problems import Risk
 from rareis_torch.sample import Sample
@@ -77,7 +78,7 @@ class Setup:
         scores = self.scores
         if self.inputs is not None and self.inputs.copula is not None and sample.n_blocks:
             scores = torch.from_numpy(self.inputs.copula.scores(sample.weighted().z.double().numpy())).float()
-        packed = None if scores is None else storage.packed(scores)
+        packed = None if scores is None else json_files.packed(scores)
         return {
             "facts": self.facts,
             "random_columns": self.random_columns,
@@ -94,7 +95,7 @@ class Setup:
         if stored is None or stored["random_columns"] is None:
             return cls(measure, None, {}, *_independent_inputs(sample))
         columns, medians = list(map(int, stored["random_columns"])), list(map(float, stored["medians"]))
-        scores = None if stored["scores"] is None else storage.unpacked(stored["scores"])
+        scores = None if stored["scores"] is None else json_files.unpacked(stored["scores"])
         weighted = sample.weighted()
         shape = (len(weighted), weighted.batches[0].z.shape[1]) if scores is None else scores.shape
         width = weighted.batches[0].tensors()["x"].shape[1]

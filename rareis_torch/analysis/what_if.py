@@ -12,7 +12,8 @@ from rareis_torch.analysis.curves import TailCurve
 from rareis_torch.analysis.reach import widened_for_reach
 from rareis_torch.analysis.reweighting import Change
 from rareis_torch.inputs.law import quiet
-from rareis_torch.likelihood_ratio import WeightedLosses, effective_sample_size
+from rareis_torch.likelihood_ratio.diagnostics import effective_sample_size
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures import Exceedance, Measure, Reading
 from rareis_torch.measures.base import QuantileMeasure
 

@@ -1,7 +1,20 @@
-"""The only place where a user's model runs."""
+"""Running a user's model: in this process, in workers, or as an external program."""
 
-from rareis_torch.blackbox.export import export_calls
+from typing import TYPE_CHECKING, Any
+
 from rareis_torch.blackbox.model import BlackBox
 from rareis_torch.blackbox.program import Program
 
+if TYPE_CHECKING:
+    from rareis_torch.runs.export import export_calls
+
 __all__ = ["BlackBox", "Program", "export_calls"]
+
+
+def __getattr__(name: str) -> Any:
+    """`export_calls` was released under this package, and lives with the store."""
+    if name != "export_calls":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from rareis_torch.runs.export import export_calls
+
+    return export_calls

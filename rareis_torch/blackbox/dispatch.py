@@ -10,7 +10,7 @@ from concurrent.futures import CancelledError, Future
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from queue import Empty, SimpleQueue
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -19,9 +19,6 @@ from rareis_torch.blackbox.piece_sizes import PieceSizes
 from rareis_torch.blackbox.program_files import FileWatch
 from rareis_torch.blackbox.workers import ThisProcess, Workers
 from rareis_torch.errors import ModelError, ModelShapeError
-
-if TYPE_CHECKING:
-    from rareis_torch.blackbox.model import BlackBox
 
 _MOST_VALUES_PER_CALL = 2**22
 _PIECES_PER_WORKER = 8
@@ -32,6 +29,20 @@ _ROWS_PER_KERNEL = 4
 # A worker may die through no fault of the model, as when its machine is taken away.
 _DEATHS_FORGIVEN = 2
 _FAILURES_OF_A_BROKEN_MODEL = 8
+
+
+class CallSettings(Protocol):
+    """How a model is to be called. `BlackBox` describes each of these."""
+
+    vectorized: bool
+    batch_size: int | None
+    on_failure: str | float
+    retries: int
+
+    @property
+    def n_outputs(self) -> int: ...
+
+    def shown(self, row: np.ndarray) -> str: ...
 
 
 @dataclass(frozen=True)
@@ -62,7 +73,7 @@ class Dispatch:
     """
 
     def __init__(
-        self, model: BlackBox, workers: Workers, x: np.ndarray, files: FileWatch | None = None
+        self, model: CallSettings, workers: Workers, x: np.ndarray, files: FileWatch | None = None
     ) -> None:
         self._model, self._workers, self._x, self._files = model, workers, x, files
         self._piece_sizes: PieceSizes | None = None

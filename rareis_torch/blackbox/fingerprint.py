@@ -25,9 +25,10 @@ import torch
 from torch import Tensor, nn
 
 from rareis_torch.blackbox.hidden_pieces import hidden_pieces, is_opaque, program_pieces
+from rareis_torch.blackbox.model import BlackBox
 from rareis_torch.blackbox.program import Program
-from rareis_torch.blackbox.store import belongs_to_store
 from rareis_torch.blackbox.users_code import is_users_file, is_users_own
+from rareis_torch.io.store_files import belongs_to_store
 
 SCHEME = 2
 _SCALARS = (type(None), bool, int, float, complex, str, bytes, np.generic, enum.Enum, range)
@@ -39,7 +40,10 @@ _LARGEST_FILE_READ = 2**28
 _PLUMBING = (
     *("logging", "threading", "_thread", "multiprocessing", "concurrent", "asyncio", "queue", "_io", "io"),
     *("tempfile", "subprocess", "os", "sys", "random", "numpy.random", "itertools", "distributed", "tqdm"),
-    *(f"rareis_torch.{layer}" for layer in ("inputs", "problems", "result", "driver")),
+    *(
+        f"rareis_torch.{name}"
+        for name in ("inputs", "fitting", "io.tables", "problems", "result", "runs.pipeline")
+    ),
 )
 # What Python and dataclasses add to a class.
 _GENERATED = {
@@ -50,6 +54,12 @@ _GENERATED = {
     "__delattr__",
     "__annotate_func__",
     "_abc_impl",
+}
+# Attributes that the package's own classes have gained since scheme 1.
+_GAINED = {
+    "Program": ("decimal", "made_absolute"),
+    "Exceedance": ("inclusive", "edge"),
+    "Portfolio": ("period",),
 }
 _MODULE_INTERNALS = set(vars(nn.Module()))
 
@@ -213,8 +223,10 @@ def _attributes(value: Any) -> dict[str, Any]:
     slots = [slot for base in kind.__mro__ for slot in vars(base).get("__slots__", ())]
     found = {slot: getattr(value, slot, None) for slot in slots if not slot.startswith("__")}
     found |= getattr(value, "__dict__", {})
-    if kind.__module__ == "rareis_torch.blackbox.model":
+    if kind is BlackBox:
         return {"fn": value.fn}
+    if kind.__module__.startswith("rareis_torch."):
+        found = {key: item for key, item in found.items() if key not in _GAINED.get(kind.__name__, ())}
     if isinstance(value, nn.Module):
         own = {key: item for key, item in found.items() if key not in _MODULE_INTERNALS}
         found = (

@@ -118,6 +118,8 @@ def _of_known_kind(value: Any) -> dict[str, Any]:
         return {"(factory)": value.default_factory}
     if isinstance(value, dict):
         keys = [key for key in value if type(key) not in _PLAIN]
+        # A dict that was built from a set has another order in each process.
+        keys.sort(key=lambda key: re.sub(r"0x[0-9a-fA-F]+", "", repr(key)))
         return {"(keys)": keys} if keys else {}
     if isinstance(value, Mapping) and _library(type(value)) not in _CHANGING_MAPPINGS and not callable(value):
         return {"(items)": _items(value)}
@@ -127,7 +129,7 @@ def _of_known_kind(value: Any) -> dict[str, Any]:
         is_drawn = isinstance(seed, int) and seed > _LARGEST_CHOSEN_SEED
         return {} if is_drawn else {"(seed)": (seed, getattr(sequence, "spawn_key", None))}
     if isinstance(value, torch.Generator):
-        return {"(seed)": value.initial_seed()}
+        return {} if value is torch.default_generator else {"(seed)": value.initial_seed()}
     if isinstance(value, Inputs):
         # In float32, since the last bits of a quantile differ between machines.
         z = np.random.default_rng(0).standard_normal((16, value.dim)) * np.linspace(0, 2, 16)[:, None]
@@ -144,9 +146,14 @@ def _of_known_kind(value: Any) -> dict[str, Any]:
     if _library(type(value)) == "pandas" and hasattr(value, "columns"):
         return {"(columns)": list(map(str, value.columns))}
     if type(value).__module__.startswith(
-        ("rareis_torch.result", "rareis_torch.problems", "rareis_torch.inputs")
+        (
+            "rareis_torch.result.estimate",
+            "rareis_torch.problems",
+            "rareis_torch.inputs",
+            "rareis_torch.measures",
+        )
     ):
-        known = ("value", "ci", "model", "measure", "corr", "df", "theta")
+        known = ("value", "ci", "model", "measure", "corr", "df", "theta", "inclusive")
         return {f"({name})": vars(value)[name] for name in known if name in getattr(value, "__dict__", ())}
     return {}
 

@@ -13,13 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rareis_torch._utils.validation import finite_number, one_of, whole_number
 from rareis_torch._worker.model_call import ModelCall
 from rareis_torch._worker.program_outputs import NAMED_PROFIT
 from rareis_torch._worker.watchdog import new_marker, watched_run
 from rareis_torch.blackbox.dispatch import Dispatch
 from rareis_torch.blackbox.program import Program
 from rareis_torch.blackbox.workers import Workers, start_workers
-from rareis_torch.errors import finite_number, one_of, warn_user, whole_number
+from rareis_torch.errors import warn_user
 from rareis_torch.inputs import Inputs
 
 _POLICIES = ("raise", "worst", "best")

@@ -8,13 +8,13 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path, PurePath
 
+from rareis_torch._utils.validation import one_of, positive_number
 from rareis_torch._worker.program_call import ProgramCall, placeholders
 from rareis_torch._worker.program_outputs import OutputReader
 from rareis_torch._worker.watchdog import RunMarker, new_marker
-from rareis_torch.blackbox.program_files import files_to_copy, modules_beside
-from rareis_torch.blackbox.store import belongs_to_store
-from rareis_torch.errors import one_of, positive_number
+from rareis_torch.blackbox.program_files import files_to_copy, is_stream, modules_beside
 from rareis_torch.inputs import Inputs
+from rareis_torch.io.store_files import belongs_to_store
 
 _PathLike = str | os.PathLike[str]
 
@@ -105,7 +105,9 @@ class Program:
             k: part if os.path.isabs(part) else part.partition("=")[2] for k, part in enumerate(self.command)
         }
         arguments = {
-            k: Path(word) for k, word in words.items() if os.path.isabs(word) and not placeholders(word)
+            k: Path(word)
+            for k, word in words.items()
+            if os.path.isabs(word) and not placeholders(word) and not is_stream(Path(word))
         }
         modules = {
             name: path for script in arguments.values() for name, path in modules_beside(script).items()

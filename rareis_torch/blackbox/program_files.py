@@ -11,11 +11,12 @@ from functools import lru_cache
 from pathlib import Path
 
 from rareis_torch._worker.program_call import CALL_FOLDER_PREFIX
-from rareis_torch.blackbox.store import belongs_to_store
 from rareis_torch.errors import ModelError
+from rareis_torch.io.store_files import belongs_to_store
 
 # A file this young can change again without a change of its time stamp.
 _SETTLED_SECONDS = 2
+_LOG_NAME = re.compile(r"(.*[._-])?(log|err|errors|warn|warnings?)(\.txt)?", re.I)
 
 
 def files_to_copy(tops: Sequence[Path]) -> dict[str, Path]:
@@ -35,6 +36,12 @@ def files_to_copy(tops: Sequence[Path]) -> dict[str, Path]:
     for top in tops:
         add(top, top.name, frozenset())
     return found
+
+
+def is_stream(path: Path) -> bool:
+    """Whether a path is a device or a pipe, which must not be opened to see what it holds."""
+    is_standard = path.as_posix().startswith(("/dev/std", "/dev/fd/", "/proc/"))
+    return is_standard or (os.path.exists(path) and not (path.is_file() or path.is_dir()))
 
 
 def modules_beside(script: Path) -> dict[str, Path]:
@@ -78,8 +85,8 @@ def _remembered_digest(path: Path, *signature: int) -> str:
 class FileWatch:
     """Tells a user's edit of a program's files from what the program writes to them itself, as to a log.
 
-    A file is the program's own if it began empty or absent, or if the first call changed it and a later
-    call changes it again.
+    A file is the program's own if it is named like a log, if it began empty or absent, or if the first
+    call changed it and a later call changes it again.
 
     Attributes:
         own: The names of the program's own files.
@@ -91,7 +98,11 @@ class FileWatch:
         self._list_files, files = list_files, list_files()
         self._files, self.own, self.unsettled, self.n_checks = files, set(own), set[str](), 0
         self._digests = {name: file_digest(path) for name, path in files.items() if name not in own}
-        self._blank = {name for name, path in files.items() if not (path.exists() and os.path.getsize(path))}
+        self._writable = {
+            name
+            for name, path in files.items()
+            if _LOG_NAME.fullmatch(path.name) or not (path.exists() and os.path.getsize(path))
+        }
 
     def own_paths(self) -> set[Path]:
         return {path for name, path in self._files.items() if name in self.own}
@@ -105,7 +116,7 @@ class FileWatch:
         """Raise if a file was edited. A call has just finished, which began after this many checks."""
         changed, is_first = self.changed(), self.n_checks == 0
         self.n_checks += 1
-        self.own |= {name for name in changed if name in self._blank or name in self.unsettled}
+        self.own |= {name for name in changed if name in self._writable or name in self.unsettled}
         self.unsettled -= self.own
         edited = [name for name in changed if name not in self.own]
         if is_first:

@@ -18,7 +18,7 @@ import numpy as np
 from rareis_torch._worker.model_call import Fault, ModelCall, call_packed, start_worker
 from rareis_torch._worker.program_call import ProgramCall
 from rareis_torch._worker.watchdog import OWNED, RunMarker
-from rareis_torch.blackbox.parcel import Parcel
+from rareis_torch.blackbox.serialisation import Parcel
 from rareis_torch.errors import ModelError
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")

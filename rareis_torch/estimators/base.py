@@ -10,10 +10,10 @@ from typing import Any
 
 import torch
 
+from rareis_torch._utils.random import Random
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.problems import Risk
 from rareis_torch.sample import Batch, Sample
-from rareis_torch.sampling.random import Random
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import torch
 
+from rareis_torch._utils.random import Random
 from rareis_torch.estimators.base import Allowance, ModelEstimator, Proposer, Tally, plain_batch
 from rareis_torch.estimators.convex.base import ConvexEstimator
 from rareis_torch.estimators.convex.histogram import CrudeHistogramTally
@@ -13,7 +14,6 @@ from rareis_torch.estimators.convex.target import Target
 from rareis_torch.estimators.exit.tally import PathTally
 from rareis_torch.problems import ConvexProblem, Expectation, Probability, Risk, WorstCase, WrongExit
 from rareis_torch.sample import Batch, Sample
-from rareis_torch.sampling.random import Random
 
 _N_BLOCKS = 32
 _MOST_VALUES_PER_BATCH = 2**24

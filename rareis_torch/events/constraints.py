@@ -7,10 +7,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from rareis_torch.events.chunks import in_chunks
+from rareis_torch._utils.chunks import in_chunks
+from rareis_torch._utils.random import Random
 from rareis_torch.events.gaussian import USE_RISK, GaussianMap
 from rareis_torch.events.limits import MOST_COLUMNS, check_size
-from rareis_torch.sampling.random import Random
 
 _N_CHORDS = 512
 

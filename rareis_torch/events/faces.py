@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rareis_torch._utils.chunks import in_chunks
 from rareis_torch.events.body import Body, EmptySetError, Tangent
-from rareis_torch.events.chunks import in_chunks
 from rareis_torch.events.gaussian import GaussianMap
 from rareis_torch.events.projection import project_by_cuts
 

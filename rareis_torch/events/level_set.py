@@ -9,8 +9,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from rareis_torch._utils.chunks import in_chunks
 from rareis_torch.events.body import Body, Quadratic, Tangent
-from rareis_torch.events.chunks import in_chunks
 from rareis_torch.events.constraints import Constraints, not_convex
 from rareis_torch.events.gaussian import GaussianMap
 from rareis_torch.events.nearest import cut_down

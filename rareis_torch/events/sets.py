@@ -11,7 +11,7 @@ import torch
 from scipy import linalg
 
 from rareis_torch._utils.arrays import Labelled, Labels
-from rareis_torch.errors import positive_number
+from rareis_torch._utils.validation import positive_number
 from rareis_torch.events.body import Body
 from rareis_torch.events.faces import Faces
 from rareis_torch.events.gaussian import GaussianMap

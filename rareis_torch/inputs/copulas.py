@@ -12,9 +12,9 @@ import torch
 from scipy import special, stats
 from torch import Tensor
 
-from rareis_torch import normal
+from rareis_torch._utils import normal
 from rareis_torch._utils.arrays import Labelled, Labels, as_square, label_order
-from rareis_torch.errors import positive_number
+from rareis_torch._utils.validation import positive_number
 from rareis_torch.inputs.curves import SCORE_RANGE, Curves, TensorFn, through_few_knots
 from rareis_torch.inputs.laws import law_of
 from rareis_torch.inputs.marginal import Marginal

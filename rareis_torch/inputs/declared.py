@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from rareis_torch.errors import finite_number, positive_number
+from rareis_torch._utils.validation import finite_number, positive_number
 from rareis_torch.inputs.copulas import MOST_CORRELATED, Copula, GaussianCopula, StudentCopula
 from rareis_torch.inputs.empirical import Empirical, Pareto, law_above
 from rareis_torch.inputs.gumbel import GumbelCopula
 from rareis_torch.inputs.joint import MOST_INPUTS, Inputs
 from rareis_torch.inputs.law import Law
+from rareis_torch.io.yaml_file import read_yaml
 
 _FAMILY = (stats.rv_continuous, stats.rv_discrete)
 _EXAMPLE = "{distribution: norm, loc: 0, scale: 1}"
@@ -59,8 +60,6 @@ def declared_inputs(inputs: Mapping[str, Any], copula: Mapping[str, Any] | None 
 
 
 def inputs_from_yaml(path: str | os.PathLike[str], encoding: str | None = None) -> Inputs:
-    from rareis_torch.inputs.yaml_file import read_yaml
-
     path = Path(path).expanduser()
     document = read_yaml(path, encoding)
     try:

@@ -19,10 +19,10 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from rareis_torch.errors import finite_number, whole_number
+from rareis_torch._utils.normal import exponential_of, score_of_exponential
+from rareis_torch._utils.validation import finite_number, whole_number
 from rareis_torch.inputs.copulas import Copula, correlations
 from rareis_torch.inputs.curves import Curves, TensorFn, straight_beyond
-from rareis_torch.normal import exponential_of, score_of_exponential
 
 MOST_JOINED = 1000
 LARGEST_THETA = 100.0

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import stats
 
 from rareis_torch._utils.arrays import Labelled, Labels, label_order
-from rareis_torch.errors import finite_number, whole_number
+from rareis_torch._utils.validation import finite_number, whole_number
 from rareis_torch.inputs.copulas import (
     Copula,
     GaussianCopula,
@@ -24,7 +24,7 @@ from rareis_torch.inputs.laws import law_of
 from rareis_torch.inputs.marginal import Marginal
 
 if TYPE_CHECKING:
-    from rareis_torch.inputs.fitting.fitted import FittedInputs
+    from rareis_torch.fitting.fitted import FittedInputs
 
 MOST_INPUTS = 100_000
 
@@ -146,8 +146,8 @@ class Inputs:
             recorded_above: By column, the value below which nothing was recorded.
             decimal, encoding, sheet: For a file that can be read in more than one way.
         """
-        from rareis_torch.inputs.fitting.table_fit import fit_table
-        from rareis_torch.inputs.tables import read_table
+        from rareis_torch.fitting.table_fit import fit_table
+        from rareis_torch.io.tables.table import read_table
 
         read = read_table(table, decimal=decimal, encoding=encoding, sheet=sheet)
         return fit_table(read, columns, marginals, copula, criterion, threshold, censored, recorded_above)

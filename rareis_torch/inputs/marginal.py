@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from rareis_torch._utils.normal import LARGEST_SCORE, score_from_tails
 from rareis_torch.inputs.integrated import LARGEST_VALUE, IntegratedTail, middle_float
 from rareis_torch.inputs.law import Law, quiet
-from rareis_torch.normal import LARGEST_SCORE, score_from_tails
 
 # Quantile functions that go through 1 - p start to lose digits beyond this score.
 _TRUSTED_SCORE = 5.0

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rareis_torch._utils.normal import LARGEST_SCORE
 from rareis_torch.inputs.curves import N_CELLS, SCORE_RANGE, Curves, through_few_knots
 from rareis_torch.inputs.joint import Inputs
 from rareis_torch.inputs.law import quiet
 from rareis_torch.inputs.marginal import Marginal
-from rareis_torch.normal import LARGEST_SCORE
 
 # Squares and products of these must still fit in float32.
 _LARGEST_VALUE = 1e9

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from rareis_torch.errors import finite_number
-from rareis_torch.likelihood_ratio import WeightedLosses, effective_sample_size, pareto_k
+from rareis_torch._utils.validation import finite_number
+from rareis_torch.likelihood_ratio.diagnostics import effective_sample_size, pareto_k
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 
 
 @dataclass

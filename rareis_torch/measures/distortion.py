@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from rareis_torch.errors import positive_number
-from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses, effective_sample_size
+from rareis_torch._utils.validation import positive_number
+from rareis_torch.likelihood_ratio.diagnostics import effective_sample_size
+from rareis_torch.likelihood_ratio.intervals import ErrorBar
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures.base import (
     LevelMeasure,
     QuantileMeasure,

@@ -7,10 +7,11 @@ import math
 import numpy as np
 from scipy import special
 
-from rareis_torch.errors import finite_number, one_of
-from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses
+from rareis_torch._utils.normal import reliability_index
+from rareis_torch._utils.validation import finite_number, one_of
+from rareis_torch.likelihood_ratio.intervals import ErrorBar
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures.base import Measure, QuantileMeasure, Reading, matching_crude_calls
-from rareis_torch.normal import reliability_index
 
 # Above this probability the event's complement is the rare one, and is what gets counted.
 COMMON = 0.75

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from rareis_torch.errors import finite_number, positive_number
+from rareis_torch._utils.validation import finite_number, positive_number
 from rareis_torch.measures.base import LevelMeasure
 from rareis_torch.measures.distortion import DistortionMeasure
 

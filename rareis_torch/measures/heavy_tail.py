@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rareis_torch.likelihood_ratio import WeightedLosses
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures.base import Reading
 
 _DEEPEST_POINTS = 8

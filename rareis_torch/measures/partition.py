@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from rareis_torch.errors import one_of, whole_number
+from rareis_torch._utils.validation import one_of, whole_number
 from rareis_torch.measures.distortion import DistortionMeasure
 
 PARTITIONS = ("uniform", "inverse")

@@ -7,7 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses, student_quantile
+from rareis_torch.likelihood_ratio.intervals import ErrorBar, student_quantile
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures.base import LevelMeasure, Reading, matching_crude_calls, survival
 
 # A smaller jump, as a share of the quantile, is no more than the rounding of a count.

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special, stats
 
+from rareis_torch._utils.validation import finite_number, positive_number
 from rareis_torch.blackbox import BlackBox
-from rareis_torch.errors import finite_number, positive_number
 from rareis_torch.inputs import Inputs
 from rareis_torch.models.known_law import KnownLaw
 

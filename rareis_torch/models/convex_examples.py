@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 from torch import Tensor
 
-from rareis_torch.errors import finite_number, positive_number, whole_number
+from rareis_torch._utils.validation import finite_number, positive_number, whole_number
 from rareis_torch.events import Ball, Polyhedron, Sublevel
 from rareis_torch.inputs import Inputs
 from rareis_torch.problems import ConvexProblem, Expectation, Probability, WorstCase

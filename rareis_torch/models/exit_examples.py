@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import stats
 
-from rareis_torch.errors import finite_number, positive_number, whole_number
+from rareis_torch._utils.validation import finite_number, positive_number, whole_number
 from rareis_torch.problems import WrongExit
 from rareis_torch.walks import Gap, GaussianWalk, IndependentWalk, Siegmund, SumIntersection
 from rareis_torch.walks.walk import MOST_COORDINATES

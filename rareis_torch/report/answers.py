@@ -5,15 +5,13 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from rareis_torch import digits
+from rareis_torch._utils import formatting
 from rareis_torch.measures import Exceedance, ExpectedShortfall, RangeValueAtRisk, ValueAtRisk
 from rareis_torch.report.content import Cell, clipped, number, percent, quantity, typeset, with_interval
 from rareis_torch.report.shell import rendered
-
-if TYPE_CHECKING:
-    from rareis_torch.result import Estimate
+from rareis_torch.result import Estimate
 
 _WITHOUT_MODEL = {
     "Probability": ("Probability of the event", "The chance that the inputs fall in the event."),
@@ -44,12 +42,12 @@ class Answer:
             and 1e-15 < result.value < 0.1
             and "Expectation" not in result.measure
         ):
-            meaning += f" That is about 1 in {typeset(digits.count(1 / result.value))}."
+            meaning += f" That is about 1 in {typeset(formatting.count(1 / result.value))}."
         if "changed" in result.diagnostics:
-            changed = clipped(digits.listed(result.diagnostics["changed"]), 300) or "nothing"
+            changed = clipped(formatting.listed(result.diagnostics["changed"]), 300) or "nothing"
             meaning += f" This is a what-if, with {changed} changed."
         value, low, high = map(
-            typeset, digits.of_answer(result.value, result.ci, result.log_value, result.log_ci)
+            typeset, formatting.of_answer(result.value, result.ci, result.log_value, result.log_ci)
         )
         value = "Unbounded" if math.isinf(result.value) else value
         reach, fit = max(result.value - result.ci[0], result.ci[1] - result.value), ""
@@ -108,7 +106,7 @@ def described(result: Estimate) -> tuple[str, str]:
 
 def notebook_view(result: Estimate) -> str:
     run = (
-        f"{result.n_calls:,} {digits.unit(result.diagnostics)}, {result.estimator}, seed "
+        f"{result.n_calls:,} {formatting.unit(result.diagnostics)}, {result.estimator}, seed "
         f"{result.seed}, {result.seconds:.1f} s"
     )
     return rendered("notebook.html", answer=Answer.of(result), run=run, warnings=result.warnings)
@@ -138,7 +136,7 @@ def _beside(result: Estimate, extra: dict[str, Any]) -> list[tuple[str, Cell]]:
         "Decay rate": found.get("decay_rate"),
     }
     if "efficiency" in found:
-        rows.append(("The sampler is", Cell(digits.efficiency(found["efficiency"]))))
+        rows.append(("The sampler is", Cell(formatting.efficiency(found["efficiency"]))))
     return rows + [
         (name, Cell(number(value)))
         for name, value in figures.items()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -26,9 +25,7 @@ from rareis_torch.report.content import (
     typeset,
     with_interval,
 )
-
-if TYPE_CHECKING:
-    from rareis_torch.result import Estimate
+from rareis_torch.result import Estimate
 
 _MOST_DRIVERS, _MOST_REGIONS, _MOST_SCENARIO_INPUTS, _MOST_PARTS = 8, 6, 5, 20
 # The drivers and scenarios of a larger tail come from an even part of its calls.

@@ -7,14 +7,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from rareis_torch import digits
+from rareis_torch._utils import formatting
 from rareis_torch.analysis.calls import Quantity
 from rareis_torch.measures import Exceedance
+from rareis_torch.result import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from rareis_torch.result import Estimate
 
 LONGEST_NAME = 80
 
@@ -124,7 +124,7 @@ def percent(share: float) -> str:
 
 
 def with_interval(found: Quantity) -> Cell:
-    value, low, high = map(typeset, digits.rounded(found.value, found.ci))
+    value, low, high = map(typeset, formatting.rounded(found.value, found.ci))
     return Cell(value, f"{low} to {high}")
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,9 +13,7 @@ from rareis_torch.analysis.curves import TailCurve
 from rareis_torch.measures import Exceedance, ExpectedShortfall, ValueAtRisk
 from rareis_torch.report import plots
 from rareis_torch.report.content import Panel, Rows, Section, Table, number, percent, with_interval
-
-if TYPE_CHECKING:
-    from rareis_torch.result import Estimate
+from rareis_torch.result import Estimate
 
 _TABLE_TAILS = (0.1, 0.05, 0.01, 0.005, 0.001, 1e-4)
 _N_LEVELS = 90

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import math
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -15,9 +15,7 @@ from rareis_torch.report.answers import Answer
 from rareis_torch.report.content import Cell, Job, Panel, Section, clipped
 from rareis_torch.report.figures import ORANGE, SIZE, styled
 from rareis_torch.report.page import sections
-
-if TYPE_CHECKING:
-    from rareis_torch.result import Estimate
+from rareis_torch.result import Estimate
 
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 

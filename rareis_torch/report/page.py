@@ -7,14 +7,14 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from rareis_torch import digits
+from rareis_torch._utils import formatting
 from rareis_torch.analysis.calls import Calls
+from rareis_torch.fitting.fitted import FittedInputs
 from rareis_torch.inputs import Inputs
-from rareis_torch.inputs.fitting.fitted import FittedInputs
 from rareis_torch.report import cause_sections, event_sections, run_sections
 from rareis_torch.report.answers import Answer, described
 from rareis_torch.report.content import Job, Section, clipped, tail_probability
@@ -22,9 +22,7 @@ from rareis_torch.report.curve_section import tail_curve
 from rareis_torch.report.figures import inline_svg
 from rareis_torch.report.precision_section import precision
 from rareis_torch.report.shell import rendered, write_page
-
-if TYPE_CHECKING:
-    from rareis_torch.result import Estimate
+from rareis_torch.result import Estimate
 
 _MOST_CARDS, _MOST_ANSWERS, _MOST_IN_DETAIL = 4, 100, 2
 _MOST_WARNINGS, _LONGEST_WARNING = 40, 2000
@@ -38,11 +36,11 @@ def write_report(path: str | os.PathLike[str], results: dict[str, Estimate], job
     doubts += tuple(f"The error of the fit: {text}" for e in errors for text in e.get("warnings", ()))
     shown = dict(list(results.items())[:_MOST_ANSWERS])
     answers = [Answer.of(result, str(name), job.extras.get(name)) for name, result in shown.items()]
-    has_model = digits.unit(first.diagnostics) == "model calls"
+    has_model = formatting.unit(first.diagnostics) == "model calls"
     byline = [
         clipped(job.problem.get("loss", ""), 200),
         _subject(job.config.get("problem", {})),
-        f"{first.n_calls:,} {digits.unit(first.diagnostics)}",
+        f"{first.n_calls:,} {formatting.unit(first.diagnostics)}",
         f"Written {time.strftime('%Y-%m-%d %H:%M %Z')}",
     ]
     # Infinite losses are allowed, and make differences that are not numbers. Those are left out of the plots.
@@ -118,7 +116,9 @@ def _warnings(results: dict[str, Estimate], doubts: tuple[str, ...]) -> list[str
         for text in dict.fromkeys([*doubts, *result.warnings]):
             concerned.setdefault(text, []).append(described(result)[0])
     texts = [
-        clipped(text if len(titles) == len(results) else f"{digits.listed(titles)}: {text}", _LONGEST_WARNING)
+        clipped(
+            text if len(titles) == len(results) else f"{formatting.listed(titles)}: {text}", _LONGEST_WARNING
+        )
         for text, titles in concerned.items()
     ]
     more = len(texts) - _MOST_WARNINGS

@@ -6,11 +6,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rareis_torch import digits
+from rareis_torch._utils import formatting
 from rareis_torch.analysis.calls import Calls
 from rareis_torch.analysis.convergence import convergence
 from rareis_torch.measures import Exceedance
@@ -18,9 +17,7 @@ from rareis_torch.measures.base import QuantileMeasure
 from rareis_torch.report import plots
 from rareis_torch.report.answers import described
 from rareis_torch.report.content import Panel, Section, tail_probability
-
-if TYPE_CHECKING:
-    from rareis_torch.result import Estimate
+from rareis_torch.result import Estimate
 
 _NORMAL_QUANTILE = 1.96
 _MOST_DOTS = 700
@@ -46,20 +43,20 @@ def precision(calls: Calls | None, results: Sequence[Estimate]) -> Section:
         if path := _path(calls, result):
             panels += _settling(result, path) if result is first else []
             panels += _errors(result, path)
-        if gain := digits.gain_over_crude(result.diagnostics, result.n_calls, result.estimator):
+        if gain := formatting.gain_over_crude(result.diagnostics, result.n_calls, result.estimator):
             subject = f" ({described(result)[0]})" if len(results) > 1 else ""
             savings.append(f"{gain} times{subject}")
-    text = f"The run took {first.n_calls:,} {digits.unit(first.diagnostics)}."
+    text = f"The run took {first.n_calls:,} {formatting.unit(first.diagnostics)}."
     if savings:
         text += f" With as many, crude Monte Carlo's standard error would be {' or '.join(savings)} as large."
-    if stored := digits.stored_calls(first.diagnostics):
+    if stored := formatting.stored_calls(first.diagnostics):
         text += f" {stored}."
     return Section("How precise the answer is", text, panels + (_surrogate(calls, first) if calls else []))
 
 
 def _path(calls: Calls | None, result: Estimate) -> _Path | None:
     value, ci, stderr = result.value, result.ci, result.stderr
-    if digits.is_below_floats(result.log_value) and result.log_ci is not None:
+    if formatting.is_below_floats(result.log_value) and result.log_ci is not None:
         low, high = np.exp(np.subtract(result.log_ci, result.log_value or 0).clip(max=700))
         value, ci, stderr = 1.0, (low, high), result.relative_error
     if not (math.isfinite(value) and 0 < stderr < math.inf):
@@ -86,7 +83,7 @@ def _settling(result: Estimate, path: _Path) -> list[Panel]:
         plots.settling,
         calls=path.counts,
         offsets=path.offsets,
-        unit=digits.unit(result.diagnostics),
+        unit=formatting.unit(result.diagnostics),
         label=f"Gap to the final answer{path.scale}",
     )
     caption = "The answer and its 95% interval, as independent blocks of the final sample are added."
@@ -105,7 +102,7 @@ def _errors(result: Estimate, path: _Path) -> list[Panel]:
         calls=path.counts,
         margins=margins,
         crude=crude if has_crude else None,
-        unit=digits.unit(result.diagnostics),
+        unit=formatting.unit(result.diagnostics),
         label=f"Half-width of the interval{path.scale}",
     )
     caption = "Lower is better." + " Crude Monte Carlo's line is worked out from this run." * has_crude

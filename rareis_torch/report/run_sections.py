@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import yaml
 
-from rareis_torch import digits, storage
+from rareis_torch._utils import formatting
+from rareis_torch.io import json_files
 from rareis_torch.report import plots
 from rareis_torch.report.answers import described
 from rareis_torch.report.content import (
@@ -24,9 +25,7 @@ from rareis_torch.report.content import (
     quantity,
     with_interval,
 )
-
-if TYPE_CHECKING:
-    from rareis_torch.result import Estimate
+from rareis_torch.result import Estimate
 
 MOST_TAIL_PLOTS, _LONGEST_LISTING, _MOST_DIAGNOSTICS = 6, 20_000, 30
 _SCORES = {
@@ -109,7 +108,7 @@ def to_repeat(results: Sequence[Estimate], job: Job) -> Section:
     first = results[0]
     facts, found = first.setup.facts, first.diagnostics
     rows = {
-        "Question" if len(results) == 1 else "Questions": digits.listed(
+        "Question" if len(results) == 1 else "Questions": formatting.listed(
             [result.measure for result in results], 12
         ),
         "Calls were drawn for": found.get("drawn_for"),
@@ -117,11 +116,11 @@ def to_repeat(results: Sequence[Estimate], job: Job) -> Section:
         "The loss is": {"loss": "the model's output", None: None}.get(
             facts.get("output"), "minus the model's output"
         ),
-        "Inputs": digits.listed([clipped(name) for name in first.input_names], 12),
+        "Inputs": formatting.listed([clipped(name) for name in first.input_names], 12),
         "Dependence": facts.get("dependence"),
         "Estimator": first.estimator,
         "Seed": str(first.seed),
-        digits.unit(found).capitalize(): f"{first.n_calls:,}",
+        formatting.unit(found).capitalize(): f"{first.n_calls:,}",
         "Time": f"{first.seconds:,.1f} s",
         "Software": facts.get("software"),
     }
@@ -135,7 +134,7 @@ def to_repeat(results: Sequence[Estimate], job: Job) -> Section:
     if job.command:
         section.listings.append(clipped(job.command, _LONGEST_LISTING))
     if job.config:
-        config = storage.plain({k: v for k, v in job.config.items() if v is not None}, tagged=False)
+        config = json_files.plain({k: v for k, v in job.config.items() if v is not None}, tagged=False)
         text = yaml.safe_dump(
             config, sort_keys=False, allow_unicode=True, default_flow_style=None, width=math.inf
         )

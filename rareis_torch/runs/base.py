@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rareis_torch._utils.random import Random
 from rareis_torch.estimators.base import Allowance
 from rareis_torch.measures import Reading
 from rareis_torch.runs.progress import Progress
 from rareis_torch.sample import Sample
-from rareis_torch.sampling.random import Random
 
 _MOST_POINTS = 10**13
 

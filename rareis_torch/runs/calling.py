@@ -8,17 +8,17 @@ from contextlib import ExitStack, closing, suppress
 
 import numpy as np
 
+from rareis_torch._utils.formatting import listed
 from rareis_torch._worker.program_outputs import NAMED_PROFIT
 from rareis_torch.blackbox import Program
 from rareis_torch.blackbox.dispatch import Dispatch, Finished
 from rareis_torch.blackbox.piece_sizes import PieceSizes
 from rareis_torch.blackbox.program_files import FileWatch
 from rareis_torch.blackbox.workers import Workers
-from rareis_torch.digits import listed
 from rareis_torch.errors import ModelError
 from rareis_torch.problems import Risk
 from rareis_torch.runs import recheck
-from rareis_torch.runs.journal import Journal
+from rareis_torch.runs.checkpoint import Journal
 from rareis_torch.runs.pending import PendingBatch, stacked
 
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from rareis_torch import storage
 from rareis_torch._utils.arrays import Labelled
+from rareis_torch.io import json_files
 from rareis_torch.problems import Risk
 from rareis_torch.sample import Batch, Sample
 
-_FILE = storage.FileKind("rareis_torch.pipeline", version=1, writer="Pipeline.save")
+_FILE = json_files.FileKind("rareis_torch.pipeline", version=1, writer="Pipeline.save")
 _FEWEST_CALLS = 8
 
 
@@ -47,13 +47,19 @@ def from_table(problem: Risk, data: Any) -> Sample:
 def save(path: str | os.PathLike[str], problem: Risk, calls: Sample) -> None:
     if not calls.batches:
         raise ValueError("There is nothing to save yet; call fit or estimate first.")
-    batches = [replace(batch, predicted=None, parts=None) for batch in calls.batches]
-    _FILE.write(path, {"input_names": problem.model.inputs.names, "output": problem.output}, batches)
+    batches = [replace(batch, predicted=None, parts=None).stored() for batch in calls.batches]
+    _FILE.write(
+        path, {"input_names": problem.model.inputs.names, "output": problem.output, "batches": batches}
+    )
 
 
 def load(path: str | os.PathLike[str], problem: Risk) -> Sample:
-    def restored(document: dict[str, Any], batches: list[Batch]) -> tuple[tuple[str, ...], str, list[Batch]]:
-        return tuple(document["input_names"]), document["output"], batches
+    def restored(document: dict[str, Any]) -> tuple[tuple[str, ...], str, list[Batch]]:
+        return (
+            tuple(document["input_names"]),
+            document["output"],
+            list(map(Batch.restored, document["batches"])),
+        )
 
     names, output, batches = _FILE.read(path, restored)
     if names != problem.model.inputs.names:

@@ -6,7 +6,7 @@ import os
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +15,10 @@ from rareis_torch.blackbox import BlackBox
 from rareis_torch.errors import ModelError
 from rareis_torch.io.files import is_changed
 from rareis_torch.io.spreadsheet import as_text, write_csv
+from rareis_torch.io.tables.table import Table, read_table
 from rareis_torch.problems import Risk
 from rareis_torch.runs.pending import PendingBatch, stacked
 from rareis_torch.sample import Sample
-
-if TYPE_CHECKING:
-    from rareis_torch.inputs.tables import Table
 
 _MOST_IDS_NAMED = 10
 _OUTPUT_NAMES = {"loss": ("loss", "losses"), "profit": ("profit", "profits"), "limit_state": ("limit_state",)}
@@ -51,8 +49,6 @@ def write_scenarios(path: str | os.PathLike[str], sample: Sample, pending: Pendi
 
 def _has_scenarios(path: str | os.PathLike[str], sample: Sample, pending: PendingBatch) -> bool:
     """Whether a table has every open scenario, under its id."""
-    from rareis_torch.inputs.tables import read_table
-
     model = pending.problem.model
     with suppress(ValueError):
         table = read_table(path)
@@ -67,8 +63,6 @@ def _has_scenarios(path: str | os.PathLike[str], sample: Sample, pending: Pendin
 
 def has_outputs(path: Path, problem: Risk, **reading: Any) -> bool:
     """Whether a file of scenarios has gained a column with anything in it."""
-    from rareis_torch.inputs.tables import read_table
-
     table, names = read_table(path, **reading), problem.model.inputs.names
     own = {_column(table, name) for name in (id_column(names), *names)}
     return any(table.kind(j) == "number" for j in range(len(table.names)) if j not in own)
@@ -147,8 +141,6 @@ def _ids_and_inputs(table: Table, names: tuple[str, ...]) -> tuple[np.ndarray, d
 
 
 def from_file(path: str | os.PathLike[str], problem: Risk, **reading: Any) -> Returned:
-    from rareis_torch.inputs.tables import read_table
-
     model = problem.model
     table, names = read_table(path, **reading), model.inputs.names
     if table.like_sheets:

@@ -12,21 +12,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rareis_torch._utils.torch_settings import usual_torch_settings
+from rareis_torch.analysis.failures import Failures, counted_loss, with_failures_as
 from rareis_torch.analysis.reach import judge_reach
 from rareis_torch.errors import ModelError
 from rareis_torch.estimators.base import Allowance, ModelEstimator, Proposer
-from rareis_torch.likelihood_ratio import WeightedLosses
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.problems import Risk
 from rareis_torch.runs.base import Run
 from rareis_torch.runs.calling import Caller
+from rareis_torch.runs.checkpoint import Journal
 from rareis_torch.runs.contradictions import Contradiction, contradictions, with_factors_undone
-from rareis_torch.runs.failures import Failures, counted_loss, with_failures_as
-from rareis_torch.runs.journal import Journal
 from rareis_torch.runs.pending import PendingBatch, Purpose, stacked
 from rareis_torch.runs.progress import Progress
 from rareis_torch.sample import Batch, Sample
-from rareis_torch.sampling.settings import usual_torch_settings
 
 _FEWEST_BLOCKS_SHOWN = 4
 _MOST_CALLS = 10**8
@@ -193,8 +193,9 @@ class ModelRun(Run):
             self._take_up_changes()
 
     def contradictions(self) -> list[Contradiction]:
-        """Rounds that do not fit the earlier ones, where outputs were told or come from the store."""
-        if self._contradictions[0] is not self.sample and (self._n_told or self._n_stored):
+        """Rounds that do not fit the earlier ones, where the outputs came from elsewhere."""
+        were_told = self._n_told or (self._n_stored and self.problem.model.fn is None)
+        if self._contradictions[0] is not self.sample and were_told:
             self._contradictions = self.sample, contradictions(self.sample)
         return self._contradictions[1]
 

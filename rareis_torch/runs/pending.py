@@ -8,9 +8,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import torch
 
+from rareis_torch.analysis.failures import counted_loss
 from rareis_torch.estimators.base import Allowance
 from rareis_torch.problems import Risk
-from rareis_torch.runs.failures import counted_loss
 from rareis_torch.sample import Batch
 
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import datetime
 from contextlib import suppress
 
+from rareis_torch._utils.formatting import listed
 from rareis_torch.blackbox import BlackBox, Program
 from rareis_torch.blackbox.fingerprint import SCHEME, changed_pieces, fingerprint_of, opaque_pieces
-from rareis_torch.blackbox.store import Store
-from rareis_torch.digits import listed
+from rareis_torch.runs.store import Store
 
 
 class OtherRun(ValueError):

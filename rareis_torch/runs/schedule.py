@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from rareis_torch.errors import whole_number
+from rareis_torch._utils.validation import whole_number
 from rareis_torch.estimators.base import Allowance, Estimator
 from rareis_torch.runs import stopping
 from rareis_torch.runs.base import Run

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 
-from rareis_torch.errors import positive_number
+from rareis_torch._utils.normal import SMALLEST_LOG
+from rareis_torch._utils.validation import positive_number
 from rareis_torch.measures import Reading
-from rareis_torch.normal import SMALLEST_LOG
 
 
 def checked_rtol(rtol: float | None) -> float | None:

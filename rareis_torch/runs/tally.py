@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rareis_torch._utils.torch_settings import usual_torch_settings
 from rareis_torch.estimators.base import Allowance, TallyEstimator
 from rareis_torch.measures import Reading
 from rareis_torch.problems import ModelFreeProblem
 from rareis_torch.runs.base import Run
 from rareis_torch.runs.progress import Progress
-from rareis_torch.sampling.settings import usual_torch_settings
 
 
 class TallyRun(Run):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rareis_torch.sampling.random import Random
+from rareis_torch._utils.random import Random
 
 Score = Callable[[Tensor], Tensor]
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from rareis_torch._utils.random import Random
 from rareis_torch.sampling.metropolis import Particles
-from rareis_torch.sampling.random import Random
 from rareis_torch.sampling.sobol import SobolNormals
 
 _VALUES_PER_CHUNK = 2**18

@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
+from rareis_torch._utils.random import Random
 from rareis_torch.sampling.mixture import AxisGaussians, Mixture, SubspaceGaussians
-from rareis_torch.sampling.random import Random
 
 _MOST_FREE_DIRECTIONS = 12
 _MOST_COMPONENTS = 20

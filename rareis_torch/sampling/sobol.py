@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from rareis_torch.sampling.random import Random
+from rareis_torch._utils.random import Random
 
 _BITS = 30
 _KEPT_BITS = 24

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rareis_torch.sampling.random import Random
+from rareis_torch._utils.random import Random
 
 
 @dataclass(frozen=True)

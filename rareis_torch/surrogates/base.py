@@ -11,7 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from rareis_torch.sampling.random import Random
+from rareis_torch._utils.random import Random
 from rareis_torch.surrogates.features import Features
 
 # Squares of heights must fit in float32.

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rareis_torch.sampling.random import Random
+from rareis_torch._utils.random import Random
 from rareis_torch.surrogates.base import LARGEST_HEIGHT, Forecast, Surrogate, SurrogateFailed, TrainingSet
 from rareis_torch.surrogates.choice import build
 from rareis_torch.surrogates.features import FeatureMap, Features

@@ -9,7 +9,7 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
-from rareis_torch.sampling.random import Random
+from rareis_torch._utils.random import Random
 from rareis_torch.surrogates.base import Forecast, Surrogate, TrainingSet, unwarp
 from rareis_torch.surrogates.features import Features
 

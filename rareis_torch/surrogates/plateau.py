@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from rareis_torch.sampling.random import Random
+from rareis_torch._utils.random import Random
 from rareis_torch.surrogates.base import TrainingSet
 from rareis_torch.surrogates.polynomial import Polynomial
 

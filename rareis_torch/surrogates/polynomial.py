@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rareis_torch.sampling.random import Random
+from rareis_torch._utils.random import Random
 from rareis_torch.surrogates.base import LARGEST_HEIGHT, Forecast, Surrogate, TrainingSet
 from rareis_torch.surrogates.features import Features
 from rareis_torch.surrogates.term_selection import EXACT, select_terms

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rareis_torch._utils.random import Random
 from rareis_torch.blackbox import BlackBox
-from rareis_torch.sampling.random import Random
 from rareis_torch.surrogates.base import Forecast, TrainingSet
 from rareis_torch.surrogates.features import Features
 from rareis_torch.surrogates.polynomial import Polynomial

@@ -16,7 +16,7 @@ from lightning.pytorch import callbacks
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 
-from rareis_torch.sampling.random import Random
+from rareis_torch._utils.random import Random
 
 _VARIABLES = ("SLURM_NTASKS", "CUDA_DEVICE_ORDER", "CUBLAS_WORKSPACE_CONFIG")
 

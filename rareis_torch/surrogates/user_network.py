@@ -10,7 +10,7 @@ import lightning
 import torch
 from torch import Tensor, nn
 
-from rareis_torch.sampling.random import Random
+from rareis_torch._utils.random import Random
 from rareis_torch.surrogates.base import Forecast, Surrogate, TrainingSet, unwarp
 from rareis_torch.surrogates.features import Features
 from rareis_torch.surrogates.training import train

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rareis_torch.errors import positive_number, whole_number
+from rareis_torch._utils.validation import positive_number, whole_number
 from rareis_torch.walks.law import StepLaw
 from rareis_torch.walks.rowwise import largest, least_size, ranked
 from rareis_torch.walks.walk import Walk

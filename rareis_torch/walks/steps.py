@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from rareis_torch.errors import finite_number
+from rareis_torch._utils.validation import finite_number
 from rareis_torch.inputs.law import Law, quiet
 from rareis_torch.inputs.laws import law_of
 from rareis_torch.inputs.marginal import Marginal

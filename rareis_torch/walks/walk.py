@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from rareis_torch._utils.arrays import Labelled, Labels
-from rareis_torch.errors import whole_number
+from rareis_torch._utils.validation import whole_number
 from rareis_torch.inputs.copulas import symmetric_matrix
 from rareis_torch.walks.law import StepLaw
 from rareis_torch.walks.noise import Noise

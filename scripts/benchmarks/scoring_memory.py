@@ -8,9 +8,9 @@ import torch
 
 import rareis_torch as rt
 from benchmarks.methods import _peak_megabytes, _reset_peak_memory
+from rareis_torch._utils.random import Random
 from rareis_torch.estimators.pivot.selection import Selection
 from rareis_torch.models.case_studies import CASE_STUDIES
-from rareis_torch.sampling.random import Random
 from rareis_torch.surrogates.base import Focus
 
 

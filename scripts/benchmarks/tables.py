@@ -13,7 +13,7 @@ import pandas as pd
 import rareis_torch as rt
 from benchmarks.markdown import number, table
 from benchmarks.panjer import panjer
-from rareis_torch.inputs.tables import read_table
+from rareis_torch.io.tables.table import read_table
 from rareis_torch.models.claims import claims
 
 N_ROWS = 10**6

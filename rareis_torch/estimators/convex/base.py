@@ -7,12 +7,12 @@ from collections.abc import Callable
 
 import torch
 
+from rareis_torch._utils.random import Random
 from rareis_torch.estimators.base import Tally, TallyEstimator
 from rareis_torch.estimators.convex import readings
 from rareis_torch.estimators.convex.target import Target
 from rareis_torch.measures import Reading
 from rareis_torch.problems import ConvexProblem, WorstCase
-from rareis_torch.sampling.random import Random
 
 
 class ConvexEstimator(TallyEstimator):

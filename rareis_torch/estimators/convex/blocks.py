@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rareis_torch.likelihood_ratio import ErrorBar
-from rareis_torch.sampling.random import Random
+from rareis_torch._utils.random import Random
+from rareis_torch.likelihood_ratio.intervals import ErrorBar
 from rareis_torch.sampling.sobol import SobolUniforms
 
 FEWEST_SOBOL_BLOCKS = 15

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rareis_torch.estimators.convex.blocks import BlockSums, Pooled
-from rareis_torch.likelihood_ratio import ErrorBar, growing_block_counts
+from rareis_torch.likelihood_ratio.intervals import ErrorBar, growing_block_counts
 
 _MOST_SHARES = 12
 

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from rareis_torch.errors import one_of
+from rareis_torch._utils.random import Random
+from rareis_torch._utils.validation import one_of
 from rareis_torch.estimators.base import Tally
 from rareis_torch.estimators.convex import laws, readings
 from rareis_torch.estimators.convex.base import ConvexEstimator
@@ -18,7 +19,6 @@ from rareis_torch.estimators.convex.target import Target
 from rareis_torch.estimators.convex.unseen import unseen_shares
 from rareis_torch.measures import Reading
 from rareis_torch.problems import Expectation, Probability
-from rareis_torch.sampling.random import Random
 
 
 class CIS(ConvexEstimator):

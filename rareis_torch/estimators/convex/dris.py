@@ -15,7 +15,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from rareis_torch.errors import one_of
+from rareis_torch._utils.random import Random
+from rareis_torch._utils.validation import one_of
 from rareis_torch.estimators.base import Tally
 from rareis_torch.estimators.convex import readings
 from rareis_torch.estimators.convex.base import ConvexEstimator
@@ -28,7 +29,6 @@ from rareis_torch.estimators.convex.spread import Spread, effective_size
 from rareis_torch.estimators.convex.target import Target
 from rareis_torch.measures import Reading
 from rareis_torch.problems import WorstCase
-from rareis_torch.sampling.random import Random
 from rareis_torch.sampling.sobol import SobolUniforms
 
 _STEPS = {"crude": crude_at, "cis": conditional_at}

@@ -14,16 +14,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rareis_torch._utils.random import Random
 from rareis_torch.estimators.base import Tally
 from rareis_torch.estimators.convex import readings
 from rareis_torch.estimators.convex.blocks import FEWEST_PLAIN_BLOCKS, BlockSums, Layout, Part, Pooled, Terms
 from rareis_torch.estimators.convex.inflated import Inflated, guessed_inflation
 from rareis_torch.estimators.convex.integral import UNSEEN
 from rareis_torch.estimators.convex.target import Target
-from rareis_torch.likelihood_ratio import ErrorBar
+from rareis_torch.likelihood_ratio.intervals import ErrorBar
 from rareis_torch.measures import Reading
 from rareis_torch.problems import WorstCase
-from rareis_torch.sampling.random import Random
 
 # Bins are even in asinh(log(distance / unit) / _FINE): 4e-5 of the distance wide at the unit, and wider away.
 _FINE, _BINS_PER_STEP, _BINS_EACH_WAY = 0.02, 512, 4096

@@ -13,14 +13,14 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from rareis_torch._utils.random import Random
 from rareis_torch.estimators.base import Tally
 from rareis_torch.estimators.convex import breakdown, readings
 from rareis_torch.estimators.convex.blocks import FEWEST_PLAIN_BLOCKS, BlockSums, Layout, Part, Pooled, Terms
 from rareis_torch.estimators.convex.laws import Law
 from rareis_torch.estimators.convex.target import Target
-from rareis_torch.likelihood_ratio import ErrorBar
+from rareis_torch.likelihood_ratio.intervals import ErrorBar
 from rareis_torch.measures import Reading
-from rareis_torch.sampling.random import Random
 
 # n points miss a region of this probability over n once in 40 runs.
 UNSEEN = math.log(40)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from rareis_torch._utils.random import Random
 from rareis_torch.estimators.convex.blocks import pilot_points
 from rareis_torch.estimators.convex.lines import CORNER_TAIL, Lines
 from rareis_torch.estimators.convex.outline import fenced
@@ -17,7 +18,6 @@ from rareis_torch.estimators.convex.tilting import Tilting
 from rareis_torch.events.body import Body
 from rareis_torch.events.faces import Faces
 from rareis_torch.events.level_set import LevelSet
-from rareis_torch.sampling.random import Random
 
 _MOST_ROUNDS = 5
 _N_PROBES = 64

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
-from rareis_torch.likelihood_ratio import ErrorBar
+from rareis_torch._utils.normal import reliability_index
+from rareis_torch.likelihood_ratio.intervals import ErrorBar
 from rareis_torch.measures import Reading
-from rareis_torch.normal import reliability_index
 
 _FEWEST_EFFECTIVE_POINTS = 10
 

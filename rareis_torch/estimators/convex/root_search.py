@@ -12,6 +12,7 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
+from rareis_torch._utils.random import Random
 from rareis_torch.estimators.base import Tally
 from rareis_torch.estimators.convex import laws, readings
 from rareis_torch.estimators.convex.blocks import FEWEST_PLAIN_BLOCKS, BlockSums, Layout, Part, Pooled, Terms
@@ -21,7 +22,6 @@ from rareis_torch.estimators.convex.target import Target
 from rareis_torch.events.body import Tangent
 from rareis_torch.measures import Reading
 from rareis_torch.problems import WorstCase
-from rareis_torch.sampling.random import Random
 
 LawAt = Callable[[Target, float], Law]
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from rareis_torch.errors import one_of
+from rareis_torch._utils.validation import one_of
 from rareis_torch.estimators.base import Tally
 from rareis_torch.estimators.convex import laws
 from rareis_torch.estimators.convex.base import ConvexEstimator

@@ -9,11 +9,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from rareis_torch._utils.random import Random
 from rareis_torch.estimators.drm.aims import Aim, Influence, exposure, usual_tail_weight
 from rareis_torch.estimators.drm.outlook import Outlook
 from rareis_torch.sample import Batch
 from rareis_torch.sampling.mixture import Mixture, Pool
-from rareis_torch.sampling.random import Random
 from rareis_torch.sampling.thinning import Claim, thin
 from rareis_torch.surrogates.base import Forecast
 

@@ -8,11 +8,11 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from rareis_torch._utils.random import Random
 from rareis_torch.estimators.drm.aims import exposure, usual_tail_weight
 from rareis_torch.estimators.drm.outlook import Outlook
 from rareis_torch.measures import Exceedance, Measure
 from rareis_torch.measures.base import QuantileMeasure
-from rareis_torch.sampling.random import Random
 from rareis_torch.sampling.sobol import SobolNormals
 from rareis_torch.sampling.spacing import spaced_choice
 from rareis_torch.surrogates.base import Focus, Forecast

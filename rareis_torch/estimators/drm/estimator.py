@@ -8,7 +8,8 @@ from typing import Any
 
 import torch
 
-from rareis_torch.errors import whole_number
+from rareis_torch._utils.random import Random
+from rareis_torch._utils.validation import whole_number
 from rareis_torch.estimators.base import Allowance, ModelEstimator, Proposer, block_sizes
 from rareis_torch.estimators.drm import scouting
 from rareis_torch.estimators.drm.guide import Guide
@@ -16,7 +17,6 @@ from rareis_torch.estimators.drm.review import Outcome, allow_for_luck, judge_se
 from rareis_torch.measures import Exceedance, Measure, Reading
 from rareis_torch.problems import Risk
 from rareis_torch.sample import Batch, Sample
-from rareis_torch.sampling.random import Random
 from rareis_torch.surrogates.base import SurrogateFailed
 from rareis_torch.surrogates.choice import check_widths, checked_choices, described
 from rareis_torch.surrogates.features import FeatureMap

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rareis_torch._utils.normal import LARGEST_SCORE
+from rareis_torch._utils.random import Random
 from rareis_torch.estimators.drm import design
 from rareis_torch.estimators.drm.blocks import blind_blocks, blind_mixture, guided_blocks
 from rareis_torch.estimators.drm.outlook import FINAL, LEARNING, Effort, Outlook, explore
 from rareis_torch.measures import Measure
 from rareis_torch.measures.distortion import DistortionMeasure
-from rareis_torch.normal import LARGEST_SCORE
 from rareis_torch.sample import Batch, Sample
-from rareis_torch.sampling.random import Random
 from rareis_torch.surrogates.base import Focus, TrainingSet
 from rareis_torch.surrogates.committee import EXACT_ERROR, Committee
 from rareis_torch.surrogates.features import FeatureMap

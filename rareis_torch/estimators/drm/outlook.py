@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from rareis_torch._utils.random import Random
 from rareis_torch.estimators.drm.aims import Aim, aim_at, exposure, usual_tail_weight
 from rareis_torch.measures import Exceedance, Measure
 from rareis_torch.measures.base import QuantileMeasure
@@ -15,7 +16,6 @@ from rareis_torch.measures.distortion import DistortionMeasure
 from rareis_torch.sampling.metropolis import Particles, climb
 from rareis_torch.sampling.mixture import Mixture, Pool
 from rareis_torch.sampling.mixture_fit import fit_mixture
-from rareis_torch.sampling.random import Random
 from rareis_torch.surrogates.base import Focus, Forecast
 from rareis_torch.surrogates.committee import Committee
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from rareis_torch.estimators.drm.aims import Aim
 from rareis_torch.estimators.drm.outlook import Outlook
-from rareis_torch.likelihood_ratio import WeightedLosses, pooled_log_weight
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses, pooled_log_weight
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.measures.distortion import DistortionMeasure
 from rareis_torch.measures.exceedance import tail_edge

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from rareis_torch.estimators.drm.guide import Guide
-from rareis_torch.likelihood_ratio import are_the_largest
+from rareis_torch.likelihood_ratio.diagnostics import are_the_largest
 from rareis_torch.sample import Batch, Sample, joined
 
 _LEAST_SHARE, _MOST_SHARE = 0.15, 0.5

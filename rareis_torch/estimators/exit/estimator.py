@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import torch
 
-from rareis_torch.errors import one_of, whole_number
+from rareis_torch._utils.validation import one_of, whole_number
 from rareis_torch.estimators.base import Tally, TallyEstimator
 from rareis_torch.estimators.exit.proposal import Exits, Proposal
 from rareis_torch.estimators.exit.sums import PathSums

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from rareis_torch.estimators.convex import readings
-from rareis_torch.likelihood_ratio import CONFIDENCE, RULE_OF_THREE, ErrorBar, student_quantile
+from rareis_torch.likelihood_ratio.intervals import CONFIDENCE, RULE_OF_THREE, ErrorBar, student_quantile
 from rareis_torch.measures import Reading
 
 _MOST_PARTS_SHOWN = 20

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rareis_torch._utils.random import Random
 from rareis_torch.estimators.base import Tally
 from rareis_torch.estimators.exit.flip_survey import FlipSurvey
 from rareis_torch.estimators.exit.proposal import Exits, Proposal
@@ -19,7 +20,6 @@ from rareis_torch.estimators.exit.sums import PathSums
 from rareis_torch.estimators.exit.survey import INEFFICIENT, MixtureTooLargeError, Survey
 from rareis_torch.measures import Reading
 from rareis_torch.problems import WrongExit
-from rareis_torch.sampling.random import Random
 from rareis_torch.walks.law import StepLaw
 from rareis_torch.walks.noise import Noise
 from rareis_torch.walks.paths import STOPPED, UNFINISHED, Paths

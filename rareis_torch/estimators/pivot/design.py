@@ -5,13 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from rareis_torch._utils.random import Random
 from rareis_torch.estimators.pivot.levels import Levels
 from rareis_torch.estimators.pivot.mixture import TiltedMixture, spots
 from rareis_torch.estimators.pivot.pivots import Pivots
 from rareis_torch.estimators.pivot.sampler import Sampler
 from rareis_torch.estimators.pivot.selection import Candidate
 from rareis_torch.estimators.pivot.tilts import Survey, Tilt, allocate, tilt_for
-from rareis_torch.sampling.random import Random
 
 
 def design(

@@ -9,7 +9,8 @@ from typing import Any
 
 import torch
 
-from rareis_torch.errors import finite_number, one_of, whole_number
+from rareis_torch._utils.random import Random
+from rareis_torch._utils.validation import finite_number, one_of, whole_number
 from rareis_torch.estimators.base import Allowance, ModelEstimator, Proposer, block_sizes, plain_batch
 from rareis_torch.estimators.pivot import review
 from rareis_torch.estimators.pivot.design import design
@@ -24,7 +25,6 @@ from rareis_torch.measures.base import QuantileMeasure
 from rareis_torch.measures.partition import PARTITIONS
 from rareis_torch.problems import Risk
 from rareis_torch.sample import Batch, Sample
-from rareis_torch.sampling.random import Random
 from rareis_torch.surrogates.base import SurrogateFailed
 from rareis_torch.surrogates.choice import check_widths, checked_choices, described
 

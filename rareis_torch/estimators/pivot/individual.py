@@ -8,7 +8,8 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from rareis_torch.likelihood_ratio import ErrorBar, WeightedLosses, pooled_log_weight
+from rareis_torch.likelihood_ratio.intervals import ErrorBar
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses, pooled_log_weight
 from rareis_torch.measures import Exceedance, Measure, PartitionSum, Reading
 from rareis_torch.measures.base import QuantileMeasure, survival
 from rareis_torch.measures.distortion import DistortionMeasure

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize
 
-from rareis_torch.likelihood_ratio import effective_sample_size
+from rareis_torch.likelihood_ratio.diagnostics import effective_sample_size
 
 _N_BANDS = 16
 _COARSE_STEP = 0.03

@@ -10,7 +10,7 @@ from scipy import special
 from rareis_torch.estimators.pivot.pivots import pivot_batches
 from rareis_torch.estimators.pivot.selection import Selection
 from rareis_torch.estimators.pivot.tilts import Tilt
-from rareis_torch.likelihood_ratio import WeightedLosses
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures import Exceedance, Measure, PartitionSum, Reading
 from rareis_torch.measures.base import QuantileMeasure
 from rareis_torch.sample import Batch, Sample

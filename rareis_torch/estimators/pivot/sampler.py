@@ -15,11 +15,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from rareis_torch._utils.random import Random
 from rareis_torch.estimators.pivot.mixture import TiltedMixture, spots
 from rareis_torch.sampling.metropolis import Chains, Particles, Score, crank_nicolson, redrawn
 from rareis_torch.sampling.mixture import Pool
 from rareis_torch.sampling.mixture_fit import fit_mixture
-from rareis_torch.sampling.random import Random
 
 Kernel = Callable[[Tensor, float, Random], Tensor]
 

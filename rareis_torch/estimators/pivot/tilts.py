@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from rareis_torch._utils.random import Random
 from rareis_torch.estimators.pivot.law import Law
 from rareis_torch.estimators.pivot.levels import Level, Levels
 from rareis_torch.sampling.metropolis import Particles, Score, climb
-from rareis_torch.sampling.random import Random
 from rareis_torch.surrogates.base import Focus
 
 _N_PARTICLES = 2048

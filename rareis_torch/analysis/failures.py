@@ -1,0 +1,172 @@
+"""What failed calls do to an answer: their probability, and the measure under both readings of them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rareis_torch.likelihood_ratio.diagnostics import are_the_largest
+from rareis_torch.likelihood_ratio.intervals import RULE_OF_THREE
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
+from rareis_torch.measures import Measure, Reading
+from rareis_torch.measures.distortion import DistortionMeasure
+from rareis_torch.measures.exceedance import probability_of, tail_edge
+from rareis_torch.sample import Batch, Sample
+
+_BOUNDS = {"worst": math.inf, "best": -math.inf}
+# The calls just below those that failed show how finely the border was sampled.
+_NEIGHBOURS = 5
+
+
+def counted_loss(policy: str | float) -> float:
+    return _BOUNDS[policy] if isinstance(policy, str) else policy
+
+
+def with_failures_as(sample: Sample, loss: float) -> Sample:
+    return Sample(
+        tuple(
+            batch
+            if batch.failed is None or batch.loss is None
+            else replace(batch, loss=batch.loss.masked_fill(batch.failed, loss))
+            for batch in sample.batches
+        )
+    )
+
+
+class Failures:
+    """The failed calls of a sample that has some."""
+
+    def __init__(self, sample: Sample, policy: str | float, first_cause: str) -> None:
+        self._sample, self._policy, self._cause = sample, policy, first_cause
+        flags = Sample(tuple(replace(b, loss=Sample((b,)).failed.double()) for b in sample.batches))
+        flagged = WeightedLosses.of(flags)
+        self._probability = probability_of(flagged, flagged.loss > 0)
+        self._unsought = _unsought_mass(sample)
+        _widen(self._probability, self._unsought)
+
+    def read(self, measure: Measure, loss: float) -> Reading:
+        """The measure, with each failed call counted as this loss."""
+        losses = WeightedLosses.of(with_failures_as(self._sample, loss))
+        if _is_unbounded(measure, loss):
+            # However small their probability: even failures that were met only while learning have some.
+            other = measure.read(WeightedLosses.of(with_failures_as(self._sample, -loss))).ci
+            return Reading(loss, math.inf, (other[0], loss) if loss > 0 else (loss, other[1]), is_exact=True)
+        reading = measure.read(losses)
+        if math.isfinite(reading.value):
+            _widen(reading, self._value_if_tail_fails(measure, losses) - reading.value)
+        if math.isfinite(reading.value) and self._unsought:
+            _widen(reading, measure.read(_with_mass_at(losses, loss, self._unsought)).value - reading.value)
+        if math.isfinite(reading.value) and self._probability.rests_on_few_points:
+            _widen(reading, self._value_if_rarer(measure, losses, loss) - reading.value)
+        return reading
+
+    def report(self, measure: Measure, reading: Reading) -> None:
+        """Add the diagnostics, and the warning that states them."""
+        both = {
+            name: reading if name == self._policy else self.read(measure, loss)
+            for name, loss in _BOUNDS.items()
+        }
+        n_failed = int(self._sample.failed.sum())
+        reading.diagnostics["failures"] = {
+            "calls": n_failed,
+            "policy": self._policy,
+            "first_cause": self._cause,
+            **{name: _entry(found) for name, found in {"probability": self._probability, **both}.items()},
+        }
+        counted = f"the {self._policy} outcome" if self._policy in _BOUNDS else f"a loss of {self._policy:g}"
+        unbounded = ", so this measure is unbounded" if math.isinf(reading.value) else ""
+        reading.warnings.append(
+            f"{n_failed:,} of {len(self._sample):,} calls failed. They count as {counted}{unbounded}. "
+            f"The probability of a failure is {_shown(self._probability, 3)}. The answer is "
+            f"{_shown(both['worst'], 6)} if failures are the worst outcome, and {_shown(both['best'], 6)} if "
+            f"they are the best. The first failure: {self._cause.splitlines()[0]}"
+        )
+
+    def _value_if_rarer(self, measure: Measure, losses: WeightedLosses, loss: float) -> float:
+        """The measure at the least probability of failure: a few heavy calls can fill the tail by luck."""
+        factor = max(self._probability.ci[0] / self._probability.value, 1e-300)
+        return measure.read(
+            replace(losses, log_weight=losses.log_weight + (losses.loss == loss) * math.log(factor))
+        ).value
+
+    def _value_if_tail_fails(self, measure: Measure, losses: WeightedLosses) -> float:
+        """The measure without a part of the tail that may fail, though no call there did.
+
+        Surrogates that are exact where the model works make the blocks agree, and hide that doubt.
+        """
+        working = WeightedLosses.of(with_failures_as(self._sample, -math.inf))
+        weight = working.weight[working.loss > tail_edge(measure, losses)]
+        if weight.sum() > 0:
+            typical = weight @ (weight / weight.sum())
+            unseen = min(RULE_OF_THREE * typical, self._probability.ci[1]) / weight.sum()
+            is_working = np.isin(losses.loss, working.loss[: len(weight)])
+            losses = replace(
+                losses, log_weight=losses.log_weight + is_working * math.log1p(-min(unseen, 0.9))
+            )
+        return measure.read(losses).value
+
+
+def _unsought_mass(sample: Sample) -> float:
+    """The failures that could hide between the calls of batches that did not look for any."""
+    total = sum(batch.share for batch in sample.batches if batch.log_weight is not None)
+    heaviest = [
+        float(batch.log_weight[_could_fail(batch)].max().exp()) * batch.share / total
+        for batch in sample.batches
+        if batch.log_weight is not None and not batch.log_weight.isneginf().any()
+    ]
+    return min(RULE_OF_THREE * max(heaviest, default=0.0), 1.0)
+
+
+def _could_fail(batch: Batch) -> np.ndarray | slice:
+    """The rows among which failures may hide: all, unless only the largest forecast losses failed."""
+    if batch.predicted is None or batch.failed is None:
+        return slice(None)
+    forecast, failed = batch.predicted.numpy(), batch.failed.numpy()
+    if not are_the_largest(forecast, failed):
+        return slice(None)
+    return np.argsort(-forecast)[: np.count_nonzero(forecast >= forecast[failed].min()) + _NEIGHBOURS]
+
+
+def _with_mass_at(losses: WeightedLosses, loss: float, mass: float) -> WeightedLosses:
+    at = int((losses.loss > loss).sum())
+    columns = zip((losses.loss, losses.log_weight, losses.block), (loss, math.log(mass), 0), strict=True)
+    first, second, third = (np.insert(column, at, value) for column, value in columns)
+    return replace(losses, loss=first, log_weight=second, block=third)
+
+
+def _widen(reading: Reading, shift: float) -> None:
+    """Allow for a value that may be off by up to `shift`, on that side."""
+    if not abs(shift) > 0:
+        return
+    low, high = reading.ci
+    if shift < 0:
+        low = reading.value - math.hypot(reading.value - low, shift)
+    else:
+        high = reading.value + math.hypot(high - reading.value, shift)
+    reading.stderr = math.hypot(reading.stderr, shift / RULE_OF_THREE)
+    if reading.log_ci is None:
+        reading.ci = (low, high)
+    else:
+        reading.set_log_ci(*(math.log(end) if end > 0 else -math.inf for end in (low, high)))
+
+
+def _is_unbounded(measure: Measure, loss: float) -> bool:
+    """Whether the measure gives weight to the very end of the law at which this loss lies."""
+    if math.isfinite(loss) or not isinstance(measure, DistortionMeasure):
+        return False
+    near_top, near_bottom = measure.distort(np.array([1e-12, 1 - 1e-3]))
+    return bool(near_top > 0 if loss > 0 else near_bottom < 1 and measure.alpha >= 1)
+
+
+def _entry(reading: Reading) -> dict[str, Any]:
+    return {"value": reading.value, "ci": list(reading.ci)}
+
+
+def _shown(reading: Reading, digits: int) -> str:
+    if math.isinf(reading.value):
+        return "unbounded"
+    value, low, high = (f"{number:.{digits}g}" for number in (reading.value, *reading.ci))
+    return f"{value} [{low}, {high}]"

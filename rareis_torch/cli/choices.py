@@ -1,0 +1,90 @@
+"""From the settings of a config group to a measure, a surrogate or an estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rareis_torch.cli.user_file import surrogate_from_file
+from rareis_torch.estimators import CIS, DRIS, DRM, Crude, Estimator, PivotDRM, SequentialExit, Twisting
+from rareis_torch.measures import Exceedance, ExpectedShortfall, Measure, PowerTail, ValueAtRisk, families
+from rareis_torch.problems import ModelFreeProblem
+
+_MEASURES_AND_LEVELS = {
+    "value_at_risk": (ValueAtRisk, 0.995),
+    "expected_shortfall": (ExpectedShortfall, 0.99),
+    "power_tail": (PowerTail, 0.99),
+    "range_value_at_risk": (families.RangeValueAtRisk, 0.99),
+}
+_MEASURES_WITHOUT_LEVEL = {
+    "exceedance": Exceedance,
+    "wang": families.Wang,
+    "proportional_hazard": families.ProportionalHazard,
+    "dual_power": families.DualPower,
+    "gini": families.Gini,
+    "exponential": families.Exponential,
+    "beta": families.Beta,
+    "inverse_s": families.InverseS,
+    "min_var": families.MinVaR,
+    "max_var": families.MaxVaR,
+    "min_max_var": families.MinMaxVaR,
+    "max_min_var": families.MaxMinVaR,
+}
+MEASURE_NAMES = (*_MEASURES_AND_LEVELS, *_MEASURES_WITHOUT_LEVEL)
+OPEN_MEASURE = {"name": "default", "level": None, "alpha": None}
+_OPEN_ESTIMATOR = {"name": "drm", "rounds": None}
+_WITHOUT_SURROGATE = {
+    "crude": Crude,
+    "cis": CIS,
+    "dris": DRIS,
+    "twisting": Twisting,
+    "sequential_exit": SequentialExit,
+}
+
+
+def chosen_measures(name: str, **keys: Any) -> dict[str, Measure]:
+    if name in _MEASURES_WITHOUT_LEVEL:
+        return {name: _MEASURES_WITHOUT_LEVEL[name](**keys)}
+    if name == "default":
+        return chosen_measures("value_at_risk", **keys) | chosen_measures("expected_shortfall", **keys)
+    if name not in _MEASURES_AND_LEVELS:
+        raise unknown("measure", name)
+    kind, usual_level = _MEASURES_AND_LEVELS[name]
+    if keys.get("level") is None and keys.get("alpha") is None:
+        keys["level"] = usual_level
+    return {name: kind(**keys)}
+
+
+@contextmanager
+def chosen_surrogates(keys: Mapping[str, Any], typed_in: Path) -> Iterator[list[Any]]:
+    names = [name for name, is_on in keys.items() if is_on and name != "object"]
+    if "object" not in keys:
+        yield names
+        return
+    with surrogate_from_file(str(keys["object"]), typed_in) as own:
+        yield [*names, *(own if isinstance(own, (list, tuple)) else [own])]
+
+
+def chosen_estimator(offered: list[Any], name: str, **keys: Any) -> Estimator:
+    if name in _WITHOUT_SURROGATE:
+        return _WITHOUT_SURROGATE[name](**keys)
+    if name not in ("drm", "pivot_drm"):
+        raise unknown("estimator", name)
+    return (DRM if name == "drm" else PivotDRM)(offered[0] if len(offered) == 1 else offered or None, **keys)
+
+
+def model_free_estimator(
+    settings: Mapping[str, Any], problem: ModelFreeProblem, chosen: Estimator | None
+) -> Estimator | None:
+    """`chosen`, or None for the problem's own default. A measure is refused."""
+    if settings["measure"] != OPEN_MEASURE:
+        raise ValueError(f"{problem} takes no measure. Leave out the measure keys.")
+    # The default of the group was chosen before the file could be read.
+    is_open = settings["problem"]["name"] == "file" and settings["estimator"] == _OPEN_ESTIMATOR
+    return None if is_open else chosen
+
+
+def unknown(group: str, name: str) -> ValueError:
+    return ValueError(f"{group}.name={name} is not known. Choose with {group}=...; see rareis --help.")

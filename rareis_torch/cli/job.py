@@ -1,0 +1,146 @@
+"""One run of the command: from plain settings to a problem, and on to the job of its kind."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import chdir, contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from rareis_torch.blackbox import BlackBox
+from rareis_torch.cli import run_folder
+from rareis_torch.cli.choices import (
+    OPEN_MEASURE,
+    chosen_estimator,
+    chosen_measures,
+    chosen_surrogates,
+    unknown,
+)
+from rareis_torch.cli.convex_job import run_convex
+from rareis_torch.cli.data_job import DATA_PROBLEMS, run_on_data
+from rareis_torch.cli.exit_job import chosen_exit, run_exit
+from rareis_torch.cli.outside_models import elsewhere_model, program_model, run_elsewhere
+from rareis_torch.cli.repeats import repeat, with_partition_sums
+from rareis_torch.cli.running import estimates_for, print_estimates, save_run
+from rareis_torch.cli.user_file import loaded_from_file
+from rareis_torch.estimators import Estimator
+from rareis_torch.measures import Measure
+from rareis_torch.models.alm import alm
+from rareis_torch.models.case_studies import CASE_STUDIES
+from rareis_torch.models.convex_examples import CONVEX_EXAMPLES
+from rareis_torch.models.exit_examples import EXIT_EXAMPLES
+from rareis_torch.models.truths import known_law
+from rareis_torch.problems import (
+    ConvexProblem,
+    ModelFreeProblem,
+    Problem,
+    Risk,
+    WrongExit,
+)
+
+_OUTSIDE_MODELS: dict[str, Callable[..., BlackBox]] = {"program": program_model, "elsewhere": elsewhere_model}
+
+
+def run_job(settings: dict[str, Any], typed_in: Path, folder: Path) -> None:
+    """Print the estimates that `settings` ask for and write them to `folder`. Paths start at `typed_in`."""
+    run_folder.clear(folder)
+    if settings["store"] is not None:
+        settings = settings | {"store": str(typed_in / Path(str(settings["store"])).expanduser())}
+    measures = chosen_measures(**settings["measure"])
+    with chosen_surrogates(settings["surrogate"], typed_in) as surrogates:
+        estimator = chosen_estimator(surrogates, **settings["estimator"])
+        if settings["repeats"] is not None:
+            measures = with_partition_sums(measures, estimator)
+        elif settings["problem"]["name"] in DATA_PROBLEMS:
+            run_on_data(settings, measures, estimator, typed_in, folder)
+            return
+        with chosen_problem(settings, measures, typed_in) as problem:
+            if isinstance(problem, ConvexProblem):
+                run_convex(settings, problem, estimator, folder)
+            elif isinstance(problem, WrongExit):
+                run_exit(settings, problem, estimator, folder)
+            else:
+                assert isinstance(problem, Risk)
+                (_run_once if settings["repeats"] is None else _run_experiment)(
+                    settings, problem, estimator, folder
+                )
+
+
+def _run_once(settings: dict[str, Any], problem: Risk, estimator: Estimator, folder: Path) -> None:
+    solve = run_elsewhere if problem.model.fn is None else estimates_for
+    estimates = solve(problem, estimator, settings, folder)
+    print_estimates(estimates)
+    save_run(folder, settings, estimates, {}, _description(problem))
+
+
+def _run_experiment(settings: dict[str, Any], problem: Risk, estimator: Estimator, folder: Path) -> None:
+    if (law := known_law(**settings["problem"])) is None:
+        raise _without_known_law()
+    first, scores = repeat(
+        lambda seed: estimates_for(problem, estimator, settings | {"seed": seed}, folder),
+        problem.measures,
+        law,
+        settings["repeats"],
+        settings["seed"],
+    )
+    for name, score in scores.items():
+        print(f"{first[name].measure} by {estimator}\n{score}", flush=True)
+    extras = {name: {"repeated": asdict(score)} for name, score in scores.items()}
+    save_run(folder, settings, first, extras, _description(problem))
+
+
+def _without_known_law() -> ValueError:
+    return ValueError(
+        "repeats needs a problem whose true answer is known: alm with the paper's parameters, "
+        f"{', '.join(CASE_STUDIES)}. For another, sweep the seed: -m 'seed=range(100)'."
+    )
+
+
+@contextmanager
+def chosen_problem(
+    settings: dict[str, Any], measures: dict[str, Measure], typed_in: Path
+) -> Iterator[Problem]:
+    keys = dict(settings["problem"])
+    name, measure_is_open = keys.pop("name"), settings["measure"] == OPEN_MEASURE
+    if name == "alm":
+        yield Risk(alm(**keys), measures)
+    elif name in CASE_STUDIES:
+        yield Risk(CASE_STUDIES[name].model(**keys), measures)
+    elif name in CONVEX_EXAMPLES:
+        yield CONVEX_EXAMPLES[name](**keys)
+    elif name in EXIT_EXAMPLES:
+        yield chosen_exit(name, **keys)
+    elif name in DATA_PROBLEMS:
+        raise _without_known_law()
+    elif name in _OUTSIDE_MODELS:
+        output = keys.pop("output")
+        with chdir(typed_in):
+            model = _OUTSIDE_MODELS[name](**keys)
+        yield _risk(model, output, measures, measure_is_open)
+    elif name == "file":
+        with loaded_from_file(str(keys["model"]), typed_in) as found:
+            if keys["target"] is not None and not isinstance(found, WrongExit):
+                raise ValueError("problem.target is for an rt.WrongExit. Leave it out.")
+            if isinstance(found, ModelFreeProblem):
+                if keys["output"] is not None:
+                    raise ValueError(f"{found} has no model, so leave out problem.output.")
+                yield found
+                return
+            model, output = (found.model, found.output) if isinstance(found, Risk) else (found, "loss")
+            output = keys["output"] or output
+            if measure_is_open and isinstance(found, Risk):
+                measures = {str(key): measure for key, measure in found.measures.items()}
+            yield _risk(model, output, measures, measure_is_open and not isinstance(found, Risk))
+    else:
+        raise unknown("problem", name)
+
+
+def _risk(model: BlackBox, output: str, measures: dict[str, Measure], measure_is_open: bool) -> Risk:
+    if measure_is_open and output == "limit_state":
+        measures = chosen_measures("exceedance", threshold=0)
+    return Risk(model, measures, output=output)
+
+
+def _description(problem: Risk) -> dict[str, Any]:
+    return {"inputs": problem.model.inputs.names, "output": problem.output}

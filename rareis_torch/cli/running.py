@@ -1,0 +1,114 @@
+"""The steps that every kind of job shares: estimate, print and save."""
+
+from __future__ import annotations
+
+import os
+import shlex
+import sys
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rareis_torch.blackbox import BlackBox
+from rareis_torch.cli import run_folder
+from rareis_torch.cli.choices import (
+    MEASURE_NAMES,
+)
+from rareis_torch.cli.model_settings import with_automatic_store, with_model_settings
+from rareis_torch.errors import EstimateWarning, ModelError
+from rareis_torch.estimators import Estimator, default_estimator
+from rareis_torch.io.files import unused_name
+from rareis_torch.io.spreadsheet import write_csv
+from rareis_torch.problems import Problem, Risk
+from rareis_torch.result import Estimate
+from rareis_torch.runs.pipeline import Pipeline
+
+
+def estimates_for(
+    problem: Problem, estimator: Estimator | None, settings: dict[str, Any], folder: Path
+) -> Any:
+    """A dict of estimates for a `Risk`, and else one estimate."""
+    with with_model_settings(problem, settings) as problem, warnings.catch_warnings():
+        # Each is printed with its estimate.
+        warnings.simplefilter("ignore", EstimateWarning)
+        if isinstance(problem, Risk) and problem.model.store is None:
+            problem = with_automatic_store(problem, estimator or default_estimator(problem), settings, folder)
+            if problem.model.store is not None:
+                # A run that is killed cannot say so afterwards.
+                print(
+                    f"Each call is kept as it finishes. {_how_to_go_on(problem.model.store)}", file=sys.stderr
+                )
+        pipeline = Pipeline(problem, estimator, seed=settings["seed"], device=settings["device"])
+        try:
+            return pipeline.estimate(budget=settings["budget"], rtol=settings["rtol"])
+        except BaseException as error:
+            if isinstance(problem, Risk):
+                _save_finished_calls(error, problem.model, *pipeline.finished_calls(), folder)
+            raise
+
+
+def _save_finished_calls(
+    error: BaseException, model: BlackBox, x: np.ndarray, outputs: np.ndarray, folder: Path
+) -> None:
+    if not len(x) or (
+        model.store is not None and not isinstance(error, (ModelError, KeyboardInterrupt, OSError))
+    ):
+        return
+    path, header = folder / run_folder.FINISHED_CALLS, [*model.inputs.names, *(model.parts or ["output"])]
+    # Without a store, an earlier file may be the only record of other calls.
+    path = path if model.store is not None else unused_name(path)
+    with suppress(OSError):
+        write_csv(path, header, (row.tolist() for row in np.column_stack([x, outputs])))
+        error.add_note(f"The {len(x):,} calls that finished are in {shortest(path)}")
+    if model.store is not None:
+        error.add_note(_how_to_go_on(model.store))
+
+
+def _how_to_go_on(store: Path) -> str:
+    return (
+        f"To go on from the stored calls, run the same command with store={shlex.quote(str(shortest(store)))}"
+    )
+
+
+def print_estimates(
+    estimates: dict[str, Estimate], beside: Mapping[str, Sequence[str]] | None = None
+) -> None:
+    """Each warning is printed once. `beside` has further lines for the estimates of those names."""
+    shown: set[str] = set()
+    for name, result in estimates.items():
+        lines = str(replace(result, warnings=[text for text in result.warnings if text not in shown])).split(
+            "\n"
+        )
+        shown.update(result.warnings)
+        if name not in (*MEASURE_NAMES, result.measure):
+            lines[0] = f"{name}: {lines[0]}"
+        lines[2:2] = (beside or {}).get(name, ())
+        print("\n".join(lines), flush=True)
+
+
+def save_run(
+    folder: Path,
+    settings: dict[str, Any],
+    estimates: dict[str, Estimate],
+    extras: dict[str, dict[str, Any]],
+    problem: dict[str, Any],
+) -> None:
+    try:
+        result = run_folder.write_result(folder, settings, estimates, extras, problem)
+    except OSError as error:
+        solved = next(iter(estimates.values())).problem
+        if isinstance(solved, Risk) and solved.model.store is not None:
+            error.add_note(_how_to_go_on(solved.model.store))
+        raise
+    if (report := result.with_name("report.html")).exists():
+        print(f"The report is {shortest(report)}")
+    print(f"Saved to {shortest(result)}", flush=True)
+
+
+def shortest(path: Path) -> Path:
+    return path.relative_to(os.getcwd()) if path.is_relative_to(os.getcwd()) else path

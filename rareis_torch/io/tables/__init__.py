@@ -1,0 +1,1 @@
+"""The one reader of users' tables: delimited text, workbooks and data frames."""

@@ -1,0 +1,1 @@
+"""What estimators share about importance weights: pooled losses, intervals and diagnostics."""

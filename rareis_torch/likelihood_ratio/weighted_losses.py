@@ -1,0 +1,83 @@
+"""The weighted empirical distribution of a sample's losses, pooled over its batches."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from rareis_torch.likelihood_ratio.intervals import RULE_OF_THREE
+from rareis_torch.sample import Sample, joined
+
+
+@dataclass(frozen=True)
+class WeightedLosses:
+    """The estimated law of the loss: `loss`, `log_weight` and `block` are `(n,)`, largest loss first.
+
+    Block b of every batch forms one pooled block, so the pooled blocks stay alike and uncorrelated
+    however the batches differ.
+    """
+
+    loss: np.ndarray
+    log_weight: np.ndarray
+    block: np.ndarray
+    n_blocks: int
+
+    @classmethod
+    def of(cls, sample: Sample) -> WeightedLosses:
+        return cls.with_rows(sample)[0]
+
+    @classmethod
+    def with_rows(cls, sample: Sample) -> tuple[WeightedLosses, np.ndarray]:
+        """Also each point's row `(n,)` in `sample.weighted()`."""
+        sample = sample.weighted()
+        loss = sample.loss.numpy()
+        block = joined(batch.block for batch in sample.batches).numpy()
+        order = np.argsort(-loss, kind="stable")
+        return cls(loss[order], pooled_log_weight(sample)[order], block[order], sample.n_blocks), order
+
+    def __len__(self) -> int:
+        return len(self.loss)
+
+    @property
+    def weight(self) -> np.ndarray:
+        return np.exp(self.log_weight)
+
+    def head(self, n: int) -> WeightedLosses:
+        return WeightedLosses(self.loss[:n], self.log_weight[:n], self.block[:n], self.n_blocks)
+
+    def edge(self, tail: float) -> float:
+        """The loss at which the weights, added from the largest loss down, reach the probability `tail`."""
+        return float(self.loss[min(int(np.searchsorted(np.cumsum(self.weight), tail)), len(self) - 1)])
+
+    def unseen_mass(self) -> float:
+        """A bound on the probability of what no call met: the rule of three, where sampling was thinnest."""
+        return min(RULE_OF_THREE * math.exp(self.log_weight.max()), 1.0)
+
+    def block_deviations(self, terms: np.ndarray) -> np.ndarray:
+        """The deviations `(n_blocks,)` of the sum of `terms` `(n,)`, as `ErrorBar.of` takes them."""
+        block_estimates = self.n_blocks * np.bincount(self.block, terms, self.n_blocks)
+        return (block_estimates - block_estimates.mean()) / math.sqrt(self.n_blocks - 1)
+
+    def replicate_weights(self) -> Iterator[np.ndarray]:
+        """For each block, the weights `(n,)` moved towards that block by one standard error.
+
+        The spread of any statistic over these is its standard error. Unlike the jackknife's, the steps
+        are as large as the real error, so kinks and jumps of a distortion are felt at the right scale.
+        """
+        step = 1 / math.sqrt(self.n_blocks - 1)
+        weight = self.weight
+        for block in range(self.n_blocks):
+            yield weight * (1 - step + step * self.n_blocks * (self.block == block))
+
+
+def pooled_log_weight(weighted: Sample) -> np.ndarray:
+    """The log weights `(n,)` of weighted batches in their order, each batch scaled by its share."""
+    total = sum(batch.share for batch in weighted.batches)
+    return joined(
+        batch.log_weight + math.log(batch.share / total)
+        for batch in weighted.batches
+        if batch.log_weight is not None
+    ).numpy()

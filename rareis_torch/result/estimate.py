@@ -1,0 +1,287 @@
+"""`Estimate`: what every run returns, printed, saved and asked further questions."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import rareis_torch.result.file as file
+from rareis_torch._utils import formatting
+from rareis_torch.analysis.calls import Calls, Tail
+from rareis_torch.analysis.contributions import Contribution, contributions
+from rareis_torch.analysis.curves import Curve, checked_levels, checked_losses
+from rareis_torch.analysis.drivers import Driver, drivers
+from rareis_torch.analysis.rereading import inherit, reread
+from rareis_torch.analysis.reweighting import Change
+from rareis_torch.analysis.scenarios import Scenario, scenarios
+from rareis_torch.analysis.setup import GIVE_PROBLEM, Setup, check_inputs_made
+from rareis_torch.analysis.what_if import what_if
+from rareis_torch.errors import warn_user
+from rareis_torch.fitting.fit_error import FitError
+from rareis_torch.inputs import Inputs
+from rareis_torch.inputs.copulas import Copula
+from rareis_torch.io import json_files
+from rareis_torch.measures import Measure, Reading
+from rareis_torch.problems import Risk
+from rareis_torch.sample import Sample
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """An answer with its 95% interval.
+
+    Attributes:
+        ci: The 95% interval. It covers sampling error only, not the error of the model or its inputs.
+        n_calls: All model calls, learning included; for a problem without a model, all points.
+        seed: The seed that repeats the run, also where none was given.
+        warnings: Reasons not to take the answer at face value.
+        log_value, log_ci: Natural logarithms, for a probability or a positive expectation; otherwise None.
+        sample: Every model call made, with `.x` `(n_calls, d)` and `.loss` `(n_calls,)`.
+        problem, key: The problem solved, and this measure's key among its measures. They are not saved.
+    """
+
+    value: float
+    stderr: float
+    ci: tuple[float, float]
+    n_calls: int
+    seconds: float
+    seed: int
+    measure: str
+    estimator: str
+    warnings: list[str] = field(default_factory=list)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    log_value: float | None = None
+    log_ci: tuple[float, float] | None = None
+    input_names: tuple[str, ...] = ()
+    part_names: tuple[str, ...] = ()
+    sample: Sample = field(default_factory=Sample)
+    problem: Any = None
+    key: str | None = None
+    _saved_setup: Setup | None = None
+
+    @property
+    def relative_error(self) -> float:
+        """The standard error over the size of the value."""
+        if formatting.is_below_floats(self.log_value):
+            return self.diagnostics.get("relative_error", math.inf)
+        return self.stderr / abs(self.value) if self.value else math.inf
+
+    @property
+    def reliability_index(self) -> float | None:
+        """For a probability p, the beta with P(Z > beta) = p; otherwise None."""
+        return self.diagnostics.get("reliability_index")
+
+    @property
+    def break_even_seconds(self) -> float:
+        """The cost of one model call above which this run was quicker than crude Monte Carlo of equal error.
+
+        It is the run's time outside the model over the calls that it saved (Bettels and Weber, section
+        2.5): infinite if it saved none, and NaN where the error of crude Monte Carlo is unknown.
+        """
+        found = self.diagnostics
+        in_model = found.get("model_seconds", 0.0) + found.get("surrogate_model_seconds", 0.0)
+        spent = self.n_calls + found.get("surrogate_model_calls", 0)
+        saved = found.get("equivalent_crude_calls", math.nan) - spent
+        # The crude run's own error bar is noisy, so it may seem to save calls over itself.
+        return math.inf if saved <= 0 or self.estimator == "Crude()" else (self.seconds - in_model) / saved
+
+    def read(self, measure: Measure) -> Estimate:
+        """Another measure from the same calls. It warns where they do not reach."""
+        if not isinstance(measure, Measure):
+            raise TypeError(f"measure must be one such as rt.ExpectedShortfall(level=0.99), not {measure!r}.")
+        reading = reread(self.sample, self._calls, measure, self.diagnostics.get("failures"))
+        reading.diagnostics["drawn_for"] = self.diagnostics.get("drawn_for", self.measure)
+        asked: dict[str, Any] = {"_saved_setup": replace(self.setup, measure=measure)}
+        if isinstance(self.problem, Risk):
+            asked.update(
+                problem=Risk(self.problem.model, measure, output=self.problem.output), key=repr(measure)
+            )
+        # Two distortions of the user's own may print alike, so the value must agree too.
+        if repr(measure) == self.measure and math.isclose(reading.value, self.value):
+            return replace(self, **asked)
+        return self._derived(reading, measure=repr(measure), **asked)
+
+    def exceedance_curve(self, losses: Iterable[float] | None = None) -> Curve:
+        """P(loss > each of `losses`) with a band: by default, from the median to the largest losses."""
+        return self._calls.curve.exceedance(None if losses is None else checked_losses(losses))
+
+    def var_curve(self, levels: Iterable[float] | None = None) -> Curve:
+        """VaR at each of `levels` with a band: by default, from 0.5 to the largest losses."""
+        return self._calls.curve.value_at_risk(None if levels is None else 1 - checked_levels(levels))
+
+    def drivers(self) -> dict[str, Driver]:
+        """How each random input differs in the tail from its usual law, by name and strongest first."""
+        return drivers(self._tail(), self.setup, self.input_names)
+
+    def scenarios(self) -> list[Scenario]:
+        """A typical call for each separate region of the tail, likeliest first."""
+        return scenarios(self._tail(), self.setup, self.input_names)
+
+    def contributions(self) -> dict[str, Contribution]:
+        """Each part's amount of the measure, by name. The amounts add up to it."""
+        if not self.part_names:
+            raise ValueError("The model has no parts. Return them as columns, with rt.BlackBox(parts=[...]).")
+        return contributions(self._tail(), self._measure, self.part_names)
+
+    def what_if(
+        self, inputs: Mapping[str, Any] | Inputs | None = None, *, copula: Copula | None = None
+    ) -> Estimate:
+        """The measure under other input laws, from the same calls with new weights.
+
+        It warns if the change is too large for the sample, and refuses a law that widens an input's range.
+
+        Args:
+            inputs: New distributions for some inputs, by name, or a whole `Inputs`.
+            copula: A new dependence.
+        """
+        calls = self._calls
+        if inputs is None and copula is None:
+            raise TypeError(
+                "what_if needs new laws by name, such as {'rate': stats.norm(0, 2)}, or a copula."
+            )
+        if self.setup.inputs is None:
+            raise ValueError(f"A file does not hold the laws of the inputs. {GIVE_PROBLEM}")
+        if "failures" in self.diagnostics and math.isinf(self.value):
+            raise ValueError("Failed calls make this measure unbounded, and new weights cannot change that.")
+        change = Change.of(self.setup.inputs, {} if inputs is None else inputs, copula)
+        reading = what_if(calls, self._measure, change)
+        reading.diagnostics.update(changed=change.names(), baseline=self.value)
+        setup = Setup(self._measure, facts=self.setup.facts)
+        return self._derived(reading, sample=Sample(), problem=None, key=None, _saved_setup=setup)
+
+    def report(
+        self, path: str | os.PathLike[str] = "report.html", *, fit_error: FitError | None = None
+    ) -> Path:
+        """Write one self-contained HTML page, and return its path.
+
+        Args:
+            fit_error: What `fit_error` of the fitted inputs returned for this result, to be shown beside it.
+        """
+        from rareis_torch.report.content import Job
+        from rareis_torch.report.page import write_report
+
+        name = self.key or self.measure
+        if fit_error is None:
+            return write_report(path, {name: self})
+        if not isinstance(fit_error, FitError):
+            raise TypeError(
+                f"fit_error must be what inputs.fit_error(result) returns, not {fit_error!r:.80}."
+            )
+        return write_report(path, {name: self}, Job({name: {"fit_error": asdict(fit_error)}}))
+
+    def plot(self) -> Figure:
+        """The report's plots as one matplotlib figure, which `savefig` writes and a notebook shows."""
+        from rareis_torch.report.overview import overview
+
+        return overview(self)
+
+    @cached_property
+    def setup(self) -> Setup:
+        """What is known of the problem, also after `load`. For the package's own use."""
+        return self._saved_setup or Setup.of(self.problem, self.key)
+
+    @cached_property
+    def _calls(self) -> Calls:
+        if not self.sample.n_blocks:
+            raise ValueError(
+                "This result holds no model calls to ask: it is a what-if, or of a problem without a model."
+            )
+        return Calls.of(self.sample)
+
+    @property
+    def _measure(self) -> Measure:
+        return self.setup.known_measure(self.measure)
+
+    def _tail(self) -> Tail:
+        tail = Tail(self._calls, self._measure)
+        warn_user(tail.doubts())
+        return tail
+
+    def _derived(self, reading: Reading, **changes: Any) -> Estimate:
+        """The same run with a new answer."""
+        warn_user(reading.warnings)
+        inherit(reading, self.measure, self.warnings, self.diagnostics)
+        taken = ("value", "stderr", "ci", "log_value", "log_ci", "warnings", "diagnostics")
+        return replace(self, **{name: getattr(reading, name) for name in taken}, **changes)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy is like a loaded file, without the problem: a model often cannot be pickled."""
+        setup = Setup.restored(self.setup.stored(self.sample), self.measure, self.sample)
+        state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return state | {"problem": None, "key": None, "_saved_setup": setup}
+
+    def _repr_html_(self) -> str:
+        from rareis_torch.report.answers import notebook_view
+
+        return notebook_view(self)
+
+    def __repr__(self) -> str:
+        return _printed(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """All but the sample, fit for strict JSON: a number that is not finite becomes None."""
+        return json_files.plain(
+            {
+                **{name: getattr(self, name) for name in file.SUMMARY_FIELDS},
+                "relative_error": self.relative_error,
+            },
+            tagged=False,
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the estimate and its sample as one JSON file, which `load` reads without the model."""
+        file.write(path, vars(self), self.setup, self.sample)
+
+
+def load(path: str | os.PathLike[str], problem: Risk | None = None) -> Estimate:
+    """Read a file written by `Estimate.save`.
+
+    Args:
+        problem: The one that was solved. Only `what_if` needs it, and its model is never called.
+    """
+    if problem is not None and not isinstance(problem, Risk):
+        raise TypeError(f"problem must be the rt.Risk that was solved, not {type(problem).__name__}.")
+    result = Estimate(**file.read(path))
+    if problem is None:
+        return result
+    check_inputs_made(problem.model.inputs, result.input_names, result._calls.sample)
+    key = next((key for key, measure in problem.measures.items() if repr(measure) == result.measure), None)
+    setup = Setup.of(problem, key)
+    setup = replace(setup, measure=setup.measure or result.setup.measure, facts=result.setup.facts)
+    return replace(result, problem=problem, key=key, _saved_setup=setup)
+
+
+def _printed(result: Estimate) -> str:
+    found = result.diagnostics
+    value, low, high = formatting.of_answer(result.value, result.ci, result.log_value, result.log_ci)
+    lines = [f"{result.measure} = {value}", f"  95% interval  [{low}, {high}]"]
+    if result.reliability_index is not None and math.isfinite(result.reliability_index):
+        lines.append(f"  reliability   index {result.reliability_index:.4f}")
+    if "inflation" in found:
+        lines.append(f"  inflation     {found['inflation']:.5g}")
+    if not math.isnan(found.get("decay_rate", math.nan)):
+        lines.append(f"  decay rate    {found['decay_rate']:.5g}")
+    if "efficiency" in found:
+        lines.append(f"  sampler       {formatting.efficiency(found['efficiency'])}")
+    if "changed" in found:
+        changed = formatting.listed(found["changed"]) or "nothing"
+        lines.append(f"  what if       {changed} changed; it was {found['baseline']:.6g}")
+    lines.append(f"  {formatting.unit(found):<14}{result.n_calls:,}")
+    if extra_calls := found.get("surrogate_model_calls"):
+        lines.append(f"                and {extra_calls:,} beyond the budget, as its own surrogate")
+    if stored := formatting.stored_calls(found):
+        lines.append(f"  stored calls  {stored}")
+    if (gain := formatting.gain_over_crude(found, result.n_calls, result.estimator)) and math.isfinite(
+        result.ci[1]
+    ):
+        lines.append(f"  std. error    {gain} times smaller than crude Monte Carlo's")
+    lines.append(f"  run           {result.estimator}, seed {result.seed}, {result.seconds:.1f} s")
+    return "\n".join([*lines, *(f"  warning: {text}" for text in result.warnings)])

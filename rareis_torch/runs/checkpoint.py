@@ -1,0 +1,165 @@
+"""A run's side of its store: what makes the store this run's own, and what goes in and out."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import secrets
+from contextlib import closing, suppress
+from dataclasses import asdict
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from rareis_torch.estimators.base import Allowance, Estimator
+from rareis_torch.io import json_files
+from rareis_torch.measures import Reading
+from rareis_torch.problems import Risk
+from rareis_torch.runs.pending import PendingBatch, Purpose
+from rareis_torch.runs.provenance import OtherRun, Provenance
+from rareis_torch.runs.store import Store
+from rareis_torch.sample import Batch
+
+_MOST_VALUES_COMPARED = 2**16
+
+
+def stored_seed(path: Path | None) -> int | None:
+    if path is None or not path.exists():
+        return None
+    with closing(Store(path)) as store:
+        return (store.fact("run") or {}).get("seed")
+
+
+class Journal:
+    """The store of one run, open while the driver works. A store of another run is refused."""
+
+    def __init__(self, path: Path, problem: Risk, estimator: Estimator, seed: int) -> None:
+        self._problem, model = problem, problem.model
+        self._run = {
+            "inputs": list(model.inputs.names),
+            "parts": model.parts and list(model.parts),
+            "output": problem.output,
+            "estimator": type(estimator).__name__,
+            "version": model.version,
+            "seed": seed,
+        }
+        self._store = Store(path)
+        try:
+            self._check_run()
+            self.provenance = Provenance(self._store, model)
+        except BaseException:
+            self._store.close()
+            raise
+
+    @property
+    def identity(self) -> str | None:
+        """Tells this store from one that was made anew under its name."""
+        return self._store.fact("identity")
+
+    def close(self) -> None:
+        try:
+            self.provenance.close()
+        finally:
+            self._store.close()
+
+    def batches_from(self, first: int) -> list[PendingBatch]:
+        return [self._restored(number) for number in range(first, self._store.n_batches())]
+
+    def save(self, number: int, pending: PendingBatch) -> None:
+        """Write whatever the store lacks of this batch and its calls."""
+        if not pending.is_saved:
+            if number == 0:
+                self._store.set_fact("run", self._run)
+                self._store.set_fact("label", {"version": self._run["version"]})
+                self._store.set_fact("identity", secrets.token_hex(8))
+            facts = {"share": pending.batch.share, **asdict(pending.allowance), **asdict(pending.purpose)}
+            arrays = {name: tensor.numpy() for name, tensor in pending.batch.tensors().items()}
+            self._store.add_batch(number, facts, arrays | {"x": pending.x})
+            pending.is_saved = True
+        while pending.unsaved:
+            rows, cause = pending.unsaved[0]
+            self.provenance.before_calls_are_stored()
+            self._store.add_calls(number, rows, pending.outputs[rows], cause)
+            del pending.unsaved[0]
+            self.provenance.after_calls_are_stored()
+
+    @property
+    def doubts(self) -> list[str]:
+        """What any run of this store doubted about how its outputs were read."""
+        return self._store.fact("doubts") or []
+
+    def add_doubt(self, text: str) -> None:
+        self._store.set_fact("doubts", [*self.doubts, text])
+
+    def recall(self, question: Any) -> Reading | None:
+        """The reading that an earlier run gave to this question, which its surrogates had a part in."""
+        text = self._store.fact(_name_of(question))
+        if text is None:
+            return None
+        fields = json.loads(text, object_hook=json_files.untagged)
+        return Reading(**fields | {key: tuple(fields[key]) for key in ("ci", "log_ci") if fields[key]})
+
+    def remember(self, question: Any, reading: Reading) -> None:
+        # Only a shortcut is lost where the store cannot be written.
+        with suppress(OSError):
+            self.provenance.keep_dates()
+            self._store.set_fact(
+                _name_of(question), json.dumps(json_files.plain(asdict(reading), tagged=True))
+            )
+
+    def _check_run(self) -> None:
+        stored = self._store.fact("run") if self._store.n_batches() else self._run
+        for name, own in self._run.items():
+            if stored[name] != own and name != "version":
+                raise self.refusal(f"with {name} {stored[name]!r:.300}, and this run has {own!r:.300}")
+
+    def _restored(self, number: int) -> PendingBatch:
+        model = self._problem.model
+        stored = self._store.batch(number, model.n_outputs)
+        facts, x = stored.facts, stored.arrays.pop("x")
+        self._check_inputs(stored.arrays["z"], x)
+        pending = PendingBatch(
+            Batch(share=facts["share"], **{name: torch.from_numpy(a) for name, a in stored.arrays.items()}),
+            self._problem,
+            Allowance(facts["start"], facts["stop"], facts["learn_only"]),
+            Purpose(facts["estimator"], tuple(facts["measures"])),
+            x,
+            stored.outputs,
+            stored.done,
+            stored.failures,
+            is_saved=True,
+        )
+        if model.on_failure == "raise" or not self._store.has_outputs():
+            pending.forget_failures()
+        return pending
+
+    def _check_inputs(self, z: np.ndarray, x: np.ndarray) -> None:
+        """The weights hold only if today's inputs turn the stored normals into the stored scenarios."""
+        inputs = self._problem.model.inputs
+        if z.shape[1] != inputs.dim:
+            raise self.refusal("for other inputs (another copula, or others are fixed)")
+        step = max(min(x.size // _MOST_VALUES_COMPARED, len(x) // 256), 1)
+        then, now = x[::step], inputs.from_normal(z[::step])
+        differs = np.abs(now - then) > 1e-7 * (np.abs(then) + np.median(np.abs(then), 0))
+        if differs.any():
+            raise self.refusal(
+                f"for other inputs (the law of {inputs.names[differs.any(0).argmax()]!r} differs)"
+            )
+
+    def refusal(self, how: str, advice: str = "") -> OtherRun:
+        return OtherRun.of(self._store, how, advice)
+
+
+def _name_of(question: Any) -> str:
+    text = repr((_source_digest(), question)).encode(errors="replace")
+    return f"reading {hashlib.sha256(text).hexdigest()[:32]}"
+
+
+@cache
+def _source_digest() -> str:
+    """A reading that other code worked out, even under the same version number, is worked out anew."""
+    package = Path(__file__).parent.parent
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(package.rglob("*.py")))).hexdigest()

@@ -1,0 +1,360 @@
+"""The one loop that every estimator runs in. It alone owns the budget, `rtol`, seeds and progress."""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from rareis_torch._utils.validation import chosen_seed
+from rareis_torch.errors import warn_user
+from rareis_torch.estimators import Estimator, default_estimator
+from rareis_torch.estimators.base import Allowance, ModelEstimator, TallyEstimator
+from rareis_torch.measures import Reading
+from rareis_torch.problems import ModelFreeProblem, Problem, Risk
+from rareis_torch.result import Estimate
+from rareis_torch.runs import earlier_calls, exchange, stopping
+from rareis_torch.runs.base import Run
+from rareis_torch.runs.checkpoint import stored_seed
+from rareis_torch.runs.model import ModelRun
+from rareis_torch.runs.pending import PendingBatch
+from rareis_torch.runs.progress import Progress
+from rareis_torch.runs.schedule import Schedule
+from rareis_torch.runs.tally import TallyRun
+from rareis_torch.sample import Sample
+
+DEFAULT_BUDGET = 10_000
+
+
+def estimate(
+    problem: Problem,
+    estimator: Estimator | None = None,
+    *,
+    budget: int = DEFAULT_BUDGET,
+    rtol: float | None = None,
+    seed: int | None = None,
+    device: str | torch.device | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Solve `problem`, and return an `Estimate`, or a dict of them for a dict of measures.
+
+    Args:
+        estimator: The method: by default `DRM()` for a `Risk`, `DRIS()` for a `WorstCase`,
+            `SequentialExit()` for a `WrongExit`, else `CIS()`.
+        budget: The most model calls to make, learning and those in a store included; without a model,
+            the most points or paths.
+        rtol: Stop earlier, once every 95% interval is within ± this share of its value.
+        seed: Fixes the result. With None, it is the store's, or one is drawn and reported.
+        device: Where surrogates and sampling run. The default is the CPU.
+        progress: Whether to show a bar. With None, only on a terminal.
+    """
+    pipeline = Pipeline(problem, estimator, seed=seed, device=device)
+    return pipeline.estimate(budget=budget, rtol=rtol, progress=progress)
+
+
+@dataclass(frozen=True)
+class Round:
+    """What a callback is told after each batch of model calls.
+
+    Attributes:
+        number: From 1.
+        phase: `"learning"` or `"sampling"`.
+        n_calls: All the calls so far.
+        x, loss: This round's inputs `(n, d)` and losses `(n,)`. Empty where there is no model.
+        result: What `estimate` would return now, or None while there is only learning.
+    """
+
+    number: int
+    phase: str
+    n_calls: int
+    x: torch.Tensor
+    loss: torch.Tensor
+    result: Any
+
+
+class Pipeline:
+    """`estimate` in steps. It keeps every finished call, so after an error or Ctrl-C it can go on.
+
+    Args:
+        callbacks: Functions that are each called with a `Round`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        estimator: Estimator | None = None,
+        *,
+        seed: int | None = None,
+        device: str | torch.device | None = None,
+        callbacks: Sequence[Callable[[Round], Any]] = (),
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(
+                "problem must be an rt.Risk(model, measure), rt.Probability, rt.Expectation, rt.WorstCase or "
+                f"rt.WrongExit, not {type(problem).__name__}."
+            )
+        if estimator is not None and not isinstance(estimator, Estimator):
+            raise TypeError(f"estimator must be one such as rt.DRM() or rt.Crude(), not {estimator!r}.")
+        if not isinstance(callbacks, Sequence) or not all(map(callable, callbacks)):
+            raise TypeError(
+                "callbacks must be a list of functions of one Round. Lightning's callbacks go to "
+                "rt.NeuralSurrogate(callbacks=[...])."
+            )
+        self.problem = problem
+        self.estimator = default_estimator(problem) if estimator is None else estimator
+        seed = stored_seed(problem.model.store) if seed is None and isinstance(problem, Risk) else seed
+        self.seed = chosen_seed(seed)
+        self.device = _usable_device(device)
+        self.callbacks = list(callbacks)
+        self._asked_total: int | None = None
+        self._is_working = False
+        self._started = time.perf_counter()
+        self._run = _started_run(problem, self.estimator, self.seed, self.device)
+        self._schedule = Schedule(self._run, self.estimator)
+        self._seconds = time.perf_counter() - self._started
+        for name in self._run.labels:
+            warn_user(self._run.cautions(name))
+
+    @property
+    def sample(self) -> Sample:
+        """Every model call so far."""
+        return self._run.sample
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], problem: Risk, estimator: Estimator | None = None, **settings: Any
+    ) -> Pipeline:
+        """A pipeline that knows what a saved one had learnt. `settings` are those of `Pipeline`.
+
+        The model and the inputs' laws may have changed since: the saved calls guide the new ones, and never
+        enter an answer.
+        """
+        pipeline = cls(problem, estimator, **settings)
+        pipeline._learning_run().borrow(earlier_calls.load(path, problem))
+        return pipeline
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the calls learnt from, without pickle. `load` refits the surrogates on them."""
+        if not isinstance(self._run, ModelRun):
+            raise TypeError(f"{self.problem} has no model calls to save. Save its Estimate instead.")
+        earlier_calls.save(path, self._run.problem, Sample(self.sample.batches + self._run.earlier.batches))
+
+    def fit(self, *, budget: int = 0, data: Any = None, progress: bool | None = None) -> Pipeline:
+        """Learn from `budget` new calls, and from `data`: a pair (x, outputs) of calls already paid for."""
+        run = self._learning_run()
+        if data is None and budget == 0:
+            raise ValueError("fit needs budget=, or data=(x, outputs) of calls already made, or both.")
+        stop = run.spent if budget == 0 else self._schedule.stop_after(budget, learn_only=True)
+        if data is not None:
+            run.borrow(earlier_calls.from_table(run.problem, data))
+        with self._running(stop, progress) as bar:
+            while allowance := self._schedule.next_allowance(stop, stop, learn_only=True):
+                self._spend(allowance, bar)
+        return self
+
+    def estimate(
+        self, *, budget: int = DEFAULT_BUDGET, rtol: float | None = None, progress: bool | None = None
+    ) -> Any:
+        """Spend up to `budget` more calls, and return the result of all the calls so far."""
+        rtol = stopping.checked_rtol(rtol)
+        stop = self._schedule.stop_after(budget, may_stop_early=rtol is not None)
+        with self._running(stop, progress) as bar:
+            readings = self._run.read() if rtol else {}
+            while rtol is None or (too_wide := stopping.shortfall(readings.values(), rtol)) > 1:
+                allowance = self._schedule.next_allowance(
+                    stop, stop if rtol is None else self._schedule.next_check(stop, too_wide)
+                )
+                if allowance is None:
+                    break
+                self._spend(allowance, bar)
+                readings = self._run.read() if rtol else {}
+            return self._answer(readings or self._run.read(), rtol)
+
+    def ask(
+        self, *, budget: int | None = None, file: str | os.PathLike[str] | None = None
+    ) -> np.ndarray | None:
+        """The inputs `(n, d)` at which to run the model next, or None once the budget is spent.
+
+        Args:
+            budget: The most calls in all. By default, the one given last, or the store's, or 10,000.
+            file: Where to write these scenarios as CSV, with their ids. A file that already has them is left
+                as it is, with whatever you added to it.
+        """
+        run = self._model_run()
+        with self._working():
+            if budget is not None:
+                self._asked_total = self._schedule.checked_budget(
+                    budget, 0 if run.spent else run.least_budget(), 0
+                )
+            pending = self._next_open_batch(self._asked_total)
+            if pending is None and self._asked_total is None and not run.has_answer:
+                self._asked_total = max(DEFAULT_BUDGET, run.spent + run.least_budget())
+                pending = self._next_open_batch(self._asked_total)
+            if pending is not None and file is not None:
+                exchange.write_scenarios(file, self.sample, pending)
+            return None if pending is None else pending.x[~pending.done]
+
+    def tell(self, losses: Any, *, ids: Any = None, replace: bool = False, **reading: Any) -> None:
+        """Take what the model returned for the scenarios of `ask`. NaN or an empty cell is a failed call.
+
+        Args:
+            losses: Outputs `(n,)`, or `(n, k)` for a model with parts, in the order asked, or with an
+                index that gives that order or the ids. Or the path of a table with the columns id and loss
+                (or the parts), in any order of rows.
+            ids: With outputs, the scenarios `(n,)` that they belong to. They may then come a few at a time.
+            replace: Whether outputs may differ from those told before for the same ids. Those of a round
+                that was named in a warning of a contradiction always may.
+            reading: `decimal`, `encoding` and `sheet`, where a table needs them.
+        """
+        run, is_file = self._model_run(), isinstance(losses, (str, os.PathLike))
+        if (ids is not None) if is_file else reading:
+            raise TypeError("ids goes with a list of losses, and decimal and encoding go with a table.")
+        with self._working():
+            pending = run.open_batch()
+            if is_file:
+                returned = exchange.from_file(losses, run.problem, **reading)
+            else:
+                returned = exchange.from_values(losses, ids, self.sample, pending, run.problem.model)
+            n_replaceable = max((found.n_calls for found in run.contradictions()), default=0)
+            with run.being_told():
+                exchange.accept(returned, run.asked(), run.problem, math.inf if replace else n_replaceable)
+            if pending is None:
+                return
+            if not len(missing := exchange.open_ids(self.sample, pending)):
+                run.finish_batch()
+                warn_user(str(found) for found in run.contradictions() if found.round == run.n_rounds)
+                self._report_round(pending.phase)
+            elif is_file and returned.ids.max() > len(self.sample):
+                raise ValueError(
+                    f"{losses} lacks {exchange.named(missing)}. The others are kept; add these, and go on."
+                )
+
+    def result(self) -> Any:
+        """What `estimate` returns for all the calls so far, a store's included. It makes no call."""
+        with self._working():
+            if isinstance(self._run, ModelRun):
+                self._run.open_batch()
+            return self._answer(self._run.read(), None)
+
+    def finished_calls(self) -> tuple[np.ndarray, np.ndarray]:
+        """The pair (x, outputs) of all calls that gave an output, also in a round that was cut short."""
+        return self._model_run().finished_calls()
+
+    def _model_run(self) -> ModelRun:
+        if not isinstance(self._run, ModelRun):
+            raise TypeError(f"{self.problem} has no model; call estimate.")
+        return self._run
+
+    def _learning_run(self) -> ModelRun:
+        if not self.estimator.learns:
+            raise TypeError(f"{self.estimator} has nothing to learn; call estimate.")
+        return self._model_run()
+
+    def _next_open_batch(self, stop: int | None) -> PendingBatch | None:
+        """The batch that waits for its calls, proposed if need be. Without `stop`, no new request begins."""
+        run = self._model_run()
+        run.open_batch()
+        allowance = run.begun_allowance() if stop is None else self._schedule.next_allowance(stop, stop)
+        return None if allowance is None else run.next_batch(allowance)
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        if self._is_working:
+            # A callback may ask for the result.
+            yield
+            return
+        self._started, self._is_working = time.perf_counter(), True
+        try:
+            with self._run.working():
+                yield
+        finally:
+            self._seconds, self._is_working = self._seconds + time.perf_counter() - self._started, False
+
+    @contextmanager
+    def _running(self, stop: int, progress: bool | None) -> Iterator[Progress]:
+        with self._working(), closing(Progress(stop, progress)) as bar:
+            bar.spent(self._run.n_calls)
+            yield bar
+
+    def _spend(self, allowance: Allowance, bar: Progress) -> None:
+        self._schedule.request = allowance
+        while self._run.spent < allowance.stop:
+            if phase := self._run.advance(allowance, bar):
+                self._report_round(phase)
+
+    def _answer(self, readings: dict[str, Reading], rtol: float | None) -> Any:
+        if not readings:
+            raise ValueError(
+                f"There is no result yet: the {self._run.n_calls:,} calls so far only served to learn, or "
+                "their round is unfinished. Go on with estimate, or ask and tell, and budget enough."
+            )
+        for name, reading in readings.items():
+            if rtol is not None and stopping.times_too_wide(reading, rtol) > 1:
+                reading.warnings.append(
+                    f"The budget ran out before the interval was within rtol={rtol:g}. Raise the budget."
+                )
+            warn_user([f"{self._run.labels[name]}: {text}" for text in reading.warnings])
+        return self._result(readings)
+
+    def _report_round(self, phase: str) -> None:
+        if not self.callbacks:
+            return
+        readings = self._run.read()
+        result = self._result(readings) if readings else None
+        report = Round(self._run.n_rounds, phase, self._run.n_calls, *self._run.last_calls(), result)
+        for callback in self.callbacks:
+            callback(report)
+
+    def _result(self, readings: dict[str, Reading]) -> Any:
+        estimates = {name: self._estimate_of(name, reading) for name, reading in readings.items()}
+        is_dict = isinstance(self.problem, Risk) and isinstance(self.problem.measure, Mapping)
+        return estimates if is_dict else next(iter(estimates.values()))
+
+    def _estimate_of(self, name: str, reading: Reading) -> Estimate:
+        return Estimate(
+            value=reading.value,
+            stderr=reading.stderr,
+            ci=reading.ci,
+            n_calls=self._run.n_calls,
+            seconds=self._seconds + time.perf_counter() - self._started,
+            seed=self.seed,
+            measure=self._run.labels[name],
+            estimator=repr(self.estimator),
+            warnings=self._run.cautions(name) + reading.warnings,
+            diagnostics=reading.diagnostics | self._run.diagnostics(),
+            log_value=reading.log_value,
+            log_ci=reading.log_ci,
+            input_names=self._run.input_names,
+            part_names=self._run.part_names,
+            sample=self.sample,
+            problem=self.problem,
+            key=name,
+        )
+
+
+def _started_run(problem: Problem, estimator: Estimator, seed: int, device: torch.device) -> Run:
+    if isinstance(problem, estimator.solves):
+        if isinstance(problem, Risk) and isinstance(estimator, ModelEstimator):
+            return ModelRun(problem, estimator, seed, device)
+        if isinstance(problem, ModelFreeProblem) and isinstance(estimator, TallyEstimator):
+            return TallyRun(problem, estimator, seed, device)
+    raise TypeError(
+        f"{estimator} does not solve an rt.{type(problem).__name__}. Use rt.{default_estimator(problem)}."
+    )
+
+
+def _usable_device(device: str | torch.device | None) -> torch.device:
+    try:
+        probe = torch.zeros(1, dtype=torch.float64, device="cpu" if device is None else device)
+        probe.item()
+        return probe.device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).splitlines()[0].split(". ")[0]
+        raise ValueError(f"device={device!r} cannot be used here ({reason}); use device='cpu'.") from None
