@@ -78,7 +78,7 @@ def watched_run(owns_processes: bool) -> Iterator[RunMarker]:
 
 @contextmanager
 def watchdog(marker: str = "", session: int = 0) -> Iterator[int | None]:
-    """A process that ends those with this marker, or of this session, if ours dies. It yields its id."""
+    """A process that, if ours dies, ends those with this marker or POSIX session id. It yields its id."""
     import psutil
 
     process = None
