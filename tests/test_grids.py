@@ -20,7 +20,7 @@ from scipy import stats
 from test_cli import rareis  # noqa: F401
 
 from rareis_torch.cli import app, job, parallel
-from rareis_torch.cli.grid import jobs, summary
+from rareis_torch.cli.grid import jobs, stops, summary
 from rareis_torch.cli.grid.table import Row, score
 from rareis_torch.cli.typed_text import quoted
 from rareis_torch.errors import LossesAwaited
@@ -198,6 +198,13 @@ def test_a_mended_sweep_forgets_the_failures_in_its_folder(run, without_plots):
     assert run(*SWEEP, "measure.level=0.9,0.8")[0] == 0
     run("summarize", "grid")
     assert not Path("grid/failed.csv").exists()
+
+
+def test_a_job_that_fails_at_once_belongs_to_its_sweep(tmp_path):
+    (tmp_path / stops.SWEEP_FILE).touch()
+    for number in range(20):
+        stops.write(tmp_path / str(number), stops.FAILED, f"Cause {number}.")
+    assert len(stops.of_last_sweep(tmp_path)[stops.FAILED]) == 20
 
 
 def test_names_stay_text(run):

@@ -34,7 +34,8 @@ def of_last_sweep(sweep: Path) -> dict[str, dict[str, list[str]]]:
     found: dict[str, dict[str, list[str]]] = {FAILED: {}, WAITING: {}}
     for state, jobs in found.items():
         for path in sorted(sweep.rglob(f"{state}.txt"), key=natural_order):
-            if path.stat().st_mtime_ns >= started and (stop := read(path.parent)):
+            # The file's own time holds a checksum, and may lie up to a second before it was written.
+            if path.parent.stat().st_mtime_ns >= started and (stop := read(path.parent)):
                 jobs.setdefault(stop[1], []).append(path.parent.relative_to(sweep).as_posix())
     return found
 
