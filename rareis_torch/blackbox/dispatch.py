@@ -131,13 +131,11 @@ class Dispatch:
         if not model.vectorized or model.batch_size is not None:
             return model.batch_size or 1
         if self._piece_sizes is not None:
-            wanted = self._piece_sizes.next_size(n, budget)
+            wanted: float = self._piece_sizes.next_size(n, budget)
+        elif isinstance(self._workers, ThisProcess):
+            wanted = n
         else:
-            wanted = (
-                n
-                if isinstance(self._workers, ThisProcess)
-                else n / (_PIECES_PER_WORKER * self._workers.count)
-            )
+            wanted = n / (_PIECES_PER_WORKER * self._workers.count)
         size = min(wanted, _MOST_VALUES_PER_CALL / self._x.shape[1])
         size = _ROWS_PER_KERNEL * max(math.ceil(size / _ROWS_PER_KERNEL), 1)
         while self._is_ambiguous(size):

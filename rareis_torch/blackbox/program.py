@@ -112,7 +112,7 @@ class Program:
         modules = {
             name: path for script in arguments.values() for name, path in modules_beside(script).items()
         }
-        copies = [*files_to_copy(self.files).items(), *(modules.items())]
+        copies = [*files_to_copy(self.files).items(), *modules.items()]
         return {
             f"model.argument {k} ({path.name})": path
             for k, path in arguments.items()

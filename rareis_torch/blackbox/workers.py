@@ -15,13 +15,13 @@ from typing import Any
 
 import numpy as np
 
+from rareis_torch._utils.threads import BLAS_THREAD_VARIABLES
 from rareis_torch._worker.model_call import Fault, ModelCall, call_packed, start_worker
 from rareis_torch._worker.program_call import ProgramCall
 from rareis_torch._worker.watchdog import OWNED, RunMarker
 from rareis_torch.blackbox.serialisation import Parcel
 from rareis_torch.errors import ModelError
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 # For an executor that does not say how many calls it runs at once.
 _ASSUMED_WORKERS = 64
 _MOST_BYTES_IN_A_TASK = 2**18
@@ -136,7 +136,7 @@ class _Processes(Workers):
         import loky
 
         threads = str(max(loky.cpu_count() // self.count, 1))
-        variables = {name: os.environ.get(name, threads) for name in _THREAD_VARIABLES}
+        variables = {name: os.environ.get(name, threads) for name in BLAS_THREAD_VARIABLES}
         # Loky would restart a worker whose model takes up memory, which is what large models do.
         variables["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e18"
         variables[self.marker.name] = OWNED

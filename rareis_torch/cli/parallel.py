@@ -9,8 +9,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from typing import Any
 
+from rareis_torch._utils.threads import BLAS_THREAD_VARIABLES
+
 # The last is loky's, and bounds the workers of a model.
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "LOKY_MAX_CPU_COUNT")
+_THREAD_VARIABLES = (*BLAS_THREAD_VARIABLES, "LOKY_MAX_CPU_COUNT")
 
 
 def cores() -> int:

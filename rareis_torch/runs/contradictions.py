@@ -41,7 +41,8 @@ def contradictions(sample: Sample) -> list[Contradiction]:
     for number, whole in enumerate(sample.batches[:_MOST_ROUNDS], 1):
         n_calls += len(whole)
         batch = whole.head(_MOST_CALLS)
-        usable = Sample((batch,)).loss.isfinite() & ~Sample((batch,)).failed
+        calls = Sample((batch,))
+        usable = calls.loss.isfinite() & ~calls.failed
         batch = batch.rows(usable if batch.predicted is None else usable & batch.predicted.isfinite())
         finding = _repeat_of(whole, sample.batches[: number - 1])
         if finding is None and min(len(batch), sum(map(len, trusted))) >= _FEWEST_CALLS:
