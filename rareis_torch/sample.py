@@ -36,6 +36,10 @@ class Batch:
         log_weight_if_failed: Until the calls are in, the log weight `(n,)` that a call has if it fails.
             A point that only looks for failures has a `log_weight` of minus infinity.
         outputs: What a model with `outputs` returned `(n, k)`. The rows of failed calls are NaN.
+        parent: For a step of Markov chains, the call `(n,)` that each chain stood at. Rows count from the
+            weighted batch that the chains began in. That batch and the steps after it are unbiased only
+            together, and each step takes its weights from the earlier ones once its calls are in.
+        level: For such a step, the loss `(n,)` that a call must exceed to be accepted.
     """
 
     z: Tensor
@@ -51,13 +55,15 @@ class Batch:
     failed: Tensor | None = None
     log_weight_if_failed: Tensor | None = None
     outputs: Tensor | None = None
+    parent: Tensor | None = None
+    level: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.z)
 
     @property
     def n_blocks(self) -> int:
-        return 0 if self.block is None else int(self.block[-1]) + 1
+        return 0 if self.block is None or not len(self) else int(self.block.max()) + 1
 
     def tensors(self) -> dict[str, Tensor]:
         values = {field.name: getattr(self, field.name) for field in fields(self)}

@@ -6,6 +6,7 @@ import math
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from rareis_torch.analysis.failures import Failures, counted_loss, with_failures
 from rareis_torch.analysis.reach import judge_reach
 from rareis_torch.errors import ModelError
 from rareis_torch.estimators.base import BudgetSlice, ModelEstimator, Proposer
+from rareis_torch.likelihood_ratio.chain_weights import with_batch
 from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.problems import Risk
@@ -175,7 +177,7 @@ class ModelRun(Run):
             raise ModelError(
                 f"Each of the first {len(pending.done):,} calls failed. {cause}", pending.x[0].copy()
             )
-        extended = self.sample.extended(pending.finished())
+        extended = with_batch(self.sample, pending.finished())
         self.sample, self._finished, self._waiting = extended, [*self._finished, pending], self._waiting[1:]
 
     def asked(self) -> list[PendingBatch]:
@@ -212,7 +214,7 @@ class ModelRun(Run):
             if self._checkpoint is not None:
                 self._checkpoint.save(number, pending)
         if has_changed:
-            self.sample = Sample(tuple(pending.finished() for pending in self._finished))
+            self.sample = self._sample_before(self.n_rounds)
             # The surrogates learn anew, as they would in a run that read these outputs from the store.
             self._proposer, self._n_rehearsed = self._new_proposer(), 0
 
@@ -303,11 +305,15 @@ class ModelRun(Run):
 
     def _proposed(self, number: int, budget_slice: BudgetSlice) -> Batch:
         # Failures are offered as the largest losses, so that any estimator looks for more of them.
-        sample = with_failures_as(Sample(self.sample.batches[:number]), math.inf)
+        sample = self.sample if number == self.n_rounds else self._sample_before(number)
+        sample = with_failures_as(sample, math.inf)
         with usual_torch_settings(self.device):
             batch = self._proposer.propose(sample, budget_slice, self._random(number))
         self._n_rehearsed = number + 1
         return batch
+
+    def _sample_before(self, number: int) -> Sample:
+        return reduce(with_batch, (pending.finished() for pending in self._finished[:number]), Sample())
 
     def _catch_up(self) -> None:
         """Propose the stored batches again, to bring the surrogates to where an unbroken run has them."""

@@ -55,7 +55,7 @@ class PendingBatch:
 
     @property
     def phase(self) -> str:
-        return "learning" if self.batch.block is None else "sampling"
+        return "learning" if self.batch.block is None and self.batch.parent is None else "sampling"
 
     @property
     def first_cause(self) -> str | None:

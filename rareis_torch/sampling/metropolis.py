@@ -18,16 +18,25 @@ _TARGET_ACCEPTANCE = 0.35
 _MOST_KEPT_LEVELS = 8
 
 
-def crank_nicolson(z: Tensor, step: float, random: Random) -> Tensor:
-    """Proposals `(n, dim)` that leave the standard normal invariant. Each chain has its own step."""
-    size = (random.uniform(len(z), 1).mul_(2).sub_(1).exp_() * step).clamp_(max=1)
-    return random.normal(*z.shape).mul_(size).addcmul_(z, (1 - size * size).sqrt())
+def crank_nicolson(z: Tensor, step: float | Tensor, random: Random) -> Tensor:
+    """Proposals `(n, dim)` that leave the standard normal invariant, for one step size or sizes `(n, 1)`."""
+    return random.normal(*z.shape).mul_(step).add_(z * (1 - step * step) ** 0.5)
+
+
+def scattered_crank_nicolson(z: Tensor, step: float, random: Random) -> Tensor:
+    """The same with a step of its own for each chain, since the regions of a tail may differ in size."""
+    return crank_nicolson(z, (random.uniform(len(z), 1).mul_(2).sub_(1).exp_() * step).clamp_(max=1), random)
+
+
+def adapted_step(step: float, acceptance: float) -> float:
+    """The next step size of a kernel that had this acceptance rate."""
+    return min(step * math.exp(2 * (acceptance - _TARGET_ACCEPTANCE)), 0.9)
 
 
 def orthogonal_crank_nicolson(z: Tensor, step: float, random: Random) -> Tensor:
     """The same across the chains' common direction only, where a level set leaves far more room."""
     direction = torch.nn.functional.normalize(z.mean(0), dim=0)
-    proposal = crank_nicolson(z, step, random)
+    proposal = scattered_crank_nicolson(z, step, random)
     return proposal.addr_((z - proposal) @ direction, direction)
 
 
@@ -53,8 +62,10 @@ class Chains:
 
     def __init__(self, score: Score, z: Tensor) -> None:
         self.score, self.z, self.scores = score, z, score(z)
-        others = [crank_nicolson] if z.shape[1] <= 3 else [orthogonal_crank_nicolson, redraw_coordinates]
-        self._kernels = [crank_nicolson, *others]
+        others = (
+            [scattered_crank_nicolson] if z.shape[1] <= 3 else [orthogonal_crank_nicolson, redraw_coordinates]
+        )
+        self._kernels = [scattered_crank_nicolson, *others]
         self._steps = dict.fromkeys(self._kernels, 0.5)
 
     def step(self, proposal: Tensor, level: Tensor | float) -> Tensor:
@@ -68,8 +79,7 @@ class Chains:
     def mix(self, level: float, sweeps: int, random: Random) -> None:
         for kernel in self._kernels * sweeps:
             accepted = self.step(kernel(self.z, self._steps[kernel], random), level)
-            surplus = float(accepted.float().mean()) - _TARGET_ACCEPTANCE
-            self._steps[kernel] = min(self._steps[kernel] * math.exp(2 * surplus), 0.9)
+            self._steps[kernel] = adapted_step(self._steps[kernel], float(accepted.float().mean()))
 
 
 def subset_simulation(

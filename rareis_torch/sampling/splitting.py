@@ -6,18 +6,16 @@ kept, as in the waste-free sequential Monte Carlo of Dau and Chopin.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from rareis_torch._utils.random import Random
-from rareis_torch.sampling.metropolis import Particles, crank_nicolson
+from rareis_torch.sampling.metropolis import Particles, adapted_step, crank_nicolson
 
 # About one point in this many passes each level, and a chain then has as many states.
 SPLIT = 5
-_TARGET_ACCEPTANCE = 0.35
 
 
 def splitting_variance(n_levels: int) -> float:
@@ -69,5 +67,5 @@ class SplittingPool:
             z, values = trial.where(accepted, z), found.where(accepted, values)
             states.append((z, values))
             acceptance += float(accepted.float().mean()) / SPLIT
-        self._steps[k] = min(self._steps[k] * math.exp(2 * (acceptance - _TARGET_ACCEPTANCE)), 0.9)
+        self._steps[k] = adapted_step(self._steps[k], acceptance)
         return torch.cat([z for z, _ in states]), torch.cat([values for _, values in states])

@@ -78,6 +78,8 @@ BUILT_IN: dict[str, Callable[[], Surrogate]] = {
     "gaussian_process": GaussianProcess,
     "neural": lambda: NeuralSurrogate().build(),
     "sequence": _imported("sequence", "Sequence"),
+    "ridge_functions": _imported("portfolio_networks", "RidgeFunctions"),
+    "deep_sets": _imported("portfolio_networks", "DeepSets"),
 }
 # These join the default ensemble where the model has several outputs.
 _FOR_OUTPUTS: dict[str, Callable[[], Surrogate]] = {

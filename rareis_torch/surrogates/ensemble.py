@@ -229,6 +229,11 @@ class Ensemble:
             yield default("gaussian_process")
         if may_help("neural", _GOOD_ERROR) and n_inputs > 1 and len(data) >= 60 + n_inputs:
             yield default("neural")
+        if not has_path and len(data) >= 200:
+            if 12 <= n_inputs <= 64 and may_help("ridge_functions", _POOR_ERROR):
+                yield default("ridge_functions")
+            if n_inputs >= 32 and may_help("deep_sets", _POOR_ERROR):
+                yield default("deep_sets")
         # Many columns are often a path, also where the user did not say so.
         if not series and n_inputs >= 32 and len(data) >= 200 and may_help("sequence", _POOR_ERROR):
             yield (guess := default("sequence"))

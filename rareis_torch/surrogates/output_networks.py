@@ -14,7 +14,8 @@ from rareis_torch.surrogates.base import TrainingSet
 from rareis_torch.surrogates.features import Features, standardised_inputs
 from rareis_torch.surrogates.outputs import OutputSurrogate
 from rareis_torch.surrogates.paths import PathLayout
-from rareis_torch.surrogates.sequence_network import FilterBank, Lstm, parameter
+from rareis_torch.surrogates.sequence_network import FilterBank, Lstm
+from rareis_torch.surrogates.small_networks import parameter
 from rareis_torch.surrogates.training import Training, train_in_updates
 
 _N_FOLDS = 8

@@ -8,18 +8,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from rareis_torch._utils.chunks import rows_per_chunk
 from rareis_torch._utils.random import Random
+from rareis_torch.surrogates.small_networks import Members, parameter
 
-N_MEMBERS = 2
 _N_DECAYS, _N_WAVES, _N_WALKS = 3, 4, 2
-_MEMORY, _N_READOUTS, _WIDTH, _N_STATIC = 16, 4, 16, 4
+_MEMORY, _N_READOUTS, _WIDTH, _N_STATIC, _N_EMBEDDED = 16, 4, 16, 4, 2
 # The recurrent layer works on at most this many steps, each a mean of several, which bounds its time.
 _MOST_COARSE_STEPS = 52
-
-
-def parameter(members: int, rows: int, columns: int, random: Random, gain: float = 0.6) -> nn.Parameter:
-    """Random weights in the shape that `Soap` takes. Any bias is the last column."""
-    return nn.Parameter(random.normal(members, rows, columns) * (gain / math.sqrt(columns)))
 
 
 class FilterBank(nn.Module):
@@ -80,36 +76,46 @@ class Lstm(nn.Module):
         return torch.func.functional_call(self._kernel[0], weights, inputs)[0]
 
 
-class SequenceNetworks(nn.Module):
+class SequenceNetworks(Members):
     """A few independent networks from a path to one number.
 
     A path first passes through linear filters, and through cumulative sums with their running maxima. An
-    LSTM then learns the nonlinear state from those. The sums, extremes and last values of all these series
-    go through a small dense network.
+    LSTM then learns the nonlinear state from those and from an embedding of the step. The sums, extremes and
+    last values of all these series go through a small dense network.
     """
 
-    def __init__(self, path: Tensor, static: Tensor, random: Random) -> None:
+    def __init__(self, path: Tensor, static: Tensor, effort: float, random: Random) -> None:
         super().__init__()
         (n_series, steps), n_static = path.shape[1:], static.shape[1]
+        self.rows_per_chunk = rows_per_chunk(steps, 2**14, 64)
         self.stride = math.ceil(steps / _MOST_COARSE_STEPS)
-        self.cost = N_MEMBERS * (3 + 0.08 * steps + 0.4 * steps / self.stride)
-        self.filters = FilterBank(N_MEMBERS, n_series, steps, random)
-        self.walks = parameter(N_MEMBERS, _N_WALKS, n_series + 1, random)
-        self.static = parameter(N_MEMBERS, _N_STATIC, n_static, random) if n_static else None
+        members = self.n_members = min(round(2 * max(effort, 1) ** 0.5), 8)
+        self.cost = members * (3 + 0.08 * steps + 0.4 * steps / self.stride)
+        self.filters = FilterBank(members, n_series, steps, random)
+        self.walks = parameter(members, _N_WALKS, n_series + 1, random)
+        # A running maximum may count on some dates only, as a ratchet's does.
+        self.dates = nn.Parameter(path.new_zeros(members * _N_WALKS, 1, steps))
+        self.embedding = nn.Parameter(
+            path.new_zeros(members * _N_EMBEDDED, 1, math.ceil(steps / self.stride))
+        )
+        self.static = parameter(members, _N_STATIC, n_static, random) if n_static else None
         n_derived = len(self.filters) + 2 * _N_WALKS
-        n_in = 2 * n_series + n_derived + 1 + _N_STATIC * bool(n_static)
-        self.lstm = Lstm(N_MEMBERS, n_in, _MEMORY, steps // self.stride, random)
-        self.readout = parameter(N_MEMBERS, _N_READOUTS, n_in + _MEMORY, random)
-        n_pooled = 2 * _N_READOUTS + _MEMORY + n_in + n_derived + n_static
-        self.hidden = parameter(N_MEMBERS, _WIDTH, n_pooled + 1, random)
-        self.last = parameter(N_MEMBERS, 1, _WIDTH + n_pooled + 1, random, 0.3)
+        n_in = 2 * n_series + n_derived + 1 + _N_EMBEDDED + _N_STATIC * bool(n_static)
+        self.lstm = Lstm(members, n_in, _MEMORY, steps // self.stride, random)
+        self.readout = parameter(members, _N_READOUTS, n_in + _MEMORY, random)
+        self.exposure = parameter(members, _N_READOUTS, _MEMORY + 1, random)
+        self.move = parameter(members, _N_READOUTS, n_in, random)
+        n_pooled = 3 * _N_READOUTS + _MEMORY + n_in + n_derived + n_static
+        self.hidden = parameter(members, _WIDTH, n_pooled + 1, random)
+        self.last = parameter(members, 1, _WIDTH + n_pooled + 1, random, 0.3)
 
     def forward(self, path: Tensor, static: Tensor) -> Tensor:
         """From paths `(b, n, k, steps)` and static inputs `(b, n, m)` to `(members, n)`; b may be 1."""
-        static, steps = static.expand(N_MEMBERS, -1, -1), path.shape[3]
+        static, steps = static.expand(self.n_members, -1, -1), path.shape[3]
         filtered = self.filters(path)
         walk = (self.walks[:, None, :, :-1] @ path + self.walks[:, None, :, -1:]).cumsum(3) * (2 / steps**0.5)
-        drawdown = walk.cummax(3).values.clamp(min=0) - walk
+        discount = 2 * (2 * self.dates - 2).sigmoid().view(self.n_members, 1, -1, steps)
+        drawdown = (walk - discount).cummax(3).values.clamp(min=0) - walk
         peaks = torch.cat([_largest(filtered.abs(), 3) - 2.5, _largest(walk, 3), _largest(drawdown, 3)], 2)
 
         root = math.sqrt(self.stride)
@@ -117,11 +123,12 @@ class SequenceNetworks(nn.Module):
         ends = slice((steps - 1) % self.stride, None, self.stride)
         time = torch.linspace(-1.5, 1.5, shocks.shape[3], device=path.device).expand(*walk.shape[:2], 1, -1)
         series = [
-            shocks.expand(N_MEMBERS, -1, -1, -1),
+            shocks.expand(self.n_members, -1, -1, -1),
             filtered[..., ends],
             walk[..., ends],
             drawdown[..., ends],
             time,
+            self.embedding.view(self.n_members, 1, _N_EMBEDDED, -1).expand(*walk.shape[:2], -1, -1),
         ]
         if self.static is not None:
             series.append((static @ self.static.mT)[..., None].expand(-1, -1, -1, time.shape[3]))
@@ -142,7 +149,10 @@ class SequenceNetworks(nn.Module):
         state = self.lstm(member, inputs)
         direct, remembered = self.readout[member].split([inputs.shape[2], _MEMORY], 1)
         readout = inputs @ direct.T + state @ remembered.T
-        total = readout.sum(0) * (0.5 / math.sqrt(len(inputs)))
+        # Gains and losses are often a sum of what is held times how it moves.
+        exposure = functional.linear(state, self.exposure[member, :, :-1], self.exposure[member, :, -1])
+        gains = exposure * (inputs @ self.move[member].T)
+        total = torch.cat([readout.sum(0), gains.sum(0)], 1) * (0.5 / math.sqrt(len(inputs)))
         return torch.cat([total, _largest(readout, 0), state[-1], inputs[-1]], 1)
 
 

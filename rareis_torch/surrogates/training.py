@@ -109,8 +109,10 @@ class _Minimisation(lightning.LightningModule):
 
     def training_step(self, batch: Any) -> None:
         optimizer = self.trainer.optimizers[0]
-        # A filter's poles are not weights, and have no reason to be near 0.
-        weights = [weight for name, weight in self.named_parameters() if not name.endswith("poles")]
+        # A filter's poles and a maximum's dates are not weights, and have no reason to be near 0.
+        weights = [
+            weight for name, weight in self.named_parameters() if not name.endswith(("poles", "dates"))
+        ]
         for update in range(self._n_updates):
             done = (self.current_epoch + (update + 0.5) / self._n_updates) / _EPOCHS
             rate = optimizer.param_groups[0]["lr"] = self._training.learning_rate * min(

@@ -26,7 +26,13 @@ def test_sobol_draws_are_normal_and_more_even_than_chance():
 
 
 @pytest.mark.parametrize(
-    "kernel", [metropolis.crank_nicolson, metropolis.orthogonal_crank_nicolson, metropolis.redraw_coordinates]
+    "kernel",
+    [
+        metropolis.crank_nicolson,
+        metropolis.scattered_crank_nicolson,
+        metropolis.orthogonal_crank_nicolson,
+        metropolis.redraw_coordinates,
+    ],
 )
 def test_chains_keep_the_restricted_normal_distribution(kernel):
     random, distribution = stream(), stats.truncnorm(2, np.inf)

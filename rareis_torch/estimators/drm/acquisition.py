@@ -37,7 +37,8 @@ def acquire(state: State, plan: Plan, random: Random) -> Batch:
         # Among hundreds of inputs, such points are all alike. The chains show the ways towards the tail.
         check = proposal.check
         on_the_way = check.z[(check.weight < check.weight.max()) | (check.weight == check.weight.min())]
-        far, shell = on_the_way[random.integers(len(on_the_way), 2, n_candidates)]
+        shell = on_the_way[random.integers(len(on_the_way), n_candidates)]
+        far = _along_gradients(state, shell, random)
     threshold = min(function.threshold for function in proposal.influences)
     for candidates, size in ((far, n_exploring // 2), (shell, (n_exploring + 1) // 2)):
         mean = ensemble.predict(candidates).mean
@@ -46,6 +47,20 @@ def acquire(state: State, plan: Plan, random: Random) -> Batch:
         importance = (1 + 4 * disputed.double()) / (1 + 9 * (mean > threshold))
         z = torch.cat([z, spaced_choice(candidates, importance, torch.cat([known, z]), size, random)])
     return Batch(z.cpu(), predicted=state.scaler.inverse(ensemble.predict(z).mean).cpu())
+
+
+def _along_gradients(state: State, z: Tensor, random: Random) -> Tensor:
+    """Points near the threshold that go far in any of the directions which matter to the loss at `z`.
+
+    Those directions are the active subspace (Constantine). Another region is likelier there than elsewhere.
+    """
+    ensemble = state.ensemble
+    gradients = torch.nn.functional.normalize(ensemble.gradient(z[:256]), dim=1)
+    _, size, directions = torch.linalg.svd(gradients, full_matrices=False)
+    size = size**SETTINGS.gp
+    spread = (SETTINGS.gv * size / size.sum().clamp(min=1e-20)).sqrt()
+    z = random.normal(2 * len(z), state.dim) + (random.normal(2 * len(z), len(spread)) * spread) @ directions
+    return z[(ensemble.predict(z).mean + 0.5).abs().topk(len(z) // 8, largest=False).indices]
 
 
 def _acquisition(proposal: FittedProposal) -> Tensor:

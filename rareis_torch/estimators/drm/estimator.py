@@ -20,6 +20,8 @@ The ensemble enters only through q and pi, which are positive everywhere and fix
 So each S_b is unbiased, however poor the surrogates are. The estimate is the mean of the S_b, and their
 spread gives its interval. Learning calls have no weights and never enter the answer. If a run goes on to
 further samples, they are averaged with shares that are fixed before each is drawn.
+
+Where the surrogates are too poor to locate a rare tail, `safety_net` takes over.
 """
 
 from __future__ import annotations
@@ -32,16 +34,17 @@ import torch
 from rareis_torch._utils.random import Random
 from rareis_torch._utils.validation import positive_number, whole_number
 from rareis_torch.estimators.base import BudgetSlice, ModelEstimator, Proposer
-from rareis_torch.estimators.drm import review
+from rareis_torch.estimators.drm import review, safety_net
 from rareis_torch.estimators.drm.acquisition import acquire
 from rareis_torch.estimators.drm.failed_calls import FailureModel
 from rareis_torch.estimators.drm.final_sample import (
+    cautious_blocks,
     stratified_blocks,
     unguided_blocks,
 )
 from rareis_torch.estimators.drm.initial_design import initial_design, wider
 from rareis_torch.estimators.drm.pools import PoolSource, checked_pool
-from rareis_torch.estimators.drm.schedule import Plan, Schedule
+from rareis_torch.estimators.drm.schedule import Plan, Schedule, is_lost
 from rareis_torch.estimators.drm.settings import SETTINGS
 from rareis_torch.estimators.drm.state import State, fit_proposal, fit_surrogates
 from rareis_torch.estimators.drm.warm_start import WarmStart
@@ -61,12 +64,13 @@ class DRM(ModelEstimator):
 
     Args:
         surrogate: A name (`"linear"`, `"polynomial"`, `"svm"`, `"linear_svm"`, `"polynomial_svm"`, `"knn"`,
-            `"gaussian_process"`, `"neural"` or `"sequence"`), a scikit-learn regressor, a torch module to
-            train, a `NeuralSurrogate`, a cheap approximate model (a function or a `BlackBox`), an instance of
-            your own `Surrogate` class, or a list of these. By default, cheap surrogates are tried first, and
-            dearer ones join while the error stays large.
+            `"gaussian_process"`, `"neural"`, `"sequence"`, `"ridge_functions"` or `"deep_sets"`), a
+            scikit-learn regressor, a torch module to train, a `NeuralSurrogate`, a cheap approximate model (a
+            function or a `BlackBox`), an instance of your own `Surrogate` class, or a list of these. By
+            default, cheap surrogates are tried first, and dearer ones join while the error stays large.
         rounds: The most batches of model calls that one budget is spent in, the final sample included. The
-            default is 5, and the least is 2.
+            least is 2. If it is not given, there are 5, or some dozens where the model runs in this process
+            and no surrogate can locate its tail.
         effort: A factor, from 0.1 to 100, on the estimator's own work: the training of networks, the search
             of the surrogates and the pool of candidates. Raise it where model calls take minutes.
     """
@@ -76,6 +80,7 @@ class DRM(ModelEstimator):
     def __init__(self, surrogate: Any = None, *, rounds: int | None = None, effort: float = 1.0) -> None:
         self.choices = checked_choices(surrogate)
         self.rounds = SETTINGS.rounds if rounds is None else whole_number("rounds", rounds, 2)
+        self.may_add_rounds = rounds is None
         self.effort = positive_number("effort", effort)
         if not 0.1 <= self.effort <= 100:
             raise ValueError(f"effort must lie between 0.1 and 100, not {effort!r}.")
@@ -102,18 +107,23 @@ class _Run(Proposer):
         check_choices(drm.choices, features)
         state = State.initial(tuple(problem.measures.values()), drm.choices, features, drm.effort)
         self._state = replace(state, loss_of=problem.loss_of)
-        self._schedule = Schedule(drm.rounds, problem.model.inputs.dim)
+        runs_here = problem.model.fn is not None
+        self._schedule = Schedule(drm.rounds, problem.model.inputs.dim, drm.may_add_rounds and runs_here)
         self._pool_source = pool_source
         self._warm_start = WarmStart()
         self._failure_model = FailureModel(features, drm.effort)
 
     def _step(self, state: State, sample: Sample, budget: BudgetSlice, random: Random) -> tuple[State, Batch]:
         """One round: learn from the calls so far, and choose the next ones."""
+        if safety_net.is_under_way(sample, budget):
+            return state, safety_net.chain_step(state.targets, sample, budget, random)
         calls = self._warm_start.training_calls(sample)
         n_learning = self._schedule.learning_size(sample, budget, len(self._warm_start))
         if not calls.all.batches:
             return state, initial_design(n_learning, state.dim, state.design_scales, random)
         state = fit_surrogates(state, calls, not n_learning, random)
+        if self._schedule.needs_chains(sample, budget, state):
+            return state, safety_net.chain_step(state.targets, sample, budget, random)
         plan = self._schedule.plan(sample, budget, len(self._warm_start), state)
         if calls.all.failed.any():
             return self._failure_model.share_round(self._choose_points, state, plan, random)
@@ -127,9 +137,12 @@ class _Run(Proposer):
             state = replace(fit_surrogates(located, state.calls, True, random), targets=state.targets)
         if not state.ensemble.has_skill:
             return _choose_without_surrogates(state, plan, random)
-        state = fit_proposal(state, SETTINGS.final if plan.is_final else SETTINGS.learning, random)
+        is_precise = plan.is_final and not plan.is_cautious
+        state = fit_proposal(state, SETTINGS.final if is_precise else SETTINGS.learning, random)
         if not plan.is_final:
             return state, acquire(state, plan, random)
+        if plan.is_cautious:
+            return state, cautious_blocks(state, plan.sizes, random)
         pool = self._pool_source(state, plan.sizes, random)
         return state, stratified_blocks(state, pool, plan.sizes, random)
 
@@ -147,7 +160,9 @@ class _Run(Proposer):
                 self._failure_model.drop(failure)
         # A later sample counts for more, since its surrogates have learnt from more calls.
         share = len(batch) * len(self._state.calls.all) ** 0.5
-        return replace(batch, share=share) if batch.n_blocks else batch
+        if batch.parent is not None or is_lost(self._state, budget.stop - len(sample)):
+            share *= SETTINGS.cautious_share
+        return replace(batch, share=share) if batch.n_blocks or batch.parent is not None else batch
 
     def warm_start(self, earlier: Sample) -> None:
         self._warm_start.use(earlier)
@@ -156,6 +171,7 @@ class _Run(Proposer):
         review.report_surrogates(self._state.ensemble, reading)
         reading.warnings += self._warm_start.warnings
         outcome = review.Outcome.of(sample, measure)
+        safety_net.allow_for_few_chains(sample, reading)
         review.allow_for_luck(outcome, measure, reading)
         review.judge_surprises(outcome, reading)
         review.judge_missed_regions(sample, self._state, measure, reading)

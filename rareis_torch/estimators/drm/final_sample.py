@@ -17,6 +17,7 @@ from rareis_torch.estimators.drm.influence import (
     shoulder_weight,
     usual_tail_weight,
 )
+from rareis_torch.estimators.drm.pools import cautious_pool
 from rareis_torch.estimators.drm.proposal import shoulder_share
 from rareis_torch.estimators.drm.settings import SETTINGS
 from rareis_torch.estimators.drm.state import State
@@ -48,8 +49,26 @@ def stratified_blocks(state: State, pool: Pool, sizes: list[int], random: Random
             allocations.append(Allocation(len(influences) * share / (1 - share), shoulder, shoulder))
         chosen, inclusion = stratified_subsample(allocations, size, random)
         blocks.append((candidates.z[order[chosen]], weight[chosen] / inclusion, forecast.mean[chosen]))
-    z, weights, predicted = zip(*blocks, strict=True)
-    return replace(_batch(z, weights), predicted=state.scaler.inverse(torch.cat(predicted)).cpu())
+    return _with_forecasts(state, blocks)
+
+
+def cautious_blocks(state: State, sizes: list[int], random: Random) -> Batch:
+    """Blocks with as many calls in each decade of predicted rarity, from the body to near the tail.
+
+    The best allocation for a poor surrogate lies within a few of those decades, but nobody knows which.
+    """
+    assert state.proposal is not None
+    depth = 10 * max(state.proposal.tail_mass, 1e-9)
+    pool, blocks = cautious_pool(state, sizes, depth), []
+    for size in sizes:
+        candidates = pool.draw(random)
+        assert candidates.values is not None
+        predicted, order = candidates.values[:, 0].sort(descending=True, stable=True)
+        weight = candidates.weight[order]
+        density = weight / weight.cumsum(0).clamp(min=depth)
+        chosen, inclusion = stratified_subsample([Allocation(1.0, density, weight)], size, random)
+        blocks.append((candidates.z[order[chosen]], weight[chosen] / inclusion, predicted[chosen]))
+    return _with_forecasts(state, blocks)
 
 
 def unguided_blocks(state: State, sizes: list[int], random: Random) -> Batch:
@@ -63,6 +82,11 @@ def unguided_blocks(state: State, sizes: list[int], random: Random) -> Batch:
 def unguided_mixture(state: State, device: torch.device) -> Mixture:
     columns = [state.design_scales, SETTINGS.unguided_shares]
     return Mixture.about_origin(state.dim, *torch.tensor(columns, dtype=torch.float32, device=device))
+
+
+def _with_forecasts(state: State, blocks: list[tuple[Tensor, Tensor, Tensor]]) -> Batch:
+    z, weights, predicted = zip(*blocks, strict=True)
+    return replace(_batch(z, weights), predicted=state.scaler.inverse(torch.cat(predicted)).cpu())
 
 
 def _batch(z: Sequence[Tensor], weights: Sequence[Tensor]) -> Batch:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from rareis_torch._utils.random import Random
-from rareis_torch.estimators.drm.proposal import FittedProposal
+from rareis_torch.estimators.drm.proposal import CheckSample, FittedProposal
 from rareis_torch.estimators.drm.settings import SETTINGS
 from rareis_torch.estimators.drm.state import State
 from rareis_torch.sampling.mixture import Pool
@@ -29,20 +29,28 @@ def checked_pool(state: State, sizes: list[int], random: Random) -> Pool:
     )
     while 2 * size <= most and proposal.pool_error(size * len(sizes)) > SETTINGS.good_pool_error:
         size *= 2
-    levels = _levels(proposal)
+    levels = _levels(proposal.check, _middle_of_tail(proposal.check))
     n = size * len(sizes)
     is_better = proposal.pool_error(n) ** 2 > splitting_variance(len(levels) or 1) / n
     if not is_better or _share_out_of_reach(proposal, len(levels)) > SETTINGS.most_out_of_reach:
         return proposal.mixture.pool(size, random)
+    return _splitting_pool(state, levels, sizes, max(size, round(most)))
 
+
+def cautious_pool(state: State, sizes: list[int], depth: float) -> Pool:
+    """As many points in each decade of predicted rarity, down to the probability `depth`."""
+    assert state.proposal is not None
+    n = min(round(state.effort * SETTINGS.cautious_pool_points), 2**27 // state.dim) // len(sizes)
+    return _splitting_pool(state, _levels(state.proposal.check, depth), sizes, n)
+
+
+def _splitting_pool(state: State, levels: list[float], sizes: list[int], n: int) -> Pool:
     def evaluate(z: Tensor) -> Tensor:
         forecast = state.ensemble.predict_with_noise(z)
         return torch.stack([forecast.mean, forecast.spread], 1)
 
     # A draw can end at its first level, and must still have a candidate for each call.
-    return SplittingPool(
-        evaluate, levels, state.dim, max(size, round(most), 2 * max(sizes) * (len(levels) + 1))
-    )
+    return SplittingPool(evaluate, levels, state.dim, max(n, 2 * max(sizes) * (len(levels) + 1)))
 
 
 def _usual_size(state: State, sizes: list[int], microseconds: float) -> int:
@@ -53,17 +61,20 @@ def _usual_size(state: State, sizes: list[int], microseconds: float) -> int:
     return max(affordable, 2 ** math.ceil(math.log2(3 * max(sizes))), 1024)
 
 
-def _levels(proposal: FittedProposal) -> list[float]:
-    """Predictions that each leave one point in `SPLIT`, up to the middle of the ideal proposal."""
-    check = proposal.check
+def _middle_of_tail(check: CheckSample) -> float:
+    """The probability of the predictions that make up the upper half of the ideal proposal."""
+    order = check.predicted.argsort(descending=True)
+    covered = check.target_weight[order].cumsum(0)
+    return float(check.weight[order][covered < 0.5 * covered[-1]].sum())
+
+
+def _levels(check: CheckSample, depth: float) -> list[float]:
+    """Predictions that each leave one point in `SPLIT`, down to the probability `depth`."""
     predicted, order = check.predicted.sort(descending=True)
-    survival, covered = check.weight[order].cumsum(0), check.target_weight[order].cumsum(0)
-    levels: list[float] = []
-    while True:
-        at = int(torch.searchsorted(survival, SPLIT ** -(len(levels) + 1.0)).clamp(max=len(order) - 1))
-        if covered[at] < 0.5 * covered[-1] or at == 0:
-            return sorted(set(levels))
-        levels.append(float(predicted[at]))
+    survival = check.weight[order].cumsum(0)
+    n_levels = int(math.log(max(depth, float(survival[0]))) / -math.log(SPLIT))
+    at = torch.searchsorted(survival, SPLIT ** -torch.arange(1, n_levels + 1).to(survival))
+    return sorted(set(predicted[at.clamp(max=len(order) - 1)].tolist()))
 
 
 def _share_out_of_reach(proposal: FittedProposal, n_levels: int) -> float:

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from itertools import accumulate
 
 from rareis_torch.estimators.base import BudgetSlice, block_sizes
+from rareis_torch.estimators.drm import safety_net
 from rareis_torch.estimators.drm.settings import SETTINGS
 from rareis_torch.estimators.drm.state import State
+from rareis_torch.measures import Measure
 from rareis_torch.sample import Sample
 
 
@@ -20,11 +22,13 @@ class Plan:
         is_final: Whether it is a weighted sample, and not a learning round.
         sizes: The sizes of its blocks. A learning round has one.
         checks_warm_start: Whether earlier calls have located the tail, so that most calls can explore.
+        is_cautious: Whether the tail is rare and the surrogates are too poor to locate it.
     """
 
     is_final: bool
     sizes: list[int]
     checks_warm_start: bool = False
+    is_cautious: bool = False
 
     @property
     def n_calls(self) -> int:
@@ -33,19 +37,26 @@ class Plan:
 
 @dataclass(frozen=True)
 class Schedule:
+    """`may_add_rounds` says whether the safety net may take the many small batches of subset simulation."""
+
     rounds: int
     dim: int
+    may_add_rounds: bool
 
     def plan(self, sample: Sample, budget: BudgetSlice, n_earlier: int, state: State) -> Plan:
         """`n_earlier` counts the calls of a warm start."""
         n_learning = self.learning_size(sample, budget, n_earlier)
-        if n_learning and (
-            state.ensemble.has_skill or budget.learn_only or not self._has_tried_enough(sample)
-        ):
-            return Plan(False, [n_learning], checks_warm_start=n_earlier > 0)
         n = budget.next_batch_size(sample, self.dim, SETTINGS.most_values_per_batch)
+        is_cautious = not budget.learn_only and is_lost(state, n)
+        if n_learning and (budget.learn_only or not self._gives_up(sample, n_earlier, state, is_cautious)):
+            return Plan(False, [n_learning], checks_warm_start=n_earlier > 0)
+        has_begun = len(sample) > budget.start and sample.batches[-1].n_blocks
+        if is_cautious and not has_begun and (n_learning or self.may_add_rounds):
+            # Its outcome decides how the rest of the budget is spent.
+            n = n if n < 4 * SETTINGS.least_budget else round(SETTINGS.cautious_part * n)
         fewest, most = SETTINGS.blocks
-        return Plan(True, block_sizes(n, sample.n_blocks or min(max(n // 10, fewest), most)))
+        sizes = block_sizes(n, sample.n_blocks or min(max(n // 10, fewest), most))
+        return Plan(True, sizes, is_cautious=is_cautious)
 
     def learning_size(self, sample: Sample, budget: BudgetSlice, n_earlier: int) -> int:
         """The size of the next learning round, or 0 once it is time for the final sample."""
@@ -66,6 +77,44 @@ class Schedule:
             return round(total * SETTINGS.initial_share)
         return max(math.ceil((budget.start + total - len(sample)) / rounds_left), 0)
 
-    def _has_tried_enough(self, sample: Sample) -> bool:
-        """Whether surrogates without skill have had calls enough. A constant loss may yet show a tail."""
-        return len(sample.batches) > 1 and len(sample) > 100 + 3 * self.dim and len(sample.loss.unique()) > 1
+    def needs_chains(self, sample: Sample, budget: BudgetSlice, state: State) -> bool:
+        """Whether the rest of the budget should go to subset simulation on the model."""
+        return (
+            self.may_add_rounds and _is_poor(state) and safety_net.falls_short(sample, budget, state.targets)
+        )
+
+    def _gives_up(self, sample: Sample, n_earlier: int, state: State, is_cautious: bool) -> bool:
+        """Whether poor surrogates have had learning calls enough. They still learn from weighted calls."""
+        if state.ensemble.has_skill:
+            return is_cautious and len(sample.batches) == max(self.rounds - 2, 2) and not n_earlier
+        # A constant loss may yet show a tail.
+        if len(sample.loss.unique()) == 1:
+            return False
+        # Plain draws teach as much as another design would, and subset simulation can start from them.
+        return (is_cautious and self.may_add_rounds) or (
+            len(sample.batches) > 1 and len(sample) > 100 + 2 * self.dim
+        )
+
+
+def is_lost(state: State, n_calls: int) -> bool:
+    """Whether the surrogates are too poor to locate a tail that `n_calls` plain draws would hardly meet."""
+    return (
+        _is_poor(state)
+        and min(_tail_mass(own, state) for own in state.targets) * n_calls < SETTINGS.rare_calls
+    )
+
+
+def _is_poor(state: State) -> bool:
+    return not state.ensemble.has_skill or (
+        state.ensemble.noise > SETTINGS.lost_noise and state.proposal is not None
+    )
+
+
+def _tail_mass(measure: Measure, state: State) -> float:
+    """The probability of the measure's tail. A poor surrogate understates it, which errs on the safe side."""
+    if measure.fixed_threshold is None:
+        return measure.tail_probability
+    if state.proposal is None or not state.ensemble.has_skill:
+        return 0.0
+    check = state.proposal.check
+    return float(check.weight[state.proposal.scaler.inverse(check.predicted) > measure.fixed_threshold].sum())

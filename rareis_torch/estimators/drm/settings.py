@@ -115,6 +115,8 @@ class _Settings:
 
     exploration_shares: tuple[float, float] = (0.3, 0.7)
     """The part of a learning round that seeks other regions: as a rule, and once the tail is known."""
+    gp: float = 1.0
+    gv: float = 40.0
     most_follow_up_share: float = 0.25
     """Following up surprising losses must leave most of a round for the rest."""
 
@@ -148,6 +150,25 @@ class _Settings:
     """Subset simulation is no use as a pool where more of the answer than this lies far beyond its levels."""
     missed_weight: float = 0.03
     """Where one draw would carry more than this share of the answer, the draws are taken to miss the tail."""
+
+    lost_noise: float = 2.0
+    """With a larger error, most of a rare tail lies where the surrogates predict the body."""
+    rare_calls: float = 5.0
+    """A tail is rare if plain draws would put fewer of the final calls in it than this."""
+    cautious_part: float = 0.25
+    """The cautious sample comes first, and leaves most of the calls for subset simulation."""
+    cautious_pool_points: int = 2**16
+    """The error of such a pool is small beside that of its subsample."""
+    cautious_share: float = 0.02
+    """Beside a call that good surrogates chose, one of the safety net is worth this much."""
+    enough_tail_calls: float = 10.0
+    """A tail with this effective size has an error of about 30%, which subset simulation hardly beats."""
+    first_level_size: float = 25.0
+    """The chains start from the highest level whose probability is known to about 20%."""
+    chain_steps: int = 8
+    """One call in five passes a level, so these steps about restore the number of points."""
+    level_variance: float = 2.0
+    """The variance of the log probability that one chain leaves, for each factor e of rarity."""
 
     assumed_drift: float = 0.7
     """How far a model may have moved since the calls of a warm start, until new calls tell."""

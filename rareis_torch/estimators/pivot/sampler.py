@@ -17,7 +17,13 @@ from torch import Tensor
 
 from rareis_torch._utils.random import Random
 from rareis_torch.estimators.pivot.mixture import TiltedMixture, sufficient_statistics
-from rareis_torch.sampling.metropolis import Chains, Particles, Score, crank_nicolson, redraw_coordinates
+from rareis_torch.sampling.metropolis import (
+    Chains,
+    Particles,
+    Score,
+    redraw_coordinates,
+    scattered_crank_nicolson,
+)
 from rareis_torch.sampling.mixture import MixturePool
 from rareis_torch.sampling.mixture_fit import fit_mixture
 
@@ -77,7 +83,9 @@ class Sampler:
             self.proposal = fit_mixture(particles.z, target, _FITTED_POINTS, random, correlated)
             if correlated:
                 particles = MixturePool(self.proposal, _PILOT_POINTS, random).draw(random)
-        kernels: list[Kernel] = [crank_nicolson] if self.dim <= 3 else [crank_nicolson, redraw_coordinates]
+        kernels: list[Kernel] = (
+            [scattered_crank_nicolson] if self.dim <= 3 else [scattered_crank_nicolson, redraw_coordinates]
+        )
         self._steps = dict.fromkeys(kernels, 0.5)
         self._tune(particles, statistics, random)
 
