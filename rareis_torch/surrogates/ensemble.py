@@ -23,6 +23,7 @@ from rareis_torch.surrogates.censoring import with_floor_removed
 from rareis_torch.surrogates.choice import build
 from rareis_torch.surrogates.features import FeatureMap, Features
 from rareis_torch.surrogates.paths import FEWEST_STEPS
+from rareis_torch.surrogates.scoring import ErrorGrowth, has_skill, shortfall, surprises, tail_errors
 
 # Errors are in tail scales. Below this one, no other surrogate is worth its time.
 _EXACT_ERROR = 2e-3
@@ -33,7 +34,7 @@ _POOR_ERROR = 0.5
 _CLEAR_LEAD = 0.8
 # A member with less weight than this, beside the best one's, is not worth predicting with.
 _LEAST_WEIGHT = 0.08
-# With fewer calls, a surrogate that is far behind may yet catch up.
+# With fewer calls, or after its first fit, a surrogate that is far behind may yet catch up.
 _ENOUGH_TO_JUDGE = 400
 
 
@@ -75,6 +76,7 @@ class Ensemble:
         self.floor: float | None = None
         self.surprise = torch.zeros(0, device="cpu")
         self._bandwidth = 1.0
+        self._growth: ErrorGrowth | None = None
 
     @property
     def cost(self) -> float:
@@ -104,19 +106,24 @@ class Ensemble:
         if not self._members:
             return
         data = self._compared_alike(data)
+        newcomers = {member.surrogate.name for member in self._members} - set(self.errors)
         self.errors.update({member.surrogate.name: member.error for member in self._members})
         best = min(self._members, key=lambda member: member.error)
         cross_validated = self._weigh_members(best.error)
-        self.error, self.noise = _tail_errors(cross_validated, data)
+        self.error, self.noise = tail_errors(cross_validated, data)
+        self._growth = ErrorGrowth.fitted(cross_validated, data) if self.error > _GOOD_ERROR else None
         validated = data.relevance > 0
         if len(data.scaled_loss[validated].unique()) < 2:
             # The few losses that differ were all trained on.
             validated = torch.ones_like(validated)
-        self.has_skill = _has_skill(cross_validated[validated], data.scaled_loss[validated])
-        self.surprise = _surprise(cross_validated, data, self.noise)
+        self.has_skill = has_skill(cross_validated[validated], data.scaled_loss[validated])
+        self.surprise = surprises(cross_validated, data, self.noise)
         # The polynomial is cheap, and can jump from poor to exact, so it always stays.
         for member in [] if self._chosen else self._members[1:]:
-            if member.error > _tolerated_ratio(member.surrogate, best.surrogate, len(data)) * best.error:
+            n_calls = (
+                min(len(data), _ENOUGH_TO_JUDGE - 1) if member.surrogate.name in newcomers else len(data)
+            )
+            if member.error > _tolerated_ratio(member.surrogate, best.surrogate, n_calls) * best.error:
                 self._dropped.add(id(member.surrogate))
 
     def _compared_alike(self, data: TrainingSet) -> TrainingSet:
@@ -126,9 +133,7 @@ class Ensemble:
         for mask in masks:
             data = data if mask is None else replace(data, relevance=data.relevance * mask)
         if any(mask is not None for mask in masks):
-            self._members = [
-                replace(m, error=_tail_errors(m.cross_validated, data)[0]) for m in self._members
-            ]
+            self._members = [replace(m, error=tail_errors(m.cross_validated, data)[0]) for m in self._members]
         return data
 
     def calibrate_noise(self, predicted: Tensor, found: Tensor, has_drifted: bool) -> None:
@@ -140,7 +145,7 @@ class Ensemble:
         """
         if self.floor is not None:
             predicted, found = predicted.clamp(min=self.floor), found.clamp(min=self.floor)
-        miss = _shortfall(predicted, found, self._bandwidth).abs() * self._bandwidth
+        miss = shortfall(predicted, found, self._bandwidth).abs() * self._bandwidth
         nearest = predicted.abs().topk((len(miss) + 1) // 2, largest=False).indices
         seen = 1.25 * float(miss[nearest].mean())
         self.raise_noise(seen if has_drifted else math.sqrt(self.noise * seen))
@@ -158,8 +163,15 @@ class Ensemble:
     def predict_with_noise(self, z: Tensor) -> Forecast:
         """`predict`, with the cross-validated error in the spread. That error grows into the tail."""
         forecast = self.predict(z)
-        noise = min(self.noise, 1e6) * (1 + 0.25 * forecast.mean.clamp(min=0))
+        noise = self.noise_at(z) * (1 + 0.25 * forecast.mean.clamp(min=0))
         return Forecast(forecast.mean, forecast.spread.hypot(noise))
+
+    def noise_at(self, z: Tensor) -> Tensor | float:
+        """The noise `(n,)` at `z` `(n, dim)`, or one number if it is the same everywhere."""
+        noise, growth = min(self.noise, 1e6), self._growth
+        if growth is None:
+            return noise
+        return noise * in_chunks(lambda chunk: growth(self.feature_map(chunk)), rows_per_chunk(z.shape[1]), z)
 
     def gradient(self, z: Tensor) -> Tensor:
         """The gradient `(n, dim)` of the prediction of the best member that is differentiable."""
@@ -247,7 +259,7 @@ class Ensemble:
         if not self._members or self._members[-1].surrogate is not surrogate or surrogate.validated is None:
             return False
         held_out = replace(data, relevance=data.relevance * surrogate.validated)
-        errors = [_tail_errors(member.cross_validated, held_out)[0] for member in self._members[:-1]]
+        errors = [tail_errors(member.cross_validated, held_out)[0] for member in self._members[:-1]]
         return self._members[-1].error < _CLEAR_LEAD * min(errors, default=math.inf)
 
     def _try(self, surrogate: Surrogate, data: TrainingSet, random: Random) -> None:
@@ -258,7 +270,7 @@ class Ensemble:
             return
         if surrogate.validated is not None:
             data = replace(data, relevance=data.relevance * surrogate.validated)
-        self._members.append(_Member(surrogate, cross_validated, _tail_errors(cross_validated, data)[0]))
+        self._members.append(_Member(surrogate, cross_validated, tail_errors(cross_validated, data)[0]))
 
 
 def _for_outputs(data: TrainingSet, n_inputs: int, steps: int | None) -> Iterator[str]:
@@ -281,36 +293,3 @@ def _tolerated_ratio(surrogate: Surrogate, best: Surrogate, n_calls: int) -> flo
     if n_calls < _ENOUGH_TO_JUDGE:
         return 3 if surrogate.training_cost and n_calls >= _ENOUGH_TO_JUDGE / 2 else math.inf
     return 1.7 if surrogate.training_cost or best.training_cost else 4
-
-
-def _shortfall(predicted: Tensor, found: Tensor, bandwidth: float) -> Tensor:
-    """How far predictions fall short: in bandwidths near the threshold, and in relative terms far from it."""
-    return (found / bandwidth).asinh() - (predicted / bandwidth).asinh()
-
-
-def _tail_errors(predicted: Tensor, data: TrainingSet) -> tuple[float, float]:
-    """The root mean square and the typical error, over points that are in the tail or predicted to be."""
-    weight = data.relevance * data.closeness(predicted).maximum(data.closeness(data.scaled_loss)) ** 2
-    weight = weight / weight.sum()
-    miss = _shortfall(predicted, data.scaled_loss, data.bandwidth).abs() * data.bandwidth
-    return float(weight @ miss**2) ** 0.5 + 1e-12, 1.25 * float(weight @ miss) + 1e-12
-
-
-def _surprise(predicted: Tensor, data: TrainingSet, noise: float) -> Tensor:
-    shortfall = _shortfall(predicted, data.scaled_loss, data.bandwidth)
-    is_missed = (data.scaled_loss > -data.bandwidth / 2) & (predicted < -2 * noise)
-    return shortfall * (is_missed & (shortfall > 1 + 2 * noise / data.bandwidth))
-
-
-def _has_skill(predicted: Tensor, scaled_loss: Tensor) -> bool:
-    """A rank-sum test of whether the largest quarter of the losses were predicted above the others."""
-    is_large = scaled_loss > scaled_loss.quantile(0.75)
-    if not is_large.any():
-        is_large = scaled_loss == scaled_loss.max()
-    large, others = predicted[is_large], predicted[~is_large].sort().values
-    if len(large) < 8 and len(others) > 3 * len(large) + 3:
-        # A few peaks over a flat loss cannot be predicted from each other, but show where to look.
-        return True
-    wins = (torch.searchsorted(others, large) + torch.searchsorted(others, large, right=True)).float() / 2
-    chance = 2 * math.sqrt(len(scaled_loss) / (12 * len(large) * len(others)))
-    return float(wins.mean()) / len(others) > 0.5 + max(chance, 0.08)

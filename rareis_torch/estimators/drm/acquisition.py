@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from rareis_torch._utils.random import Random
@@ -15,6 +16,7 @@ from rareis_torch.estimators.drm.schedule import Plan
 from rareis_torch.estimators.drm.settings import SETTINGS
 from rareis_torch.estimators.drm.state import State
 from rareis_torch.sample import Batch
+from rareis_torch.sampling.metropolis import crank_nicolson
 from rareis_torch.sampling.spacing import spaced_choice
 from rareis_torch.surrogates.base import Forecast
 
@@ -26,12 +28,14 @@ def acquire(state: State, plan: Plan, random: Random) -> Batch:
     known = state.calls.working.z.to(random.device)
     n_exploring = round(n * SETTINGS.exploration_shares[ensemble.is_exact or plan.checks_warm_start])
     z = _follow_ups(ensemble.surprise, known, int(n * SETTINGS.most_follow_up_share), random)
+    if ensemble.training_cost:
+        z = torch.cat([z, _near_underestimates(state, int(n * SETTINGS.underestimate_share), random)])
     n_refining = n - n_exploring - len(z)
     z = torch.cat([z, spaced_choice(proposal.pilot.z, _acquisition(proposal), known, n_refining, random)])
 
     n_candidates = max(12 * n_exploring, 256)
     # Far points fall into an unseen region much more often than those that are only just far enough.
-    far = widened(random.normal(n_candidates, state.dim), known.new_tensor(state.design_scales[-1]))
+    far = widened(random.normal(n_candidates, state.dim), known.new_tensor(_far_scale(state, proposal)))
     shell = _shell(proposal, n_candidates, state.dim, random)
     if ensemble.training_cost:
         # Among hundreds of inputs, such points are all alike. The chains show the ways towards the tail.
@@ -49,6 +53,12 @@ def acquire(state: State, plan: Plan, random: Random) -> Batch:
     return Batch(z.cpu(), predicted=state.scaler.inverse(ensemble.predict(z).mean).cpu())
 
 
+def _far_scale(state: State, proposal: FittedProposal) -> float:
+    """A standard deviation at which one draw in 25 would fall into another region like the known tail."""
+    distance = -float(special.ndtri(SETTINGS.missed_share * max(proposal.tail_mass, 1e-300) / 2))
+    return max(state.design_scales[-1], min(distance / 1.75, 2.3))
+
+
 def _along_gradients(state: State, z: Tensor, random: Random) -> Tensor:
     """Points near the threshold that go far in any of the directions which matter to the loss at `z`.
 
@@ -57,8 +67,7 @@ def _along_gradients(state: State, z: Tensor, random: Random) -> Tensor:
     ensemble = state.ensemble
     gradients = torch.nn.functional.normalize(ensemble.gradient(z[:256]), dim=1)
     _, size, directions = torch.linalg.svd(gradients, full_matrices=False)
-    size = size**SETTINGS.gp
-    spread = (SETTINGS.gv * size / size.sum().clamp(min=1e-20)).sqrt()
+    spread = (SETTINGS.active_variance * size / size.sum().clamp(min=1e-20)).sqrt()
     z = random.normal(2 * len(z), state.dim) + (random.normal(2 * len(z), len(spread)) * spread) @ directions
     return z[(ensemble.predict(z).mean + 0.5).abs().topk(len(z) // 8, largest=False).indices]
 
@@ -89,6 +98,19 @@ def _follow_ups(surprise: Tensor, known: Tensor, most: int, random: Random) -> T
     rows = surprise.topk(min(int((surprise > 0).sum()), (most + 2) // 3)).indices.repeat(3)[:most]
     inwards = known[rows] * (0.6 + 0.35 * random.uniform(len(rows), 1))
     return inwards + 0.5 * random.normal(*inwards.shape)
+
+
+def _near_underestimates(state: State, n: int, random: Random) -> Tensor:
+    """Neighbours of the calls near the tail that were predicted furthest too low before they were made."""
+    last = state.calls.working.batches[-1].with_forecasts()
+    if not last or last.predicted is None or last.loss is None:
+        return random.normal(0, state.dim)
+    found, predicted = state.scaler.transform(last.loss), state.scaler.transform(last.predicted)
+    short = (found.clamp(max=3) - predicted) * (found >= min(-2, float(found.quantile(0.7))))
+    parents = last.z[short.topk(min(n // 5, len(short))).indices].to(random.device)
+    z = crank_nicolson(parents.repeat(24, 1), 0.45, random).view(24, len(parents), -1)
+    distance = (state.ensemble.predict(z.flatten(0, 1)).mean.view(24, -1) - 0.5).abs()
+    return z.take_along_dim(distance.topk(5, 0, largest=False).indices[..., None], 0).flatten(0, 1)
 
 
 def _shell(proposal: FittedProposal, n: int, dim: int, random: Random) -> Tensor:

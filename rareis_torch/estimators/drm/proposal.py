@@ -212,7 +212,7 @@ class Search:
         ensemble, trust = self.ensemble, self.effort.trust
         forecast = ensemble.predict_with_noise(points.z)
         # The predicted losses include the noise, or a weak surrogate would put its quantiles too low.
-        noise = min(ensemble.noise, 1e6) * random.normal(len(points.z)).clamp_(-3, 3)
+        noise = ensemble.noise_at(points.z) * random.normal(len(points.z)).clamp_(-3, 3)
         scaled_loss, order = (forecast.mean + noise).double().sort(descending=True)
         influences = [
             InfluenceFunction.of(

@@ -115,8 +115,10 @@ class _Settings:
 
     exploration_shares: tuple[float, float] = (0.3, 0.7)
     """The part of a learning round that seeks other regions: as a rule, and once the tail is known."""
-    gp: float = 1.0
-    gv: float = 40.0
+    active_variance: float = 40.0
+    """A network explores with this much more variance in the directions that matter: 6 deviations in all."""
+    underestimate_share: float = 0.25
+    """A network's few gross errors are most of the final variance, so this part of a round goes near them."""
     most_follow_up_share: float = 0.25
     """Following up surprising losses must leave most of a round for the rest."""
 
