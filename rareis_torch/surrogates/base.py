@@ -178,6 +178,8 @@ class Surrogate(ABC):
         validated: Which points `(n,)` the last fit held out, if it held out only some. The surrogates are
             then compared on those points alone.
         is_differentiable: Whether autograd can follow `predict`'s mean back to `features.z`.
+        is_sequential: Whether it shares its weights over time, so that it learns an event at one step for
+            all.
     """
 
     name: str
@@ -185,6 +187,7 @@ class Surrogate(ABC):
     training_cost = 0.0
     validated: Tensor | None = None
     is_differentiable = False
+    is_sequential = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

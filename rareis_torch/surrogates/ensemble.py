@@ -22,6 +22,7 @@ from rareis_torch.surrogates.base import (
 from rareis_torch.surrogates.censoring import with_floor_removed
 from rareis_torch.surrogates.choice import build
 from rareis_torch.surrogates.features import FeatureMap, Features
+from rareis_torch.surrogates.outputs import OutputSurrogate
 from rareis_torch.surrogates.paths import FEWEST_STEPS
 from rareis_torch.surrogates.scoring import ErrorGrowth, has_skill, shortfall, surprises, tail_errors
 
@@ -89,6 +90,10 @@ class Ensemble:
     @property
     def is_differentiable(self) -> bool:
         return any(surrogate.is_differentiable for surrogate, _ in self._weights)
+
+    @property
+    def is_sequential(self) -> bool:
+        return any(surrogate.is_sequential for surrogate, _ in self._weights)
 
     @property
     def is_exact(self) -> bool:
@@ -291,5 +296,7 @@ def _for_outputs(data: TrainingSet, n_inputs: int, steps: int | None) -> Iterato
 def _tolerated_ratio(surrogate: Surrogate, best: Surrogate, n_calls: int) -> float:
     """How many times the best one's error a surrogate may have, and still be worth another fit."""
     if n_calls < _ENOUGH_TO_JUDGE:
-        return 3 if surrogate.training_cost and n_calls >= _ENOUGH_TO_JUDGE / 2 else math.inf
+        # The outputs of a portfolio hardly vary until the calls reach its tail.
+        is_judged = surrogate.training_cost and not isinstance(surrogate, OutputSurrogate)
+        return 3 if is_judged and n_calls >= _ENOUGH_TO_JUDGE / 2 else math.inf
     return 1.7 if surrogate.training_cost or best.training_cost else 4

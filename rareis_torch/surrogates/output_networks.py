@@ -21,6 +21,7 @@ from rareis_torch.surrogates.training import Training, train_in_updates
 _N_FOLDS = 8
 _MEMORY, _MOST_COARSE_STEPS = 24, 52
 _N_INDICES, _WIDTH = 2, 8
+_MOST_DENSE_INPUTS = 32
 
 
 class _OutputNetwork(OutputSurrogate):
@@ -68,6 +69,7 @@ class History(_OutputNetwork):
     """For outputs that run through the steps of the path, as its inputs do."""
 
     name = "history"
+    is_sequential = True
     training = Training(updates=(450, 300, 1100), rows=32, learning_rate=0.02, weight_decay=0.003)
 
     def _built(self, data: TrainingSet, target: Tensor, random: Random) -> nn.Module:
@@ -119,12 +121,18 @@ class IndexModels(_OutputNetwork):
 
     name = "index_models"
     training = Training(
-        updates=(600, 400, 1200), rows=96, learning_rate=0.07, weight_decay=0.0, rotates=False
+        updates=(400, 300, 1000), rows=96, learning_rate=0.05, weight_decay=0.0, rotates=False
     )
+
+    def _fit(self, data: TrainingSet, target: Tensor, random: Random) -> Tensor:
+        x, trained_on = data.features[standardised_inputs], ~data.folds(_N_FOLDS)[0]
+        self._network = self._network or self._built(data, target.float(), random)
+        if x.shape[1] > _MOST_DENSE_INPUTS:
+            self._network.mask = _selected_inputs(x[trained_on], target[trained_on].float())[:, None]
+        return super()._fit(data, target, random)
 
     def _built(self, data: TrainingSet, target: Tensor, random: Random) -> nn.Module:
         network = _IndexNetworks(data.features[standardised_inputs], target, random)
-        self._indices = network.indices
         self.cost = 0.5 + 4e-5 * network.indices.numel() + 0.005 * _WIDTH * target.shape[1]
         return network
 
@@ -132,10 +140,7 @@ class IndexModels(_OutputNetwork):
         return (features[standardised_inputs],)
 
     def _error(self, residual: Tensor, n_calls: int) -> Tensor:
-        # The square-root lasso, whose penalty suits each output's own noise (Belloni, Chernozhukov and Wang).
-        penalty = 2 * math.sqrt(2 * math.log(self._indices.shape[2] + 1) / n_calls)
-        noise = residual.square().mean(0).add(1e-6).sqrt()
-        return (noise + penalty * noise.detach().clamp(max=1) * self._indices.abs().sum((1, 2))).mean()
+        return residual.square().mean(0).add(1e-6).sqrt().mean()
 
 
 class _IndexNetworks(nn.Module):
@@ -147,10 +152,33 @@ class _IndexNetworks(nn.Module):
         for _ in range(12):
             bend = functional.normalize((target.clamp(-3, 3) * (x @ bend.T)).T @ x, dim=1)
         self.indices = nn.Parameter(torch.stack([slope, 0.5 * bend], 1))
+        self.mask = x.new_ones(1, 1, 1)
         self.hidden = parameter(k, _WIDTH, _N_INDICES + 1, random, 2.0)
-        self.last = parameter(k, 1, _WIDTH + 1, random, 0.3)
+        self.last = parameter(k, 2, _WIDTH + 1, random, 0.3)
+        # A default or a barrier adds a jump to the smooth part. These are its height and log sharpness.
+        self.jump = nn.Parameter(x.new_tensor([1.0, 0.0]).repeat(k, 1)[..., None])
 
     def forward(self, x: Tensor) -> Tensor:
-        index = (self.indices.flatten(0, 1) @ x.T).view(-1, _N_INDICES, len(x))
+        index = ((self.indices * self.mask).flatten(0, 1) @ x.T).view(-1, _N_INDICES, len(x))
         hidden = functional.silu(torch.baddbmm(self.hidden[..., -1:], self.hidden[..., :-1], index))
-        return torch.baddbmm(self.last[..., -1:], self.last[..., :-1], hidden)[:, 0].T
+        smooth, margin = torch.baddbmm(self.last[..., -1:], self.last[..., :-1], hidden).unbind(1)
+        return (smooth + self.jump[:, 0] * ((margin + index[:, 0]) * self.jump[:, 1].exp()).sigmoid()).T
+
+
+def _selected_inputs(x: Tensor, target: Tensor) -> Tensor:
+    """Which of the inputs `(n, d)` each of the outputs `(n, k)` depends on, as a mask `(k, d)`.
+
+    Matching pursuit takes an input or its square while it explains more than chance would among so many.
+    """
+    columns = torch.cat([x, x.square()], 1)
+    columns = functional.normalize(columns - columns.mean(0), dim=0)
+    residual = (target - target.mean(0)).T
+    chosen = torch.zeros(len(residual), columns.shape[1], dtype=torch.bool, device=x.device)
+    least = math.sqrt((2 * math.log(columns.shape[1]) + 4) / len(x))
+    for _ in range(_MOST_DENSE_INPUTS):
+        overlap = residual @ columns
+        best = overlap.abs().argmax(1, keepdim=True)
+        is_clear = overlap.gather(1, best).abs() > least * residual.norm(dim=1, keepdim=True)
+        chosen |= functional.one_hot(best[:, 0], columns.shape[1]).bool() & is_clear
+        residual = residual - overlap.gather(1, best) * is_clear * columns.T[best[:, 0]]
+    return chosen.unflatten(1, (2, -1)).any(1)

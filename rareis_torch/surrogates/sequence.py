@@ -15,6 +15,7 @@ from rareis_torch.surrogates.training import Training
 
 class Sequence(SmallNetworks):
     name = "sequence"
+    is_sequential = True
     training = Training(updates=(300, 200, 600), rows=48, learning_rate=0.025, weight_decay=0.15)
 
     def _built(self, data: TrainingSet, target: Tensor, random: Random) -> Members:

@@ -16,6 +16,7 @@ _N_DECAYS, _N_WAVES, _N_WALKS = 3, 4, 2
 _MEMORY, _N_READOUTS, _WIDTH, _N_STATIC, _N_EMBEDDED = 16, 4, 16, 4, 2
 # The recurrent layer works on at most this many steps, each a mean of several, which bounds its time.
 _MOST_COARSE_STEPS = 52
+_MOST_LEVELS = 32
 
 
 class FilterBank(nn.Module):
@@ -105,7 +106,9 @@ class SequenceNetworks(Members):
         self.readout = parameter(members, _N_READOUTS, n_in + _MEMORY, random)
         self.exposure = parameter(members, _N_READOUTS, _MEMORY + 1, random)
         self.move = parameter(members, _N_READOUTS, n_in, random)
-        n_pooled = 3 * _N_READOUTS + _MEMORY + n_in + n_derived + n_static
+        n_dates = min(max(_MOST_LEVELS // n_series, 2), 8, steps)
+        self._level_dates = [steps * (k + 1) // n_dates - 1 for k in range(n_dates)]
+        n_pooled = n_dates * n_series + 3 * _N_READOUTS + _MEMORY + n_in + n_derived + n_static
         self.hidden = parameter(members, _WIDTH, n_pooled + 1, random)
         self.last = parameter(members, 1, _WIDTH + n_pooled + 1, random, 0.3)
 
@@ -135,7 +138,11 @@ class SequenceNetworks(Members):
         inputs = torch.cat(series, 2).permute(0, 3, 1, 2).contiguous()
 
         pooled = torch.stack([self._recurrent(member, own) for member, own in enumerate(inputs)])
-        pooled = torch.cat([pooled, peaks, static, torch.ones_like(peaks[..., :1])], 2)
+        # Payments often depend on where each series stands on a few dates, such as maturities.
+        levels = path.cumsum(3)[..., self._level_dates].flatten(2).expand(self.n_members, -1, -1) * (
+            1.4 / steps**0.5
+        )
+        pooled = torch.cat([pooled, peaks, levels, static, torch.ones_like(peaks[..., :1])], 2)
         return (torch.cat([functional.silu(pooled @ self.hidden.mT), pooled], 2) @ self.last.mT)[..., 0]
 
     def _coarse(self, path: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ import numpy as np
 import torch
 
 import rareis_torch as rt
+from benchmarks.ablations import ABLATIONS
 from benchmarks.cases import CASES
 from benchmarks.log import Job, Record
 
@@ -37,7 +38,9 @@ PEERS = (
     "ot_line_fast",
 )
 ACTIVE_LEARNING = "ot_active_learning"
-METHODS = (OURS, *WITH_SURROGATE, CRUDE, *PEERS, ACTIVE_LEARNING)
+ABLATED = tuple(f"drm/{name}" for name in ABLATIONS)
+WITH_EFFORT = ("drm@0.25", "drm@4")
+METHODS = (OURS, *WITH_SURROGATE, *WITH_EFFORT, *ABLATED, CRUDE, *PEERS, ACTIVE_LEARNING)
 
 Solver = Callable[[rt.BlackBox], dict[str, Record]]
 
@@ -98,9 +101,15 @@ def _own_solver(job: Job) -> Solver:
 
     def solve(model: rt.BlackBox) -> dict[str, Record]:
         problem = rt.Risk(model, {name: CASES[name].measure for name in task.cases})
-        estimates = rt.estimate(
-            problem, _estimator(job.method), budget=task.budget, rtol=task.rtol, seed=job.seed, progress=False
-        )
+        with ABLATIONS.get(job.method.partition("/")[2], nullcontext)():
+            estimates = rt.estimate(
+                problem,
+                _estimator(job.method),
+                budget=task.budget,
+                rtol=task.rtol,
+                seed=job.seed,
+                progress=False,
+            )
         fields = ("value", "stderr", "ci", "warnings", "diagnostics")
         return {name: {key: getattr(found, key) for key in fields} for name, found in estimates.items()}
 
@@ -116,7 +125,8 @@ def _peer_solver(job: Job) -> Solver:
 
 
 def _estimator(method: str) -> rt.Crude | rt.DRM:
-    return rt.Crude() if method == CRUDE else rt.DRM(method.partition(":")[2] or None)
+    surrogate, effort = method.partition(":")[2] or None, float(method.partition("@")[2] or 1)
+    return rt.Crude() if method == CRUDE else rt.DRM(surrogate, effort=effort)
 
 
 @functools.cache

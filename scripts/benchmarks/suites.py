@@ -44,7 +44,9 @@ SEEDS = {
         "own": Seeds(12, crude=100, peers=12),
         "held_out": Seeds(12, crude=100, peers=12),
         "held_out_small": Seeds(10),
-        "realistic": Seeds(12, crude=200),
+        "realistic": Seeds(8, crude=200, peers=20),
+        "undeclared": Seeds(4),
+        "realistic_held_out": Seeds(8, crude=200, peers=20),
         "cheap": Seeds(4, peers=8),
         "scaling": Seeds(1),
         "curve": Seeds(8, crude=50, peers=8),
@@ -150,6 +152,10 @@ SUITES = {
     "held_out": Suite("Held-out problems", tasks(_group("held_out"), 2_000)),
     "held_out_small": Suite("Held-out problems at a small budget", tasks(_group("held_out"), 200)),
     "realistic": Suite("Models shaped like real ones", tasks(_group("realistic"), 2_000)),
+    "undeclared": Suite("The same without their time series declared", tasks(_group("undeclared"), 2_000)),
+    "realistic_held_out": Suite(
+        "Held-out models shaped like real ones", tasks(_group("realistic_held_out"), 2_000)
+    ),
     "cheap": Suite("Cheap models", tasks(CHEAP_CASES, CHEAP_BUDGET), CHEAP_PEER_BUDGETS),
     "scaling": Suite(
         "Time and memory, each in a fresh process",

@@ -37,12 +37,12 @@ def acquire(state: State, plan: Plan, random: Random) -> Batch:
     # Far points fall into an unseen region much more often than those that are only just far enough.
     far = widened(random.normal(n_candidates, state.dim), known.new_tensor(_far_scale(state, proposal)))
     shell = _shell(proposal, n_candidates, state.dim, random)
-    if ensemble.training_cost:
-        # Among hundreds of inputs, such points are all alike. The chains show the ways towards the tail.
+    if ensemble.is_sequential:
+        # Among hundreds of steps, such points are all alike. The chains show the ways towards the tail.
         check = proposal.check
         on_the_way = check.z[(check.weight < check.weight.max()) | (check.weight == check.weight.min())]
         shell = on_the_way[random.integers(len(on_the_way), n_candidates)]
-        far = _along_gradients(state, shell, random)
+        far = _along_gradients(state, shell, random) if ensemble.is_differentiable else far
     threshold = min(function.threshold for function in proposal.influences)
     for candidates, size in ((far, n_exploring // 2), (shell, (n_exploring + 1) // 2)):
         mean = ensemble.predict(candidates).mean

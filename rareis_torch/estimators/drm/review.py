@@ -142,7 +142,8 @@ def judge_missed_regions(sample: Sample, state: State, measure: Measure, reading
     centre = in_tail @ proposal.pilot.z.double() / in_tail.sum().clamp(min=1e-300)
     # One convex region has its centre beyond the half-space of the same probability. Several pull it in.
     is_scattered = float(centre.norm()) < -0.85 * special.ndtri(influence.mass)
-    if not (is_scattered or ensemble.surprise.any()):
+    # A path has a region for each step at which it can fail, and a sequential surrogate learns them as one.
+    if not ((is_scattered and not ensemble.is_sequential) or ensemble.surprise.any()):
         return
     threshold = proposal.scaler.threshold + proposal.scaler.tail_scale * influence.threshold
     outside = sample.loss <= threshold

@@ -80,7 +80,9 @@ class Schedule:
     def needs_chains(self, sample: Sample, budget: BudgetSlice, state: State) -> bool:
         """Whether the rest of the budget should go to subset simulation on the model."""
         return (
-            self.may_add_rounds and _is_poor(state) and safety_net.falls_short(sample, budget, state.targets)
+            self.may_add_rounds
+            and _is_poor(state, SETTINGS.recovered_noise)
+            and safety_net.falls_short(sample, budget, state.targets)
         )
 
     def _gives_up(self, sample: Sample, n_earlier: int, state: State, is_cautious: bool) -> bool:
@@ -99,15 +101,13 @@ class Schedule:
 def is_lost(state: State, n_calls: int) -> bool:
     """Whether the surrogates are too poor to locate a tail that `n_calls` plain draws would hardly meet."""
     return (
-        _is_poor(state)
+        _is_poor(state, SETTINGS.lost_noise)
         and min(_tail_mass(own, state) for own in state.targets) * n_calls < SETTINGS.rare_calls
     )
 
 
-def _is_poor(state: State) -> bool:
-    return not state.ensemble.has_skill or (
-        state.ensemble.noise > SETTINGS.lost_noise and state.proposal is not None
-    )
+def _is_poor(state: State, noise: float) -> bool:
+    return not state.ensemble.has_skill or (state.ensemble.noise > noise and state.proposal is not None)
 
 
 def _tail_mass(measure: Measure, state: State) -> float:

@@ -155,6 +155,8 @@ class _Settings:
 
     lost_noise: float = 2.0
     """With a larger error, most of a rare tail lies where the surrogates predict the body."""
+    recovered_noise: float = 1.0
+    """The error of such surrogates is itself erratic, so it must fall well below that to be trusted again."""
     rare_calls: float = 5.0
     """A tail is rare if plain draws would put fewer of the final calls in it than this."""
     cautious_part: float = 0.25

@@ -30,6 +30,9 @@ def case(marginals, measure, *, truth, error, outputs=None):
         if outputs is not None:
             several = partial(rt.BlackBox, partial(loss, each=True), rt.Inputs(marginals), **outputs)
             _CASES.append(Case(f"{name}+outputs", "realistic", several, measure, truth, error))
+        if isinstance(marginals[0], rt.TimeSeries):
+            columns = model_of(loss, list(marginals[0].distributions) * marginals[0].steps)
+            _CASES.append(Case(f"{name}+undeclared", "undeclared", columns, measure, truth, error))
         return loss
 
     return register

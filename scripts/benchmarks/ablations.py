@@ -1,0 +1,53 @@
+"""`DRM` with one of its parts taken out, to show what that part is worth."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import torch
+
+from rareis_torch.estimators.drm import final_sample
+from rareis_torch.estimators.drm.settings import SETTINGS, AllocationShares
+from rareis_torch.sampling.stratified import stratified_subsample
+from rareis_torch.surrogates import features
+from rareis_torch.surrogates.ensemble import Ensemble
+
+Ablation = Callable[[], AbstractContextManager[Any]]
+_SURROGATES = ("polynomial", "gaussian_process", "neural", "sequence", "ridge_functions", "deep_sets")
+
+
+def _without_surrogate(name: str) -> AbstractContextManager[Any]:
+    usual = Ensemble._worth_trying
+
+    def others(ensemble: Ensemble, data: Any) -> Iterator[Any]:
+        return (surrogate for surrogate in usual(ensemble, data) if surrogate.name != name)
+
+    return patch.object(Ensemble, "_worth_trying", others)
+
+
+def _unstratified(allocations: list[Any], n: int, random: Any) -> tuple[torch.Tensor, torch.Tensor]:
+    """The same allocation over a shuffled pool, so that a stratum no longer holds like predictions."""
+    order = random.uniform(len(allocations[0].density)).argsort()
+    shuffled = [type(own)(own.share, own.density[order], own.density[order]) for own in allocations]
+    chosen, inclusion = stratified_subsample(shuffled, n, random)
+    return order[chosen], inclusion
+
+
+def _with_settings(**settings: Any) -> AbstractContextManager[Any]:
+    return patch.dict(vars(SETTINGS), settings)
+
+
+_EQUAL = AllocationShares(*[1 / 6] * 6)
+
+ABLATIONS: dict[str, Ablation] = {
+    "no_sums": partial(patch.object, features, "_FEWEST_IN_GROUP", 10**9),
+    **{f"no_{name}": partial(_without_surrogate, name) for name in _SURROGATES},
+    "no_strata": partial(patch.object, final_sample, "stratified_subsample", _unstratified),
+    "equal_shares": partial(_with_settings, step_shares=_EQUAL, curve_shares=_EQUAL),
+    "no_shoulder": partial(_with_settings, most_shoulder_share=0.0),
+    "no_underestimates": partial(_with_settings, underestimate_share=0.0),
+}
