@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -79,7 +80,16 @@ class Outputs:
 
     @property
     def description(self) -> str:
-        return self.rule if isinstance(self.rule, str) else "a function"
+        """The rule's name. A function is known by its values, so that a store can see it change."""
+        if isinstance(self.rule, str):
+            return self.rule
+        sizes = 10.0 ** torch.arange(-4, 12, 0.25, dtype=torch.float64, device="cpu")[:, None]
+        waves = torch.arange(len(sizes) * len(self), dtype=torch.float64, device="cpu").square().sin()
+        try:
+            values = self.combined(sizes * (0.5 + waves.view(len(sizes), -1))).tolist()
+        except Exception:  # A rule may refuse outputs that its model never returns.
+            return "a function"
+        return f"the function {zlib.crc32(' '.join(f'{value:.6g}' for value in values).encode()):08x}"
 
     def combined(self, outputs: Tensor) -> Tensor:
         """From `(n, k)` to `(n,)`. A row with a NaN, as of a failed call, gives NaN."""

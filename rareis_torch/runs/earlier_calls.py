@@ -56,7 +56,7 @@ def from_table(problem: Risk, data: Any) -> Sample:
 def save(path: str | os.PathLike[str], problem: Risk, calls: Sample) -> None:
     if not calls.batches:
         raise ValueError("There is nothing to save yet; call fit or estimate first.")
-    batches = [replace(batch, predicted=None, parts=None, outputs=None).stored() for batch in calls.batches]
+    batches = [replace(batch, predicted=None, parent=None, level=None).stored() for batch in calls.batches]
     _FILE.write(
         path, {"input_names": problem.model.inputs.names, "output": problem.output, "batches": batches}
     )
@@ -77,6 +77,9 @@ def load(path: str | os.PathLike[str], problem: Risk) -> Sample:
         )
     if output != problem.output:
         raise ValueError(f"{path} was saved with output={output!r}, but the problem has {problem.output!r}.")
+    widths = {own.shape[1] for batch in batches for own in (batch.parts, batch.outputs) if own is not None}
+    if widths != {problem.model.n_outputs}:
+        batches = [replace(batch, parts=None, outputs=None) for batch in batches]
     return _usable(problem, batches)
 
 
@@ -104,4 +107,4 @@ def _placed(problem: Risk, batch: Batch) -> Batch:
     )
     rows = torch.from_numpy(kept)
     placed = Batch(torch.from_numpy(z).float(), x=batch.x, loss=batch.loss, failed=batch.failed)
-    return replace(placed, outputs=batch.outputs).rows(rows)
+    return replace(placed, parts=batch.parts, outputs=batch.outputs).rows(rows)

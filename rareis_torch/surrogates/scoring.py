@@ -55,7 +55,7 @@ class ErrorGrowth:
 
     @classmethod
     def fitted(cls, predicted: Tensor, data: TrainingSet) -> ErrorGrowth | None:
-        """The power under which Laplace errors are likeliest, or None if the error hardly grows."""
+        """The power under which Laplace errors are likeliest, or None if it is not significant."""
         weight, miss = _weighted_misses(predicted, data)
         size = _size(data.features).double()
 
@@ -64,8 +64,9 @@ class ErrorGrowth:
                 weight @ size.log()
             )
 
-        power = min((0.0, 0.25, 0.5, 0.75, 1.0), key=deviance)
-        return cls(power, float(weight @ size**power)) if power else None
+        power = min((0.25, 0.5, 0.75, 1.0), key=deviance)
+        is_significant = deviance(0) - deviance(power) > 2 * float(weight @ weight)
+        return cls(power, float(weight @ size**power)) if is_significant else None
 
     def __call__(self, features: Features) -> Tensor:
         return (_size(features) ** self.power / self.mean).clamp(0.3, 4)

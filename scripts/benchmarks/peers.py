@@ -49,8 +49,8 @@ def _event(function: Any, threshold: float) -> Any:
 def _input_map(case_name: str) -> Callable[[np.ndarray], np.ndarray]:
     """Standard normal rows to inputs. SciPy's cost for each call would swamp the point-by-point methods."""
     inputs = CASES[case_name].model().inputs
-    laws = [marginal.law for marginal, _ in inputs.groups]
-    if inputs.copula is not None or inputs.fixed or any(law.discrete for law in laws):
+    is_discrete = any(marginal.steps is not None for marginal, _ in inputs.groups)
+    if inputs.copula is not None or inputs.fixed or is_discrete:
         return inputs.from_normal
     grid = np.linspace(-_TABLE_END, _TABLE_END, 2_001)
     coefficients = CubicSpline(grid, inputs.from_normal(np.repeat(grid[:, None], inputs.dim, 1))).c

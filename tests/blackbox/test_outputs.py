@@ -101,6 +101,26 @@ def test_a_store_keeps_the_outputs_and_refuses_another_rule(tmp_path, counted):
         crude(model.with_settings(combine="min"))
 
 
+def test_a_store_refuses_another_combining_function(tmp_path):
+    settings = {"outputs": 3, "store": tmp_path / "calls.sqlite", "fingerprint": False}
+    model = rt.BlackBox(lambda x: x, INPUTS, combine=lambda y: y.amax(1).clamp(max=50), **settings)
+    assert crude(model).ci == crude(model.with_settings(combine=lambda y: y.clamp(max=50).amax(1))).ci
+    with pytest.raises(ValueError, match="with combine 'the function"):
+        crude(model.with_settings(combine=lambda y: y.amax(1).clamp(max=60)))
+
+
+def test_a_saved_pipeline_keeps_the_outputs_for_a_model_with_as_many(tmp_path):
+    def problem(k):
+        return rt.Risk(rt.BlackBox(lambda x: x[:, :k], INPUTS, outputs=k, combine="max"), ES)
+
+    pipeline = rt.Pipeline(problem(3), rt.DRM("linear", rounds=2), seed=0)
+    pipeline.fit(budget=100)
+    pipeline.save(tmp_path / "fitted.json")
+    for k in 3, 2:
+        loaded = rt.Pipeline.load(tmp_path / "fitted.json", problem(k), rt.DRM(effort=0.1), seed=0)
+        assert ("linear_outputs_tail_error" in loaded.estimate(budget=64).diagnostics) == (k == 3)
+
+
 def test_outputs_can_be_told_as_an_array_or_a_file(tmp_path):
     expected = crude(rt.BlackBox(lambda x: x.max(1), INPUTS)).ci
     for as_file in False, True:

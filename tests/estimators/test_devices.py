@@ -16,6 +16,7 @@ from rareis_torch.models import exit_examples
 from rareis_torch.models.convex_examples import robust_bridge
 
 from support.convex import CONVEX_RUNS
+from support.helpers import Blind
 from support.simulated_gpu import simulated_gpu
 
 
@@ -64,6 +65,13 @@ RUNS = {
         rt.DRM(rounds=2, effort=0.1),
         200,
     ),
+    "drm_portfolio": (risk(14), rt.DRM(["ridge_functions", "deep_sets"], rounds=3, effort=0.1), 200),
+    "drm_sequence": (
+        rt.Risk(rt.BlackBox(lambda x: x.cumsum(1).max(1), path_risk().model.inputs), rt.Exceedance(12)),
+        rt.DRM("sequence", rounds=4, effort=0.1),
+        300,
+    ),
+    "drm_safety_net": (rt.Risk(risk().model, rt.ValueAtRisk(alpha=1e-4)), rt.DRM(Blind()), 400),
     "pivot": (risk(), rt.PivotDRM("linear", pivots=300), 1000),
     "pivot_explored": (risk(), rt.PivotDRM("linear", pivots=300, explore=0.2), 1000),
     "pivot_conditioned": (risk(), rt.PivotDRM("linear", pivots=300, condition_level=0.5), 1000),

@@ -12,7 +12,7 @@ from scipy import stats
 import rareis_torch as rt
 from rareis_torch._utils.random import Random
 from rareis_torch.blackbox.fingerprint import fingerprint_of
-from rareis_torch.surrogates import TrainingSet
+from rareis_torch.surrogates import Forecast, Surrogate, TrainingSet
 from rareis_torch.surrogates.features import FeatureMap
 
 QUICK = ("estimator=crude", "budget=4000")
@@ -50,3 +50,13 @@ def features_at(z, inputs=None):
 
 def training_set(z, scaled_loss, inputs=None):
     return TrainingSet(features_at(z, inputs), scaled_loss.double(), torch.ones(len(z)).double(), True)
+
+
+class Blind(Surrogate):
+    """A surrogate without skill."""
+
+    def fit(self, data, random):
+        return 0 * data.scaled_loss
+
+    def predict(self, features):
+        return Forecast(0 * features.z[:, 0], 0 * features.z[:, 0])

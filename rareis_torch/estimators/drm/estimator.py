@@ -172,6 +172,8 @@ class _Run(Proposer):
         reading.warnings += self._warm_start.warnings
         outcome = review.Outcome.of(sample, measure)
         safety_net.allow_for_few_chains(sample, reading)
+        if is_lost(self._state, len(sample)):
+            safety_net.allow_for_working_tail(sample, measure, reading)
         review.allow_for_luck(outcome, measure, reading)
         review.judge_surprises(outcome, reading)
         review.judge_missed_regions(sample, self._state, measure, reading)

@@ -256,11 +256,13 @@ def _is_reached(measure: Measure, loss: float, mass: float, deepest: float) -> b
 def _seeds(calls: Sample, threshold: float, random: Random) -> Tensor:
     """Points around the nearer half of the tail's calls, which carry its probability, and its largest."""
     z, loss = calls.z[calls.loss > threshold], calls.loss[calls.loss > threshold]
+    if not len(z):
+        return z.to(random.device)
     nearer = z.norm(dim=1).argsort()[: (len(z) + 1) // 2]
-    largest = loss.argsort(descending=True)[:4]
-    centres = z[torch.cat([nearer, largest.repeat(1 + len(nearer) // 16)])].to(random.device)
-    if not len(centres):
-        return centres
+    # One huge loss, as from a rare switch, may carry more of a mean than all the others.
+    excess, largest = (loss - threshold).clamp(max=1e300).topk(min(len(z), 4))
+    largest = largest[random.resample(excess.to(random.device), 4 + len(nearer) // 2).cpu()]
+    centres = z[torch.cat([nearer, largest])].to(random.device)
     centres = centres.repeat(SETTINGS.seed_points // len(centres) + 1, 1)
     noise = random.normal(*centres.shape)
     is_kept = (centres.abs() > 3) | (z.shape[1] <= SETTINGS.most_seeded_inputs)

@@ -17,6 +17,7 @@ from rareis_torch._utils.random import Random
 from rareis_torch.estimators.base import BudgetSlice
 from rareis_torch.estimators.drm.settings import SETTINGS
 from rareis_torch.likelihood_ratio.chain_weights import chain_states, level_of, lineage, lineage_weights
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.sample import Batch, Sample
 from rareis_torch.sampling.metropolis import adapted_step, crank_nicolson
@@ -116,10 +117,16 @@ def allow_for_few_chains(sample: Sample, reading: Reading) -> None:
     variance = SETTINGS.level_variance * sum(
         depth / n_chains[at] for depth, at in zip(depths, levels, strict=True)
     )
-    # An unbiased estimate whose log has this variance lies too low by half of it, on the log scale.
-    centre, half_width = math.log(reading.value) + variance / 2, 2 * math.sqrt(variance)
+    # An unbiased estimate whose log has this variance usually lies too low, by half of it on the log scale.
+    centre, half_width = math.log(reading.value), 2 * math.sqrt(variance)
     low, high = reading.log_ci
-    reading.set_log_ci(min(low, centre - half_width), max(high, min(centre + half_width, 0.0)))
+    reading.set_log_ci(min(low, centre - half_width), max(high, min(centre + variance / 2 + half_width, 0.0)))
+
+
+def allow_for_working_tail(sample: Sample, measure: Measure, reading: Reading) -> None:
+    """Failed calls can be located well enough to hide that the tail of the others was hardly sampled."""
+    if sample.failed.any() and (working := sample.without_failures().weighted()).batches:
+        reading.take_in(measure.read(WeightedLosses.of(working)))
 
 
 def _is_worth_a_level(tail: _Tail, level: float, targets: Sequence[Measure], left: int) -> bool:

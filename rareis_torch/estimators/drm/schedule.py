@@ -93,7 +93,7 @@ class Schedule:
         if len(sample.loss.unique()) == 1:
             return False
         # Plain draws teach as much as another design would, and subset simulation can start from them.
-        return (is_cautious and self.may_add_rounds) or (
+        return (is_cautious and self.may_add_rounds and not sample.failed.any()) or (
             len(sample.batches) > 1 and len(sample) > 100 + 2 * self.dim
         )
 

@@ -77,21 +77,27 @@ def reinsurance(x):
 
 
 _MODELS = [
-    (pension_fund, [rt.TimeSeries([_NORMAL] * 3, steps=30)], rt.ValueAtRisk(level=0.995), 1.0, 0.0),
-    (reservoir, [rt.TimeSeries([stats.gamma(1.5, scale=0.7)], steps=104)], rt.Exceedance(165), 1.0, 0.0),
+    (pension_fund, [rt.TimeSeries([_NORMAL] * 3, steps=30)], rt.ValueAtRisk(level=0.995), 19.7813, 0.018),
+    (
+        reservoir,
+        [rt.TimeSeries([stats.gamma(1.5, scale=0.7)], steps=104)],
+        rt.Exceedance(165),
+        2.961e-4,
+        5.6e-6,
+    ),
     (
         two_storeys,
         [stats.lognorm(0.1), stats.lognorm(0.25), rt.TimeSeries([_NORMAL], steps=120)],
         rt.Exceedance(0.8),
-        1.0,
-        0.0,
+        7.762e-4,
+        8.2e-6,
     ),
     (
         reinsurance,
         [stats.lognorm(0.12), _NORMAL, *[stats.lognorm(0.9)] * 60],
         rt.ExpectedShortfall(level=0.99),
-        1.0,
-        0.0,
+        113.1475,
+        0.043,
     ),
 ]
 

@@ -242,3 +242,11 @@ def test_blocks_that_agree_by_luck_at_a_jump_do_not_give_a_tight_interval():
     reading = Reading(81.0, 1.0, (79.0, 83.0))
     allow_for_luck(outcome, rt.ExpectedShortfall(level=0.95), reading)
     assert reading.stderr == pytest.approx((16 / 6) ** 0.5)
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_rare_switch_with_a_huge_loss_counts_in_the_shortfall(seed):
+    inputs = rt.Inputs([stats.bernoulli(1e-6), *[stats.norm()] * 19])
+    model = rt.BlackBox(lambda x: 1e4 * x[:, 0] + x[:, 1:].sum(1) / 19**0.5, inputs)
+    result = rt.estimate(rt.Risk(model, rt.ExpectedShortfall(level=0.99)), budget=1000, seed=seed)
+    assert result.value == pytest.approx(3.665, abs=0.1)
