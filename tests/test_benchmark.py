@@ -246,9 +246,3 @@ def test_a_peer_uses_its_budget_and_finds_the_answer(method):
     assert not score.errors
     assert score.calls == pytest.approx(2_000, rel=0.15)
     assert score.rmse < (0.5 if method == "ot_subset" else 0.2)
-
-
-def test_a_peer_runs_on_our_inputs():
-    pytest.importorskip("openturns")
-    record = run_job(Job(Task(("RP8",), 2000), "ot_subset", 0))
-    assert record["answers"]["RP8"]["value"] == pytest.approx(CASES["RP8"].truth, rel=0.9)

@@ -56,10 +56,11 @@ def test_failures_among_the_largest_losses_leave_a_useful_interval():
         return np.where(total > 4.25, np.nan, total)
 
     problem = rt.Risk(rt.BlackBox(fn, rt.Inputs.normal(40), on_failure="worst"), rt.Exceedance(3.2))
-    for seed in (0, 1, 4, 9):
-        result = rt.estimate(problem, budget=1000, seed=seed)
-        assert holds(result.ci, 6.87138e-4) and result.ci[1] < 1.1 * 6.87138e-4
-        assert holds(result.diagnostics["failures"]["probability"]["ci"], 1.06885e-5)
+    results = [rt.estimate(problem, budget=1000, seed=seed) for seed in (0, 1, 2, 4, 9)]
+    assert all(holds(result.ci, 6.87138e-4) and result.ci[1] < 1.1 * 6.87138e-4 for result in results)
+    # A run need not meet a failure so far beyond its threshold.
+    failures = [result.diagnostics["failures"] for result in results if result.sample.failed.any()]
+    assert len(failures) >= 4 and all(holds(own["probability"]["ci"], 1.06885e-5) for own in failures)
 
 
 @pytest.mark.slow

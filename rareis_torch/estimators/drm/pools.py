@@ -73,7 +73,7 @@ def _levels(check: CheckSample, depth: float) -> list[float]:
     predicted, order = check.predicted.sort(descending=True)
     survival = check.weight[order].cumsum(0)
     n_levels = int(math.log(max(depth, float(survival[0]))) / -math.log(SPLIT))
-    at = torch.searchsorted(survival, SPLIT ** -torch.arange(1, n_levels + 1).to(survival))
+    at = torch.searchsorted(survival, SPLIT ** -survival.new_tensor(range(1, n_levels + 1)))
     return sorted(set(predicted[at.clamp(max=len(order) - 1)].tolist()))
 
 

@@ -57,7 +57,7 @@ def test_the_influence_moments_are_those_of_quadrature(measure):
 @settings(max_examples=60, derandomize=True, deadline=None)
 @given(st.integers(64, 10**6), st.integers(2, 12), st.integers(1, 500))
 def test_learning_takes_at_most_half_of_a_budget_and_leaves_a_round(budget, rounds, dim):
-    schedule, sample = Schedule(rounds, dim), Sample()
+    schedule, sample = Schedule(rounds, dim, False), Sample()
     while size := schedule.learning_size(sample, BudgetSlice(0, budget), 0):
         sample = sample.extended(Batch(torch.empty(size, 0)))
     assert 1 <= len(sample.batches) < rounds
