@@ -9,6 +9,7 @@
     pools            the check of that proposal, and the pool of candidates that follows from it
     final_sample     the stratified subsample and its weights
     review           checks after the calls, which widen the interval or warn
+    safety_net       subset simulation on the model itself, for a rare tail that no surrogate can locate
     settings         the tuning numbers
 
 `schedule`, `warm_start` and `failed_calls` stand beside that plain path.

@@ -22,7 +22,7 @@ from rareis_torch.surrogates.base import Forecast
 
 
 def acquire(state: State, plan: Plan, random: Random) -> Batch:
-    """A learning round. It follows up surprises, refines the threshold, and explores for other regions."""
+    """A learning round. It follows up errors, refines the threshold, and explores for other regions."""
     proposal, ensemble, n = state.proposal, state.ensemble, plan.n_calls
     assert proposal is not None
     known = state.calls.working.z.to(random.device)

@@ -1,0 +1,1 @@
+ridge_functions: true
