@@ -254,18 +254,19 @@ class Ensemble:
         # Many columns are often a path, also where the user did not say so.
         if not series and n_inputs >= 32 and len(data) >= 200 and may_help("sequence", _POOR_ERROR):
             yield (guess := default("sequence"))
-            # It is so slow that a guess must clearly lead, once it has had the calls to show that.
-            if len(data) >= _ENOUGH_TO_JUDGE and not self._leads_clearly(guess, data):
+            # It is so slow that a guess must keep up at once, and clearly lead from its second fit on.
+            ratio = _CLEAR_LEAD if guess.name in self.errors else 1 / _CLEAR_LEAD
+            if len(data) >= _ENOUGH_TO_JUDGE and not self._is_within(ratio, guess, data):
                 self._members = [member for member in self._members if member.surrogate is not guess]
                 self._dropped.add(id(guess))
 
-    def _leads_clearly(self, surrogate: Surrogate, data: TrainingSet) -> bool:
-        """Whether the surrogate was just fitted, and is clearly the best on the points that it held out."""
+    def _is_within(self, ratio: float, surrogate: Surrogate, data: TrainingSet) -> bool:
+        """Whether the surrogate was just fitted, with under `ratio` times the others' error on its own folds."""
         if not self._members or self._members[-1].surrogate is not surrogate or surrogate.validated is None:
             return False
         held_out = replace(data, relevance=data.relevance * surrogate.validated)
         errors = [tail_errors(member.cross_validated, held_out)[0] for member in self._members[:-1]]
-        return self._members[-1].error < _CLEAR_LEAD * min(errors, default=math.inf)
+        return self._members[-1].error < ratio * min(errors, default=math.inf)
 
     def _try(self, surrogate: Surrogate, data: TrainingSet, random: Random) -> None:
         try:

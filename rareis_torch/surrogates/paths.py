@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from rareis_torch.inputs import Inputs
 from rareis_torch.surrogates.base import TrainingSet
 from rareis_torch.surrogates.features import Features, standardised_inputs
 
@@ -32,7 +34,8 @@ class PathLayout:
         inputs, columns = data.features.map.inputs, data.features.map.random_columns
         declared = [own for own in inputs.series.values() if own[0] not in inputs.fixed]
         if not declared:
-            k = _period(data.features[standardised_inputs][:, columns], data.scaled_loss)
+            values = data.features[standardised_inputs][:, columns]
+            k = _period_of_distributions(inputs) or _period(values, data.scaled_loss)
             n_static = len(columns) % k
             return cls(columns[n_static:].view(-1, k).T, columns[:n_static])
         steps = max(map(len, declared))
@@ -44,6 +47,16 @@ class PathLayout:
         columns = features[standardised_inputs]
         path = columns.index_select(1, self.series.flatten()).view(-1, *self.series.shape)
         return path, columns.index_select(1, self.static)
+
+
+def _period_of_distributions(inputs: Inputs) -> int | None:
+    """The number of series, if nearly all the inputs take their distributions in turn from several."""
+    kind = np.empty(len(inputs.random_columns), int)
+    for number, (_, members) in enumerate(inputs.groups):
+        kind[members] = number
+    periods = range(1, min(_MOST_GUESSED_SERIES, len(kind) // FEWEST_STEPS) + 1)
+    period = next((k for k in periods if (kind[k:] == kind[:-k]).mean() > 0.9), 1)
+    return period if period > 1 else None
 
 
 def _period(columns: Tensor, loss: Tensor) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -47,8 +48,10 @@ def _basis(state: dict[str, Any], side: str, gradient: Tensor) -> Tensor | None:
         state[side] = gradient @ gradient.mT
     state[side].baddbmm_(gradient, gradient.mT, beta=_CURVATURE, alpha=1 - _CURVATURE)
     if state["steps"] % _STEPS_BETWEEN_BASES == 1:
-        state[f"{side}_basis"] = torch.linalg.eigh(state[side].double()).eigenvectors.to(gradient.dtype)
-    return state[f"{side}_basis"]
+        # LAPACK can fail on the many zero eigenvalues of idle units. The last basis then stays.
+        with suppress(torch.linalg.LinAlgError):
+            state[f"{side}_basis"] = torch.linalg.eigh(state[side].double()).eigenvectors.to(gradient.dtype)
+    return state.get(f"{side}_basis")
 
 
 def _between(left: Tensor | None, matrix: Tensor, right: Tensor | None) -> Tensor:

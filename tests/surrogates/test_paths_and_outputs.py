@@ -12,10 +12,11 @@ from rareis_torch.surrogates.base import ModelOutputs
 from rareis_torch.surrogates.ensemble import Ensemble
 from rareis_torch.surrogates.output_networks import History, IndexModels
 from rareis_torch.surrogates.outputs import LinearOutputs
-from rareis_torch.surrogates.paths import PathLayout
+from rareis_torch.surrogates.paths import PathLayout, _period_of_distributions
 from rareis_torch.surrogates.polynomial import Polynomial
 from rareis_torch.surrogates.sequence import Sequence
 from rareis_torch.surrogates.sequence_network import FilterBank
+from rareis_torch.surrogates.soap import Soap
 
 from support.helpers import features_at, stream, training_set
 
@@ -36,6 +37,23 @@ def test_the_number_of_undeclared_series_is_found(k):
     path = z.view(300, 30, k)
     loss = (path[..., 0].cumsum(1) / 5).exp().sum(1)
     assert PathLayout.of(training_set(z, loss)).series.shape == (k, 30)
+
+
+def test_distributions_that_take_turns_show_the_number_of_series():
+    step = [stats.expon(), stats.norm(), stats.norm()]
+    assert _period_of_distributions(rt.Inputs([stats.t(3), *step * 20])) == 3
+    assert _period_of_distributions(rt.Inputs([stats.t(3), *[stats.norm()] * 60])) is None
+
+
+def test_training_goes_on_where_an_eigenbasis_cannot_be_computed(monkeypatch):
+    def fail(matrix):
+        raise torch.linalg.LinAlgError("no convergence")
+
+    monkeypatch.setattr(torch.linalg, "eigh", fail)
+    weights = torch.ones(1, 3, 3, requires_grad=True)
+    weights.sum().backward()
+    Soap([weights]).step()
+    assert weights.detach().numpy() == pytest.approx(0.9)
 
 
 def test_the_filters_are_causal_convolutions():

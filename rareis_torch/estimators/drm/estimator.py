@@ -176,7 +176,8 @@ class _Run(Proposer):
             safety_net.allow_for_working_tail(sample, measure, reading)
         review.allow_for_luck(outcome, measure, reading)
         review.judge_surprises(outcome, reading)
-        review.judge_missed_regions(sample, self._state, measure, reading)
+        if "subset_levels" not in reading.diagnostics:
+            review.judge_missed_regions(sample, self._state, measure, reading)
 
 
 def _choose_without_surrogates(state: State, plan: Plan, random: Random) -> tuple[State, Batch]:
