@@ -23,7 +23,7 @@ class Batch:
     Attributes:
         z: Standard normal coordinates `(n, dim)`, float32.
         log_weight: `(n,)`, float64.
-        block: The block `(n,)` of each point, rising from 0.
+        block: The block `(n,)` of each point, counted from 0. Outside chains, the blocks are in order.
         share: How much the batch counts beside the others. Fixed before it is drawn, so that it adds no bias.
         predicted: The surrogates' forecast `(n,)` of the loss, made before the calls.
         tilt: For `PivotDRM`, the tilt `(n,)` that each point was drawn from.

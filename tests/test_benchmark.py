@@ -11,6 +11,7 @@ from benchmarks import drm
 from benchmarks.__main__ import BENCHMARKS, main
 from benchmarks.cases import CASES
 from benchmarks.log import Job, RunLog, Task
+from benchmarks.markdown import number
 from benchmarks.methods import PEERS, run_job
 from benchmarks.pool import run_in_workers
 from benchmarks.report import report
@@ -246,3 +247,11 @@ def test_a_peer_uses_its_budget_and_finds_the_answer(method):
     assert not score.errors
     assert score.calls == pytest.approx(2_000, rel=0.15)
     assert score.rmse < (0.5 if method == "ot_subset" else 0.2)
+
+
+@pytest.mark.parametrize("method", ["drm/no_strata", "drm/no_polynomial", "drm/equal_shares"])
+def test_an_ablation_changes_the_run_and_is_set_beside_the_usual_one(method):
+    records = [run_job(Job(Task(("RP22",), 100), own, 0)) for own in ("drm", method, "drm")]
+    first, changed, again = (record["answers"]["RP22"]["stderr"] for record in records)
+    assert first == again != changed
+    assert number(changed / first) in dict(summary_rows(Scores(records[:2])))[f"{method} on 1 formulas"]

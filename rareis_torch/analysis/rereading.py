@@ -6,6 +6,7 @@ from typing import Any
 
 from rareis_torch.analysis.calls import Calls
 from rareis_torch.analysis.failures import Failures, counted_loss
+from rareis_torch.analysis.few_chains import allow_for_few_chains
 from rareis_torch.analysis.reach import judge_reach
 from rareis_torch.estimators.drm.review import Outcome, allow_for_luck
 from rareis_torch.measures import Measure, Reading
@@ -33,6 +34,7 @@ def reread(sample: Sample, calls: Calls, measure: Measure, failed: dict[str, Any
         reading = measure.read(calls.losses)
     if not reading.is_exact:
         allow_for_luck(Outcome.of(sample, measure), measure, reading)
+        allow_for_few_chains(sample, calls.losses, measure, reading)
         judge_reach(sample, measure, reading)
         measure.clip_interval(reading, calls.losses)
     if failed:

@@ -36,9 +36,10 @@ class Change:
             _check_same_columns(old, changes)
             given, kept = _marginals(changes), changes.copula
         else:
-            given = {
-                str(name): _marginal(old, str(name), distribution) for name, distribution in changes.items()
-            }
+            given = {}
+            for name, distribution in changes.items():
+                steps = [old.names[column] for column in old.series.get(str(name), ())] or [str(name)]
+                given |= dict.fromkeys(steps, _marginal(old, steps[0], distribution))
             kept = old.copula
         marginals = {}
         for index, (name, before) in enumerate(_marginals(old).items()):

@@ -9,12 +9,14 @@ import numpy as np
 
 from rareis_torch.analysis.calls import Calls
 from rareis_torch.analysis.curves import TailCurve
+from rareis_torch.analysis.few_chains import allow_for_few_chains
 from rareis_torch.analysis.reach import widened_for_reach
 from rareis_torch.analysis.reweighting import Change
 from rareis_torch.inputs.univariate import quiet
 from rareis_torch.likelihood_ratio.diagnostics import effective_sample_size
 from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures import Measure, Reading
+from rareis_torch.sample import Sample
 
 _FEWEST_EFFECTIVE = 30
 # Shares of the tail. Where the weights have no variance, even a small one is the sign of a larger.
@@ -24,7 +26,7 @@ _OUTERMOST = 5
 _LARGEST_INDEX = 0.8
 
 
-def what_if(calls: Calls, measure: Measure, change: Change) -> Reading:
+def what_if(sample: Sample, calls: Calls, measure: Measure, change: Change) -> Reading:
     x, old = calls.column("x"), calls.losses
     log_ratio = change.log_ratio(calls.column("z"), x)
     possible = log_ratio > -np.inf
@@ -37,6 +39,7 @@ def what_if(calls: Calls, measure: Measure, change: Change) -> Reading:
             "Almost none of the calls is possible under the new distributions. Run again with them."
         )
     reading = measure.read(new)
+    allow_for_few_chains(sample, new, measure, reading)
     if not change.names():
         return reading
     is_reached = widened_for_reach(TailCurve(new), measure, reading)

@@ -58,10 +58,14 @@ class Outputs:
             combine = "sum"
         if callable(combine):
             _try_out(combine, len(names))
-        elif not isinstance(combine, str) or (combine in _RULES) == (combine in names):
+        elif isinstance(combine, str) and combine in _RULES and combine in names:
+            raise ValueError(
+                f"combine={combine!r} could mean the rule or the output. Give that output another name."
+            )
+        elif not isinstance(combine, str) or not (combine in _RULES or combine in names):
             raise ValueError(
                 f"combine must be {', '.join(map(repr, _RULES))}, a torch function from (n, {len(names)}) to "
-                f"(n,), or the name of one output ({listed(names)}) that is none of those, not {combine!r}."
+                f"(n,), or the name of one output ({listed(names)}), not {combine!r}."
             )
         return cls(names, combine, is_count)
 
@@ -118,8 +122,12 @@ def _try_out(combine: Callable[[Tensor], Tensor], k: int) -> None:
     # One row more than there are outputs shows a function that reduces over the wrong axis.
     n = 3 + (k == 3)
     need = f"combine must be a torch function from a float64 tensor (n, {k}) to (n,)"
+    outputs = torch.linspace(0.5, 1.5, n * k, dtype=torch.float64, device="cpu").view(n, k)
     try:
-        found = combine(torch.linspace(0.5, 1.5, n * k, dtype=torch.float64, device="cpu").view(n, k))
+        found, reordered = (
+            combine(outputs.clone()),
+            combine(torch.cat([2 * outputs[1:2], outputs[:-1].flip(0)])),
+        )
     except (TypeError, RuntimeError, IndexError, AttributeError, ValueError) as error:
         raise ValueError(f"{need}, but raised: {error}") from error
     if tuple(getattr(found, "shape", ())) not in ((n,), (n, 1)):
@@ -127,3 +135,5 @@ def _try_out(combine: Callable[[Tensor], Tensor], k: int) -> None:
         raise ValueError(
             f"{need}, but returned {getattr(found, 'shape', type(found).__name__)} for {n} rows.{hint}"
         )
+    if not torch.as_tensor(found)[:-1].flip(0).allclose(torch.as_tensor(reordered)[1:], equal_nan=True):
+        raise ValueError(f"{need}, but its result for one row depends on the others. Work along dimension 1.")

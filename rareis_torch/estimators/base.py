@@ -18,11 +18,15 @@ from rareis_torch.sample import Batch, Sample
 
 @dataclass(frozen=True)
 class BudgetSlice:
-    """Leave to take the sample from `start` calls to `stop`, in as many batches as the estimator likes."""
+    """Leave to take the sample from `start` calls to `stop`, in as many batches as the estimator likes.
+
+    `is_asked` says that the user makes the calls and tells their outputs, so that each batch is a chore.
+    """
 
     start: int
     stop: int
     learn_only: bool = False
+    is_asked: bool = False
 
     @property
     def calls(self) -> int:

@@ -77,11 +77,12 @@ def _entry(entry: Any) -> Any:
         if isinstance(entry, Mapping)
         else {}
     )
-    if "steps" not in given and "series" not in given:
+    if not given.keys() & {"steps", "step", "series"}:
         return declared_marginal(entry)
     if "steps" not in given:
         raise ValueError("a time series needs its number of steps, as in steps: 12.")
     steps = _number("steps", given.pop("steps"))
+    steps = int(steps) if float(steps).is_integer() else steps
     if "series" not in given:
         return TimeSeries(declared_marginal(given), steps=steps)  # type: ignore[arg-type]
     series = _keys("A time series", entry, required=("steps", "series"), optional=())["series"]

@@ -16,20 +16,25 @@ from torch import Tensor
 from rareis_torch.sample import Batch, Sample, joined
 
 
-def lineage(sample: Sample) -> Sample:
-    """The sample's last batch that is no step of chains, and the steps that follow it."""
-    first = max(k for k, batch in enumerate(sample.batches) if batch.parent is None)
-    return Sample(sample.batches[first:])
+def lineages(sample: Sample) -> list[Sample]:
+    """Each weighted batch that is no step of chains, with the steps that follow it."""
+    found: list[Sample] = []
+    for batch in sample.batches:
+        if batch.parent is not None:
+            found[-1] = found[-1].extended(batch)
+        elif batch.log_weight is not None:
+            found.append(Sample((batch,)))
+    return found
 
 
 def lineage_weights(calls: Sample) -> Tensor:
-    """The weights `(n,)` with which the calls of a `lineage` stand for the distribution by themselves."""
+    """The weights `(n,)` with which the calls of a lineage stand for the distribution by themselves."""
     total = sum(batch.share for batch in calls.batches)
     return joined(batch.tensors()["log_weight"].exp() * (batch.share / total) for batch in calls.batches)
 
 
 def chain_states(calls: Sample) -> Tensor:
-    """The rows `(n,)` of a `lineage` at which the chains stand after its last step."""
+    """The rows `(n,)` of a lineage at which the chains stand after its last step."""
     step = calls.batches[-1]
     assert step.parent is not None
     rows = torch.arange(len(calls) - len(step), len(calls), device="cpu")
@@ -44,12 +49,12 @@ def with_batch(sample: Sample, batch: Batch) -> Sample:
     """The sample with one more finished batch. A step of chains takes its weights from earlier calls."""
     if batch.parent is None:
         return sample.extended(batch)
-    before, level = lineage(sample), level_of(batch)
+    before, level = lineages(sample)[-1], level_of(batch)
     calls = before.extended(batch)
     weight = torch.nn.functional.pad(lineage_weights(before), (0, len(batch)))
     # The calls that were above the level already count as much as one step.
-    share = 1 / (1 + sum(level_of(own) == level for own in calls.batches))
-    moved = share * weight * _is_above(calls, level)
+    fraction = 1 / (1 + sum(level_of(own) == level for own in calls.batches))
+    moved = fraction * weight * _is_above(calls, level)
     weight = (weight - moved).index_add_(
         0, chain_states(calls), (moved.sum() / len(batch)).expand(len(batch))
     )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from rareis_torch.analysis.calls import Quantity
 from rareis_torch.analysis.curves import Curve
@@ -128,6 +128,7 @@ def tail_path(axes: Axes, mean: np.ndarray, typical: np.ndarray) -> None:
     axes.fill_between(steps, -1.96 * steps**0.5, 1.96 * steps**0.5, color=GREY, alpha=0.15, linewidth=0)
     axes.plot(steps, np.pad(typical, ((0, 0), (1, 0))).T, color=BLUE, alpha=0.35, linewidth=0.8)
     axes.plot(steps, np.append(0, mean), color=ORANGE, linewidth=2)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="Step", ylabel="Sum of the shocks", xlim=(0, len(mean)))
 
 

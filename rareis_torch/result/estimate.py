@@ -203,7 +203,7 @@ class Estimate:
         if "failures" in self.diagnostics and math.isinf(self.value):
             raise ValueError("Failed calls make this measure unbounded, and new weights cannot change that.")
         change = Change.of(self.setup.inputs, {} if inputs is None else inputs, copula)
-        reading = what_if(calls, self._measure, change)
+        reading = what_if(self.sample, calls, self._measure, change)
         reading.diagnostics.update(changed=change.names(), baseline=self.value)
         setup = Setup(self._measure, facts=self.setup.facts)
         return self._derived(reading, sample=Sample(), problem=None, key=None, _saved_setup=setup)

@@ -125,7 +125,7 @@ class Checkpoint:
         pending = PendingBatch(
             Batch(share=facts["share"], **{name: torch.from_numpy(a) for name, a in stored.arrays.items()}),
             self._problem,
-            BudgetSlice(facts["start"], facts["stop"], facts["learn_only"]),
+            BudgetSlice(facts["start"], facts["stop"], facts["learn_only"], facts.get("is_asked", False)),
             Purpose(facts["estimator"], tuple(facts["measures"])),
             x,
             stored.outputs,

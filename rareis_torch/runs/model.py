@@ -6,6 +6,7 @@ import math
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -15,6 +16,7 @@ from torch import Tensor
 
 from rareis_torch._utils.torch_settings import usual_torch_settings
 from rareis_torch.analysis.failures import Failures, counted_loss, with_failures_as
+from rareis_torch.analysis.few_chains import allow_for_few_chains
 from rareis_torch.analysis.reach import judge_reach
 from rareis_torch.errors import ModelError
 from rareis_torch.estimators.base import BudgetSlice, ModelEstimator, Proposer
@@ -325,7 +327,7 @@ class ModelRun(Run):
             if purpose == self._purpose or (is_last and number):
                 # The budget slice of another estimator's batch may not fit this one's plan.
                 start = budget_slice.start if purpose.estimator == self._purpose.estimator else 1
-                self._proposed(number, BudgetSlice(start, budget_slice.stop, budget_slice.learn_only))
+                self._proposed(number, replace(budget_slice, start=start))
 
     def _call_model(self, pending: PendingBatch, bar: Progress) -> None:
         block = pending.batch.block
@@ -359,7 +361,9 @@ class ModelRun(Run):
         aimed_at = [done.purpose.measures for done in self._finished if not done.budget_slice.learn_only]
         if self.estimator.learns and not all(repr(measure) in measures for measures in aimed_at):
             judge_reach(self.sample, measure, reading)
-        measure.clip_interval(reading, WeightedLosses.of(self.sample))
+        losses = WeightedLosses.of(self.sample)
+        allow_for_few_chains(self.sample, losses, measure, reading)
+        measure.clip_interval(reading, losses)
         if self._checkpoint is not None:
             self._checkpoint.remember(question, reading)
         return reading

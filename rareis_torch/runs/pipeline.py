@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import os
 import time
@@ -345,7 +346,9 @@ class Pipeline:
         run = self._model_run()
         run.open_batch()
         budget_slice = run.begun_slice() if stop is None else self._schedule.next_slice(stop, stop)
-        return None if budget_slice is None else run.next_batch(budget_slice)
+        return (
+            None if budget_slice is None else run.next_batch(dataclasses.replace(budget_slice, is_asked=True))
+        )
 
     @contextmanager
     def _working(self) -> Iterator[None]:

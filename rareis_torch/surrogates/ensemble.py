@@ -261,7 +261,7 @@ class Ensemble:
                 self._dropped.add(id(guess))
 
     def _is_within(self, ratio: float, surrogate: Surrogate, data: TrainingSet) -> bool:
-        """Whether the surrogate was just fitted, with under `ratio` times the others' error on its own folds."""
+        """Whether the surrogate was just fitted, and errs under `ratio` times as much as the others."""
         if not self._members or self._members[-1].surrogate is not surrogate or surrogate.validated is None:
             return False
         held_out = replace(data, relevance=data.relevance * surrogate.validated)

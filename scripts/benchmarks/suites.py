@@ -70,6 +70,16 @@ CHEAP_PEER_BUDGETS = {
 }
 # All have normal inputs, whose map costs the point-by-point peers next to nothing.
 CHEAP_CASES = ("RP22", "RP33", "RP53", "RP111", "four_branch")
+ABLATION_CASES = (
+    *(
+        "with_profits:es99",
+        "annuity_guarantee:es99",
+        "option_book:es99",
+        "loan_book:var99.9",
+        "student_defaults",
+    ),
+    *("RP14", "RP53", "four_branch", "rotated_ridge", "cliff:es99", "lognormal_sum:es99", "alm:var99.5"),
+)
 CURVE_CASES = ("RP8", "four_branch", "lognormal_sum:es99")
 CURVE_BUDGETS = (200, 600, 2_000, 6_000, 20_000)
 FINANCE_BUDGETS = {
@@ -156,6 +166,7 @@ SUITES = {
     "realistic_held_out": Suite(
         "Held-out models shaped like real ones", tasks(_group("realistic_held_out"), 2_000)
     ),
+    "ablation": Suite("Problems for the ablation", tasks(ABLATION_CASES, 2_000)),
     "cheap": Suite("Cheap models", tasks(CHEAP_CASES, CHEAP_BUDGET), CHEAP_PEER_BUDGETS),
     "scaling": Suite(
         "Time and memory, each in a fresh process",

@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.cases import CASES
 from benchmarks.log import Task
 from benchmarks.markdown import number, percent, share
-from benchmarks.methods import CRUDE, OURS
+from benchmarks.methods import ABLATED, CRUDE, OURS, WITH_EFFORT
 from benchmarks.scores import Score, Scores, significantly_under_90
 from benchmarks.suites import SUITES, scaling_task
 
@@ -32,7 +32,19 @@ class Row(NamedTuple):
 
 
 def summary_rows(scores: Scores) -> Iterator[Row]:
-    for rows in (_reliability, _smooth, _own, _finance, _table_1, _coverage, _time, _cheap, _scaling):
+    for rows in (
+        _realistic,
+        _reliability,
+        _smooth,
+        _own,
+        _finance,
+        _table_1,
+        _coverage,
+        _time,
+        _cheap,
+        _scaling,
+        _ablations,
+    ):
         yield from rows(scores)
 
 
@@ -65,6 +77,45 @@ def _against_peers(scores: Scores, ours: list[Score], title: str) -> Iterator[Ro
         gain = np.median([ratio(best, rmse) for rmse, best in pairs])
         figures = f"median {percent(np.median(theirs))}, geometric mean {percent(_geometric_mean(theirs))}"
         yield Row(f"{title}: best OpenTURNS RMSE", f"{figures}; over ours, median {number(gain)}")
+
+
+def _realistic(scores: Scores) -> Iterator[Row]:
+    for suite in ("realistic", "undeclared", "realistic_held_out"):
+        if ours := _ours(scores, suite):
+            covered, runs = _pooled_coverage(ours)
+            yield Row(f"{SUITES[suite].title}: coverage", share(covered, runs))
+            yield Row(f"{SUITES[suite].title}: runs that warn", share(sum(own.warned for own in ours), runs))
+
+
+def _ablations(scores: Scores) -> Iterator[Row]:
+    """Stated errors are compared seed by seed, since an RMSE would need far more runs."""
+    for method in (*ABLATED, *WITH_EFFORT):
+        for is_realistic, title in (True, "realistic models"), (False, "formulas"):
+            own = [
+                s
+                for s in scores
+                if s.method == method and (CASES[s.case].group == "realistic") == is_realistic
+            ]
+            pairs = {score.case: _paired(score, scores.get(score.task, score.case, OURS)) for score in own}
+            if pairs := {case: found for case, found in pairs.items() if found}:
+                errors = {case: _geometric_mean(error for error, _ in found) for case, found in pairs.items()}
+                seconds = _geometric_mean(seconds for found in pairs.values() for _, seconds in found)
+                worst = max(errors, key=errors.__getitem__)
+                figures = (
+                    f"stated error × {number(_geometric_mean(errors.values()))}, "
+                    f"at most × {number(errors[worst])} ({worst}); time × {number(seconds)}"
+                )
+                yield Row(f"{method} on {len(pairs)} {title}", figures)
+
+
+def _paired(changed: Score, usual: Score) -> list[tuple[float, float]]:
+    """For each seed that both have, the ratios of the stated errors and of the seconds."""
+
+    def by_seed(score: Score) -> dict[int, tuple[float, float]]:
+        return {run["seed"]: (run["answers"][score.case]["stderr"], run["seconds"]) for run in score.runs}
+
+    new, old = by_seed(changed), by_seed(usual)
+    return [(ratio(new[k][0], old[k][0]), ratio(new[k][1], old[k][1])) for k in new if k in old]
 
 
 def _reliability(scores: Scores) -> Iterator[Row]:

@@ -287,3 +287,16 @@ def test_questions_without_an_answer_say_why(aimed):
             question()
     with pytest.warns(rt.EstimateWarning, match="effective calls describe"):
         plain.read(rt.Exceedance(1.5)).drivers()
+
+
+def test_what_if_takes_the_name_of_a_time_series():
+    inputs = rt.Inputs({"claim": rt.TimeSeries(stats.norm(), steps=3), "other": stats.norm()})
+    result = rt.estimate(
+        rt.Risk(rt.BlackBox(lambda x: x.sum(1), inputs), rt.Exceedance(2)), rt.Crude(), seed=0
+    )
+    new = stats.norm(0.1)
+    assert (
+        result.what_if({"claim": new}).ci
+        == result.what_if({f"claim_{k}": new for k in (1, 2, 3)}).ci
+        != result.ci
+    )

@@ -65,7 +65,7 @@ def test_a_call_with_one_missing_output_fails_whatever_the_rule():
     [
         ({"outputs": 3}, "combine must be 'sum', 'max'"),
         ({"outputs": ["a", "b"], "combine": "c"}, "a, b|a and b"),
-        ({"outputs": ["max", "min"], "combine": "max"}, "none of those"),
+        ({"outputs": ["max", "min"], "combine": "max"}, "could mean the rule or the output"),
         ({"combine": "max"}, "needs outputs="),
         ({"parts": ["a", "b"], "combine": "max"}, "parts are outputs that add up"),
         ({"outputs": ["a", "a"], "combine": "max"}, "different names"),
@@ -99,6 +99,11 @@ def test_a_store_keeps_the_outputs_and_refuses_another_rule(tmp_path, counted):
         assert [row["output_3"] == row["x2"] for row in csv.DictReader(file)] == [True] * 64
     with pytest.raises(ValueError, match="combine 'max'"):
         crude(model.with_settings(combine="min"))
+
+
+def test_a_rule_that_mixes_calls_is_refused():
+    with pytest.raises(ValueError, match="one row depends on the others"):
+        rt.BlackBox(lambda x: x, INPUTS, outputs=3, combine=lambda y: y.cumsum(0).amax(1))
 
 
 def test_a_store_refuses_another_combining_function(tmp_path):

@@ -74,3 +74,10 @@ def test_the_error_grows_with_the_inputs_only_where_it_does():
     factor = ErrorGrowth.fitted(noise * largest, data)(features)
     assert factor[largest > 6].mean() > 2.5 * factor[largest < 2].mean()
     assert factor.mean() == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.slow
+def test_a_network_copes_with_very_small_rounds():
+    problem = rt.Risk(rt.BlackBox(lambda x: x.sum(1), rt.Inputs.normal(3)), rt.Exceedance(4))
+    result = rt.estimate(problem, rt.DRM("ridge_functions", effort=0.1), budget=120, seed=0)
+    assert result.ci[0] < stats.norm.sf(4 / 3**0.5) < result.ci[1]

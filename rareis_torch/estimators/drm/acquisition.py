@@ -29,7 +29,8 @@ def acquire(state: State, plan: Plan, random: Random) -> Batch:
     n_exploring = round(n * SETTINGS.exploration_shares[ensemble.is_exact or plan.checks_warm_start])
     z = _follow_ups(ensemble.surprise, known, int(n * SETTINGS.most_follow_up_share), random)
     if ensemble.training_cost:
-        z = torch.cat([z, _near_underestimates(state, int(n * SETTINGS.underestimate_share), random)])
+        n_near = min(int(n * SETTINGS.underestimate_share), n - n_exploring - len(z))
+        z = torch.cat([z, _near_underestimates(state, n_near, random)])
     n_refining = n - n_exploring - len(z)
     z = torch.cat([z, spaced_choice(proposal.pilot.z, _acquisition(proposal), known, n_refining, random)])
 
@@ -103,11 +104,12 @@ def _follow_ups(surprise: Tensor, known: Tensor, most: int, random: Random) -> T
 def _near_underestimates(state: State, n: int, random: Random) -> Tensor:
     """Neighbours of the calls near the tail that were predicted furthest too low before they were made."""
     last = state.calls.working.batches[-1].with_forecasts()
-    if not last or last.predicted is None or last.loss is None:
+    if n < 5 or not last or last.predicted is None or last.loss is None:
         return random.normal(0, state.dim)
     found, predicted = state.scaler.transform(last.loss), state.scaler.transform(last.predicted)
     short = (found.clamp(max=3) - predicted) * (found >= min(-2, float(found.quantile(0.7))))
     parents = last.z[short.topk(min(n // 5, len(short))).indices].to(random.device)
+    # Of 24 neighbours of each, the 5 that are predicted nearest to the tail's start are taken.
     z = crank_nicolson(parents.repeat(24, 1), 0.45, random).view(24, len(parents), -1)
     distance = (state.ensemble.predict(z.flatten(0, 1)).mean.view(24, -1) - 0.5).abs()
     return z.take_along_dim(distance.topk(5, 0, largest=False).indices[..., None], 0).flatten(0, 1)

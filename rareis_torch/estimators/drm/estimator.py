@@ -69,7 +69,7 @@ class DRM(ModelEstimator):
             function or a `BlackBox`), an instance of your own `Surrogate` class, or a list of these. By
             default, cheap surrogates are tried first, and dearer ones join while the error stays large.
         rounds: The most batches of model calls that one budget is spent in, the final sample included. The
-            least is 2. If it is not given, there are 5, or some dozens where the model runs in this process
+            least is 2. If it is not given, there are 5, or some dozens where we call the model ourselves
             and no surrogate can locate its tail.
         effort: A factor, from 0.1 to 100, on the estimator's own work: the training of networks, the search
             of the surrogates and the pool of candidates. Raise it where model calls take minutes.
@@ -81,9 +81,9 @@ class DRM(ModelEstimator):
         self.choices = checked_choices(surrogate)
         self.rounds = SETTINGS.rounds if rounds is None else whole_number("rounds", rounds, 2)
         self.may_add_rounds = rounds is None
-        self.effort = positive_number("effort", effort)
-        if not 0.1 <= self.effort <= 100:
+        if isinstance(effort, (int, float)) and not 0.1 <= effort <= 100:
             raise ValueError(f"effort must lie between 0.1 and 100, not {effort!r}.")
+        self.effort = positive_number("effort", effort)
 
     def __repr__(self) -> str:
         settings = [f"surrogate={described(self.choices)}"] * bool(self.choices)
@@ -107,15 +107,14 @@ class _Run(Proposer):
         check_choices(drm.choices, features)
         state = State.initial(tuple(problem.measures.values()), drm.choices, features, drm.effort)
         self._state = replace(state, loss_of=problem.loss_of)
-        runs_here = problem.model.fn is not None
-        self._schedule = Schedule(drm.rounds, problem.model.inputs.dim, drm.may_add_rounds and runs_here)
+        self._schedule = Schedule(drm.rounds, problem.model.inputs.dim, drm.may_add_rounds)
         self._pool_source = pool_source
         self._warm_start = WarmStart()
         self._failure_model = FailureModel(features, drm.effort)
 
     def _step(self, state: State, sample: Sample, budget: BudgetSlice, random: Random) -> tuple[State, Batch]:
         """One round: learn from the calls so far, and choose the next ones."""
-        if safety_net.is_under_way(sample, budget):
+        if self._schedule.allows_chains(budget) and safety_net.is_under_way(sample, budget):
             return state, safety_net.chain_step(state.targets, sample, budget, random)
         calls = self._warm_start.training_calls(sample)
         n_learning = self._schedule.learning_size(sample, budget, len(self._warm_start))
@@ -160,9 +159,9 @@ class _Run(Proposer):
                 self._failure_model.drop(failure)
         # A later sample counts for more, since its surrogates have learnt from more calls.
         share = len(batch) * len(self._state.calls.all) ** 0.5
-        if batch.parent is not None or is_lost(self._state, budget.stop - len(sample)):
+        if is_lost(self._state, budget.stop - len(sample)):
             share *= SETTINGS.cautious_share
-        return replace(batch, share=share) if batch.n_blocks or batch.parent is not None else batch
+        return replace(batch, share=share) if batch.n_blocks else batch
 
     def warm_start(self, earlier: Sample) -> None:
         self._warm_start.use(earlier)
@@ -171,12 +170,12 @@ class _Run(Proposer):
         review.report_surrogates(self._state.ensemble, reading)
         reading.warnings += self._warm_start.warnings
         outcome = review.Outcome.of(sample, measure)
-        safety_net.allow_for_few_chains(sample, reading)
-        if is_lost(self._state, len(sample)):
-            safety_net.allow_for_working_tail(sample, measure, reading)
         review.allow_for_luck(outcome, measure, reading)
         review.judge_surprises(outcome, reading)
-        if "subset_levels" not in reading.diagnostics:
+        has_chains = any(batch.parent is not None for batch in sample.batches)
+        if has_chains or is_lost(self._state, len(sample)):
+            safety_net.review(sample, measure, reading, self._schedule.may_add_rounds)
+        if not has_chains:
             review.judge_missed_regions(sample, self._state, measure, reading)
 
 

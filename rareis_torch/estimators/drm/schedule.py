@@ -48,10 +48,12 @@ class Schedule:
         n_learning = self.learning_size(sample, budget, n_earlier)
         n = budget.next_batch_size(sample, self.dim, SETTINGS.most_values_per_batch)
         is_cautious = not budget.learn_only and is_lost(state, n)
-        if n_learning and (budget.learn_only or not self._gives_up(sample, n_earlier, state, is_cautious)):
+        if n_learning and (
+            budget.learn_only or not self._gives_up(sample, budget, n_earlier, state, is_cautious)
+        ):
             return Plan(False, [n_learning], checks_warm_start=n_earlier > 0)
         has_begun = len(sample) > budget.start and sample.batches[-1].n_blocks
-        if is_cautious and not has_begun and (n_learning or self.may_add_rounds):
+        if is_cautious and not has_begun and (n_learning or self.allows_chains(budget)):
             # Its outcome decides how the rest of the budget is spent.
             n = n if n < 4 * SETTINGS.least_budget else round(SETTINGS.cautious_part * n)
         fewest, most = SETTINGS.blocks
@@ -77,25 +79,31 @@ class Schedule:
             return round(total * SETTINGS.initial_share)
         return max(math.ceil((budget.start + total - len(sample)) / rounds_left), 0)
 
+    def allows_chains(self, budget: BudgetSlice) -> bool:
+        return self.may_add_rounds and not budget.is_asked
+
     def needs_chains(self, sample: Sample, budget: BudgetSlice, state: State) -> bool:
         """Whether the rest of the budget should go to subset simulation on the model."""
         return (
-            self.may_add_rounds
+            self.allows_chains(budget)
             and _is_poor(state, SETTINGS.recovered_noise)
             and safety_net.falls_short(sample, budget, state.targets)
         )
 
-    def _gives_up(self, sample: Sample, n_earlier: int, state: State, is_cautious: bool) -> bool:
+    def _gives_up(
+        self, sample: Sample, budget: BudgetSlice, n_earlier: int, state: State, is_cautious: bool
+    ) -> bool:
         """Whether poor surrogates have had learning calls enough. They still learn from weighted calls."""
         if state.ensemble.has_skill:
+            # A cautious sample takes the place of the last learning round, but of neither of the first two.
             return is_cautious and len(sample.batches) == max(self.rounds - 2, 2) and not n_earlier
-        # A constant loss may yet show a tail.
-        if len(sample.loss.unique()) == 1:
+        if not sample.batches or len(sample.loss.unique()) == 1:
+            # A constant loss may yet show a tail.
             return False
-        # Plain draws teach as much as another design would, and subset simulation can start from them.
-        return (is_cautious and self.may_add_rounds and not sample.failed.any()) or (
-            len(sample.batches) > 1 and len(sample) > 100 + 2 * self.dim
-        )
+        if is_cautious and self.allows_chains(budget) and not sample.failed.any():
+            # Plain draws teach as much as another design would, and subset simulation can start from them.
+            return True
+        return len(sample.batches) > 1 and len(sample) > 100 + 2 * self.dim
 
 
 def is_lost(state: State, n_calls: int) -> bool:

@@ -1,4 +1,4 @@
-"""The tuning numbers of `DRM`. They decide how precise an answer is, and none can bias it.
+"""The tuning numbers of `DRM`. They decide how precise an answer is, and not what it estimates.
 
 Distances between losses are in tail scales, and those between points in standard normal deviations.
 """
@@ -171,8 +171,14 @@ class _Settings:
     """The chains start from the highest level whose probability is known to about 20%."""
     chain_steps: int = 8
     """One call in five passes a level, so these steps about restore the number of points."""
-    level_variance: float = 2.0
-    """The variance of the log probability that one chain leaves, for each factor e of rarity."""
+    fewest_chains: int = 12
+    """With fewer, the levels are spaced further apart instead."""
+    least_passing: float = 0.05
+    """A level that fewer points pass would rest on one or two of them."""
+    most_planned_levels: int = 10
+    """From afar, a threshold's depth is too rough a guess to save calls for more."""
+    first_step: float = 0.6
+    """About a third of such Crank-Nicolson moves stay above a first level."""
 
     assumed_drift: float = 0.7
     """How far a model may have moved since the calls of a warm start, until new calls tell."""

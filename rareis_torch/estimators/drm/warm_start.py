@@ -8,7 +8,8 @@ from rareis_torch.sample import Batch, Sample
 
 _SET_ASIDE = (
     "The model disagrees with the earlier calls, so they were set aside and it was learnt anew. "
-    "The answer stands, but check that those calls are of this model, in the same units."
+    "The answer stands. Either those calls miss a region of the tail, or they are of another model or in "
+    "other units."
 )
 
 

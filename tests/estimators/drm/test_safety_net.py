@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import rareis_torch as rt
-from rareis_torch.likelihood_ratio.chain_weights import lineage, lineage_weights, with_batch
+from rareis_torch.likelihood_ratio.chain_weights import lineage_weights, with_batch
 from rareis_torch.likelihood_ratio.weighted_losses import pooled_log_weight
 from rareis_torch.sample import Batch, Sample
 
@@ -45,7 +45,7 @@ def step(parents, level, losses):
 def test_a_step_shares_the_weight_above_its_level_with_the_calls_before_it():
     sample = with_batch(Sample((first_batch([0, 1, 2, 3]),)), step([2, 3], 1.5, [5, 0]))
     # The first chain moves. The second is rejected, so its parent counts again.
-    assert lineage_weights(lineage(sample)).tolist() == pytest.approx([2 / 8, 2 / 8, 1 / 8, 2 / 8, 1 / 8, 0])
+    assert lineage_weights(sample).tolist() == pytest.approx([2 / 8, 2 / 8, 1 / 8, 2 / 8, 1 / 8, 0])
     assert sample.batches[1].block.tolist() == [0, 1]
 
 
@@ -79,17 +79,23 @@ def test_subset_simulation_is_about_unbiased_and_its_intervals_hold(measure, tru
 
 
 @pytest.mark.slow
-def test_the_interval_allows_for_a_tail_that_descends_from_one_ancestor():
-    results = [run(rt.Exceedance(6), seed) for seed in range(12)]
-    assert sum(result.ci[0] <= stats.norm.sf(6) <= result.ci[1] for result in results) >= 11
-    assert np.median([result.ci[1] for result in results]) < 1e-5
+def test_every_interval_allows_for_a_tail_that_descends_from_one_ancestor():
+    alpha, held = stats.norm.sf(5.5), []
+    for seed in range(12):
+        result = run(rt.ExpectedShortfall(alpha=alpha), seed)
+        assert result.what_if({}).stderr >= 0.99 * result.stderr
+        assert any("rests on subset simulation" in text for text in result.warnings)
+        pairs = (result.ci, stats.norm.pdf(5.5) / alpha), (result.read(rt.Exceedance(5.5)).ci, alpha)
+        held.append([low <= truth <= high for (low, high), truth in pairs])
+        assert result.ci[1] - result.ci[0] < 2
+    assert np.sum(held, 0).min() >= 11
 
 
 def test_given_rounds_are_kept_and_the_interval_widens_instead():
     result = run(rt.Exceedance(5), rounds=5)
     assert len(result.sample.batches) <= 5
     assert result.ci[0] <= stats.norm.sf(5) <= result.ci[1]
-    assert result.warnings
+    assert any("Leave rounds unset" in text for text in result.warnings)
 
 
 def test_a_common_tail_needs_no_chains():
@@ -100,7 +106,7 @@ def test_a_run_that_stops_among_the_chains_resumes_to_the_same_answer(tmp_path):
     made = []
 
     def loss(x):
-        if len(made) == 9 and not (tmp_path / "mended").exists():
+        if sum(made) > 800 and not (tmp_path / "mended").exists():
             raise KeyboardInterrupt
         made.append(len(x))
         return linear(x)
@@ -134,3 +140,41 @@ def test_a_further_budget_adds_to_the_chains(tmp_path):
     assert result.n_calls == 2000
     assert result.ci[0] < stats.norm.sf(3.7) < result.ci[1] < 20 * result.value
     result.report(tmp_path / "report.html")
+
+
+def test_asked_calls_stay_in_few_rounds():
+    pipeline = rt.Pipeline(rt.Risk(rt.BlackBox(linear, INPUTS), rt.Exceedance(3.7)), rt.DRM(Blind()), seed=0)
+    while (x := pipeline.ask(budget=1000)) is not None:
+        pipeline.tell(linear(x))
+    assert len(pipeline.sample.batches) <= 5
+
+
+def test_a_warm_start_without_skill_goes_on():
+    x = INPUTS.sample(100, seed=0)
+    pipeline = rt.Pipeline(rt.Risk(rt.BlackBox(linear, INPUTS), rt.Exceedance(3.7)), rt.DRM(Blind()), seed=0)
+    low, high = pipeline.fit(data=(x, linear(x))).estimate(budget=1000).ci
+    assert low < stats.norm.sf(3.7) < high
+
+
+def test_losses_of_minus_infinity_give_finite_levels():
+    result = run(rt.Exceedance(3.7), 1, 800, lambda x: np.where(linear(x) < 2, -np.inf, linear(x)))
+    assert result.diagnostics["subset_levels"] and result.ci[0] < stats.norm.sf(3.7) < result.ci[1]
+
+
+@pytest.mark.parametrize(("threshold", "rounds"), [(3.8, None), (3.7, 5)])
+def test_a_run_that_stopped_among_the_chains_goes_on_with_other_settings(tmp_path, threshold, rounds):
+    batches = []
+
+    def loss(x):
+        batches.append(len(x))
+        if sum(batches) > 800 and not (tmp_path / "mended").exists():
+            raise KeyboardInterrupt
+        return linear(x)
+
+    settings = {"loss": loss, "store": tmp_path / "calls.sqlite", "version": "1"}
+    with pytest.raises(KeyboardInterrupt):
+        run(rt.Exceedance(3.7), **settings)
+    (tmp_path / "mended").touch()
+    result = run(rt.Exceedance(threshold), rounds=rounds, **settings)
+    assert result.ci[0] < stats.norm.sf(threshold) < result.ci[1]
+    assert (len(result.sample.batches) < 15) == (rounds is not None)
