@@ -47,8 +47,10 @@ class _Tail:
         return float(self.loss[min(int(torch.searchsorted(self.survival, mass)), len(self.loss) - 1)])
 
     def size_in_tail(self, measure: Measure) -> float:
+        """The tail's weight in usual weights of the largest losses, since a few light calls prove little."""
         n = int((self.loss >= measure.tail_start(self.quantile)).sum())
-        return float(self.effective_size[n - 1]) if n else 0.0
+        last = min(max(n, round(SETTINGS.first_level_size)), len(self.loss)) - 1
+        return float(self.survival[n - 1] / self.survival[last] * self.effective_size[last]) if n else 0.0
 
     def below_the_top(self, level: float) -> float:
         """The level, lowered if need be so that some call lies above it."""
