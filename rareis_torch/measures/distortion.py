@@ -25,6 +25,7 @@ from rareis_torch.measures.heavy_tail import judge_tail
 from rareis_torch.measures.value_at_risk import ValueAtRisk
 
 _FEWEST_TO_HOLD_THE_TAIL = 4
+_HEAVY_SHARE = 0.1
 
 
 class DistortionMeasure(QuantileMeasure):
@@ -68,6 +69,7 @@ class DistortionMeasure(QuantileMeasure):
             reading.warn_of_constant_loss(losses)
         _allow_for_thin_tail(reading, losses, self.alpha)
         self._allow_for_coarse_tail(reading, tail)
+        self._allow_for_heavy_point(reading, losses)
         judge_tail(reading, losses, self.distort, self.alpha)
         self.clip_interval(reading, losses)
         return reading
@@ -95,6 +97,20 @@ class DistortionMeasure(QuantileMeasure):
             if raised - reading.value > 2 * (reading.ci[1] - reading.value):
                 reading.ci = (reading.ci[0], raised)
                 reading.warn_of_few_points(size)
+
+    def _allow_for_heavy_point(self, reading: Reading, tail: WeightedLosses) -> None:
+        """The replicates understate a point that holds much of the tail, as no weight counts beyond `alpha`."""
+        weight = tail.weight[: self.tail_length(tail) + 1]
+        row = int(weight.argmax())
+        is_atom = np.count_nonzero(tail.loss == tail.loss[row]) > 1
+        if is_atom or tail.loss[row] < tail.edge(self.alpha) or not reading.rests_on_few_points:
+            return
+        if weight[row] > _HEAVY_SHARE * self.alpha and weight[row] > 10 * np.median(weight):
+            without = self._integral(np.delete(tail.loss, row), np.delete(tail.weight, row))
+            if without < reading.ci[0]:
+                reading.ci = (without - reading.stderr, reading.ci[1])
+                reading.stderr = max(reading.stderr, reading.value - without)
+                reading.diagnostics.pop("equivalent_crude_calls", None)
 
     def influence(self, loss: np.ndarray, weight: np.ndarray) -> np.ndarray:
         running = survival(weight, self.alpha)

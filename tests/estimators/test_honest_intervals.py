@@ -96,3 +96,13 @@ def test_the_gain_over_crude_is_a_capped_ratio_of_standard_errors():
 def test_an_atom_that_rounding_puts_beside_the_threshold_is_warned_of():
     result = run(stats.poisson(0.3), rt.Exceedance(0.3), 0, fn=lambda x: 0.1 * x[:, 0])
     assert "only by rounding" in result.warnings[0]
+
+
+def test_one_heavy_point_that_fills_much_of_the_tail_widens_the_interval():
+    # An even sample of the normal's top 5%, and one call that stands for far more than it should.
+    loss = np.append(stats.norm.isf(np.linspace(0.05, 0, 800, endpoint=False) - 0.05 / 1600), 3.1)
+    weight, order = np.append(np.full(800, 0.05 / 800), 0.005), np.argsort(-loss)
+    reading = rt.ExpectedShortfall(level=0.99).read(
+        WeightedLosses(loss[order], np.log(weight[order]), order % 16, 16)
+    )
+    assert reading.value > 2.9 and holds(reading.ci, 2.665214)

@@ -27,7 +27,7 @@ def runs(model, measure, estimator, budget, n_seeds, **settings):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("estimator", "budget", "n_seeds"), [(rt.Crude(), 5000, 300), (rt.DRM(), 400, 40)], ids=repr
+    ("estimator", "budget", "n_seeds"), [(rt.Crude(), 5000, 300), (rt.DRM(effort=0.25), 400, 40)], ids=repr
 )
 def test_sum_of_squares(estimator, budget, n_seeds):
     model = rt.BlackBox(lambda x: (x**2).sum(1), rt.Inputs.normal(4))
@@ -45,7 +45,7 @@ def test_sum_of_squares(estimator, budget, n_seeds):
 def test_a_surrogate_of_the_wrong_form_costs_precision_only():
     model = rt.BlackBox(lambda x: x[:, 0] + 0.3 * np.sin(3 * x[:, 1]), rt.Inputs.normal(2))
     truth = stats.norm.expect(lambda z: stats.norm.sf(3.5 - 0.3 * np.sin(3 * z)))
-    assert_honest(runs(model, rt.Exceedance(3.5), rt.DRM("linear"), 600, 40), truth)
+    assert_honest(runs(model, rt.Exceedance(3.5), rt.DRM("linear", effort=0.25), 600, 40), truth)
 
 
 @pytest.mark.slow
@@ -58,7 +58,9 @@ def test_runs_stopped_by_rtol():
 def test_a_noisy_model_is_estimated_as_the_random_loss_that_it_is():
     rng = np.random.default_rng(0)
     model = rt.BlackBox(lambda x: 0.8 * x[:, 0] + rng.normal(0, 0.6, len(x)), rt.Inputs.normal(1))
-    assert_honest(runs(model, rt.ExpectedShortfall(level=0.99), rt.DRM("polynomial"), 1500, 40), 2.665214)
+    assert_honest(
+        runs(model, rt.ExpectedShortfall(level=0.99), rt.DRM("polynomial", effort=0.25), 1500, 40), 2.665214
+    )
 
 
 class Reversed(LinearRegression):
