@@ -99,7 +99,7 @@ class DistortionMeasure(QuantileMeasure):
                 reading.warn_of_few_points(size)
 
     def _allow_for_heavy_point(self, reading: Reading, tail: WeightedLosses) -> None:
-        """The replicates understate a point that holds much of the tail, as no weight counts beyond `alpha`."""
+        """The replicates understate a point that holds much of the tail, as they stop at `alpha`."""
         weight = tail.weight[: self.tail_length(tail) + 1]
         row = int(weight.argmax())
         is_atom = np.count_nonzero(tail.loss == tail.loss[row]) > 1
