@@ -20,7 +20,8 @@ _MOST_KEPT_LEVELS = 8
 
 def crank_nicolson(z: Tensor, step: float | Tensor, random: Random) -> Tensor:
     """Proposals `(n, dim)` that leave the standard normal invariant, for one step size or sizes `(n, 1)`."""
-    return random.normal(*z.shape).mul_(step).add_(z * (1 - step * step) ** 0.5)
+    size = torch.as_tensor(step, dtype=z.dtype, device=z.device)
+    return random.normal(*z.shape).mul_(size).addcmul_(z, (1 - size * size).sqrt())
 
 
 def scattered_crank_nicolson(z: Tensor, step: float, random: Random) -> Tensor:

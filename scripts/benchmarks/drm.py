@@ -46,7 +46,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = parser_of("drm", __doc__)
     add = parser.add_argument
-    add("form", nargs="?", choices=list(suites.SEEDS), default="quick", help="a few minutes, or about three hours")
+    add(
+        "form",
+        nargs="?",
+        choices=list(suites.SEEDS),
+        default="quick",
+        help="a few minutes, or about three hours",
+    )
     add("--suites", nargs="+", choices=list(SUITES), metavar="SUITE", help=", ".join(SUITES))
     add("--cases", nargs="+", default=["*"], metavar="PATTERN", help="such as RP8 or 'alm:*'")
     add("--methods", nargs="+", metavar="PATTERN", help=f"{', '.join(METHODS)}; or such as 'ot_*'")

@@ -87,6 +87,7 @@ def test_bad_data_is_refused(data, message):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", [rt.DRM(), rt.PivotDRM("linear")], ids=["drm", "pivot"])
+@pytest.mark.long
 def test_a_saved_pipeline_stays_unbiased_on_a_changed_model(estimator, tmp_path):
     rt.Pipeline(problem(), estimator, seed=0).fit(budget=300).save(tmp_path / "fitted.json")
     changed = problem(lambda x: (1.05 * x[:, 0] + 0.97 * x[:, 1]) / 2**0.5, distribution=stats.norm(0.1))

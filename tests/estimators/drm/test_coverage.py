@@ -42,6 +42,7 @@ def test_sum_of_squares(estimator, budget, n_seeds):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_surrogate_of_the_wrong_form_costs_precision_only():
     model = rt.BlackBox(lambda x: x[:, 0] + 0.3 * np.sin(3 * x[:, 1]), rt.Inputs.normal(2))
     truth = stats.norm.expect(lambda z: stats.norm.sf(3.5 - 0.3 * np.sin(3 * z)))
@@ -49,12 +50,14 @@ def test_a_surrogate_of_the_wrong_form_costs_precision_only():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_runs_stopped_by_rtol():
     model = rt.BlackBox(lambda x: x[:, 0], rt.Inputs.normal(1))
     assert_honest(runs(model, rt.Exceedance(EDGE), rt.Crude(), 10**6, 200, rtol=0.15), 0.01)
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_noisy_model_is_estimated_as_the_random_loss_that_it_is():
     rng = np.random.default_rng(0)
     model = rt.BlackBox(lambda x: 0.8 * x[:, 0] + rng.normal(0, 0.6, len(x)), rt.Inputs.normal(1))
@@ -72,6 +75,7 @@ class Reversed(LinearRegression):
 @pytest.mark.parametrize(
     "surrogate", [DummyRegressor(), Reversed(), "polynomial"], ids=["constant", "reversed", "noise"]
 )
+@pytest.mark.long
 def test_never_much_worse_than_crude_monte_carlo(surrogate):
     rng = np.random.default_rng(0)
     fn = (

@@ -26,6 +26,7 @@ def run(measure, policy, estimator=None, fn=patchy, budget=600, seed=0, output="
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_both_readings_and_the_probability_of_failure_are_right_over_seeds():
     policies = ["worst", "best"] * 4
     results = [run(rt.Exceedance(3.5), policy, seed=seed) for seed, policy in enumerate(policies)]
