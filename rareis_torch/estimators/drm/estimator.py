@@ -81,9 +81,9 @@ class DRM(ModelEstimator):
         self.choices = checked_choices(surrogate)
         self.rounds = SETTINGS.rounds if rounds is None else whole_number("rounds", rounds, 2)
         self.may_add_rounds = rounds is None
-        if isinstance(effort, (int, float)) and not 0.1 <= effort <= 100:
-            raise ValueError(f"effort must lie between 0.1 and 100, not {effort!r}.")
         self.effort = positive_number("effort", effort)
+        if not 0.1 <= self.effort <= 100:
+            raise ValueError(f"effort must lie between 0.1 and 100, not {effort!r}.")
 
     def __repr__(self) -> str:
         settings = [f"surrogate={described(self.choices)}"] * bool(self.choices)

@@ -158,3 +158,9 @@ def test_the_final_sample_comes_from_the_given_pool_and_reproduces_its_tail():
     candidates = torch.cat(pool.drawn)
     assert torch.isin(result.sample.weighted().z, candidates).all()
     assert result.value == pytest.approx((candidates.sum(1) > 3).double().mean().item(), rel=0.003)
+
+
+@pytest.mark.parametrize("effort", [500, np.int64(500), np.float32(0.01)])
+def test_an_effort_out_of_range_is_refused_whatever_its_type(effort):
+    with pytest.raises(ValueError, match=r"between 0\.1 and 100"):
+        rt.DRM(effort=effort)
