@@ -100,10 +100,12 @@ class DistortionMeasure(QuantileMeasure):
 
     def _allow_for_heavy_point(self, reading: Reading, tail: WeightedLosses) -> None:
         """The replicates understate a point that holds much of the tail, as they stop at `alpha`."""
+        if not reading.rests_on_few_points:
+            return
         weight = tail.weight[: self.tail_length(tail) + 1]
         row = int(weight.argmax())
         is_atom = np.count_nonzero(tail.loss == tail.loss[row]) > 1
-        if is_atom or tail.loss[row] < tail.edge(self.alpha) or not reading.rests_on_few_points:
+        if is_atom or tail.loss[row] < tail.edge(self.alpha):
             return
         if weight[row] > _HEAVY_SHARE * self.alpha and weight[row] > 10 * np.median(weight):
             without = self._integral(np.delete(tail.loss, row), np.delete(tail.weight, row))

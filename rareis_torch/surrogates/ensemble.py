@@ -30,7 +30,7 @@ from rareis_torch.surrogates.scoring import ErrorGrowth, has_skill, shortfall, s
 _EXACT_ERROR = 2e-3
 # Below this error, a neural network is not worth its time.
 _GOOD_ERROR = 0.08
-# Above this error, it is worth a try to take the columns for a path.
+# Above this error, the portfolio networks and a guess at a path are worth a try.
 _POOR_ERROR = 0.5
 _CLEAR_LEAD = 0.8
 # A member with less weight than this, beside the best one's, is not worth predicting with.

@@ -44,7 +44,7 @@ class _OutputNetwork(OutputSurrogate):
 
         def error() -> Tensor:
             rows = random.distinct(preference, n_rows)
-            return self._error(network(*(own[rows] for own in inputs)) - target[rows], len(data))
+            return self._error(network(*(own[rows] for own in inputs)) - target[rows])
 
         train_in_updates(network, error, self.training, self.training.n_updates(data, is_first), random)
         self.training_cost = self.training.cost(data.effort, self.cost)
@@ -61,7 +61,7 @@ class _OutputNetwork(OutputSurrogate):
     def _inputs(self, features: Features) -> tuple[Tensor, ...]:
         raise NotImplementedError
 
-    def _error(self, residual: Tensor, n_calls: int) -> Tensor:
+    def _error(self, residual: Tensor) -> Tensor:
         raise NotImplementedError
 
 
@@ -81,7 +81,7 @@ class History(_OutputNetwork):
     def _inputs(self, features: Features) -> tuple[Tensor, ...]:
         return self._layout(features)
 
-    def _error(self, residual: Tensor, n_calls: int) -> Tensor:
+    def _error(self, residual: Tensor) -> Tensor:
         return residual.square().add(1e-4).sqrt().mean()
 
 
@@ -139,7 +139,7 @@ class IndexModels(_OutputNetwork):
     def _inputs(self, features: Features) -> tuple[Tensor, ...]:
         return (features[standardised_inputs],)
 
-    def _error(self, residual: Tensor, n_calls: int) -> Tensor:
+    def _error(self, residual: Tensor) -> Tensor:
         return residual.square().mean(0).add(1e-6).sqrt().mean()
 
 
