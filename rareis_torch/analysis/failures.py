@@ -7,8 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
-from rareis_torch.likelihood_ratio.diagnostics import are_the_largest
+from rareis_torch.likelihood_ratio.diagnostics import are_the_largest, effective_sample_size
 from rareis_torch.likelihood_ratio.intervals import RULE_OF_THREE
 from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures import Measure, Reading
@@ -44,6 +45,7 @@ class Failures:
         flags = Sample(tuple(replace(b, loss=Sample((b,)).failed.double()) for b in sample.batches))
         flagged = WeightedLosses.of(flags)
         self._probability = probability_of(flagged, flagged.loss > 0)
+        _allow_for_few_failures(self._probability, flagged.weight[flagged.loss > 0])
         self._unsought = _unsought_mass(sample)
         _widen(self._probability, self._unsought)
 
@@ -107,6 +109,14 @@ class Failures:
                 losses, log_weight=losses.log_weight + is_working * math.log1p(-min(unseen, 0.9))
             )
         return measure.read(losses).value
+
+
+def _allow_for_few_failures(probability: Reading, weight: np.ndarray) -> None:
+    """With few failed calls of these weights, reach at least as low as the exact interval of a count."""
+    if probability.rests_on_few_points and probability.log_ci is not None and probability.value > 0:
+        count = effective_sample_size(weight)
+        low = math.log(probability.value * special.gammaincinv(count, 0.025) / count)
+        probability.set_log_ci(min(probability.log_ci[0], low), probability.log_ci[1])
 
 
 def _unsought_mass(sample: Sample) -> float:
