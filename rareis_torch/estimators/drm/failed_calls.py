@@ -96,12 +96,14 @@ def _log_density_ratio(state: State, z: Tensor, device: torch.device) -> Tensor:
 def _weighted(both: Batch, for_loss: Batch, for_failures: Batch, log_odds: Tensor) -> Batch:
     """One unbiased batch from two, given the log ratio `(n,)` of the second proposal to the first.
 
-    Where the model works, only the first batch's points count. Where it fails, both do, each by its share of
-    the draws at that place (the balance heuristic). So a failure that only one of them foresaw is kept.
+    Where the model works, only the first batch's points count. Where it fails, both do, by Veach's power
+    heuristic. So a failure that only one of them foresaw is kept. Shares in plain proportion to the draws
+    would leave a part of every failure to the first batch, which seldom meets one, and the blocks would not
+    show that.
     """
     is_second = torch.arange(len(both), device="cpu") >= len(for_loss)
     log_odds = log_odds + math.log(len(for_failures) / len(for_loss))
-    log_share = torch.nn.functional.logsigmoid(log_odds.where(is_second, -log_odds))
+    log_share = torch.nn.functional.logsigmoid(2 * log_odds.where(is_second, -log_odds))
     log_weight = joined([for_loss.log_weight, for_failures.log_weight])
     block = joined([for_loss.block, for_failures.block])
     both = replace(both, log_weight=log_weight.masked_fill(is_second, -math.inf), block=block)

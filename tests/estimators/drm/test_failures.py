@@ -10,6 +10,8 @@ import torch
 from scipy import stats
 
 import rareis_torch as rt
+from rareis_torch.estimators.drm.failed_calls import _weighted
+from rareis_torch.sample import Batch
 
 TWO = rt.Inputs.normal(2)
 ES = rt.ExpectedShortfall(level=0.99)
@@ -41,6 +43,15 @@ def test_both_readings_and_the_probability_of_failure_are_right_over_seeds():
     for result, policy in zip(results, policies, strict=True):
         assert result.value == result.diagnostics["failures"][policy]["value"]
         assert result.n_calls == 600 and "calls failed" in result.warnings[-1]
+
+
+def test_a_failure_counts_once_and_almost_wholly_in_the_batch_that_sought_it():
+    z, odds = torch.zeros(3, 2), torch.tensor([0.01, 1, 100], dtype=torch.float64)
+    batch = Batch(z, torch.zeros(3, dtype=torch.float64), torch.zeros(3, dtype=torch.long))
+    both = _weighted(Batch(z.repeat(2, 1)), batch, batch, odds.log().repeat(2))
+    for_loss, for_failures = both.log_weight_if_failed.exp().view(2, 3)
+    assert (for_loss + for_failures).tolist() == pytest.approx([1, 1, 1])
+    assert for_loss.tolist() == pytest.approx([1, 0.5, 0], abs=1e-3)
 
 
 @pytest.mark.slow
