@@ -31,17 +31,21 @@ class Moment(Measure):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("measure", "truth", "error"),
-    [(StopLoss(400), 50 * (stats.norm.pdf(4) - 4 * stats.norm.sf(4)), 0.005), (Moment(2), 42_500, 0.01)],
+    ("measure", "truth", "error", "n_seeds"),
+    [
+        (StopLoss(400), 50 * (stats.norm.pdf(4) - 4 * stats.norm.sf(4)), 0.005, 36),
+        (Moment(2), 42_500, 0.01, 12),
+    ],
     ids=str,
 )
-def test_drm_is_unbiased_and_precise(measure, truth, error):
+def test_drm_is_unbiased_and_precise(measure, truth, error, n_seeds):
     runs = [
-        rt.estimate(rt.Risk(MODEL, measure), rt.DRM("linear"), budget=300, seed=seed) for seed in range(12)
+        rt.estimate(rt.Risk(MODEL, measure), rt.DRM("linear"), budget=300, seed=seed)
+        for seed in range(n_seeds)
     ]
     errors = np.array([run.value / truth - 1 for run in runs])
     assert abs(errors.mean()) < 3.5 * stats.sem(errors) and errors.std() < error
-    assert sum(run.ci[0] < truth < run.ci[1] for run in runs) >= 10
+    assert sum(run.ci[0] < truth < run.ci[1] for run in runs) >= 5 / 6 * n_seeds
 
 
 def test_the_influence_is_asked_for_in_the_units_of_the_loss():

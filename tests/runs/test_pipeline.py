@@ -45,10 +45,16 @@ def test_fit_then_estimate_again_and_again(counted):
 
 
 @pytest.mark.slow
-def test_each_estimate_narrows_the_result():
-    pipelines = [rt.Pipeline(problem(), seed=seed).fit(budget=100) for seed in range(6)]
-    errors = [np.mean([p.estimate(budget=budget).stderr for p in pipelines]) for budget in (300, 600, 1200)]
-    assert errors[0] > errors[1] > errors[2]
+@pytest.mark.parametrize(
+    ("fn", "budgets"),
+    # An exact surrogate leaves only the error of the pool, which doubles with each fourfold budget.
+    [(total, (300, 1200, 4800)), (lambda x: total(x) + 0.2 * np.sin(5 * x[:, 0]), (300, 600, 1200))],
+    ids=["exact", "inexact"],
+)
+def test_each_estimate_narrows_the_result(fn, budgets):
+    pipelines = [rt.Pipeline(problem(fn), rt.DRM("linear"), seed=seed).fit(budget=100) for seed in range(6)]
+    errors = [np.mean([p.estimate(budget=budget).stderr for p in pipelines]) for budget in budgets]
+    assert 0.9 * errors[0] > errors[1] and 0.9 * errors[1] > errors[2]
 
 
 @pytest.mark.slow
