@@ -148,7 +148,7 @@ class ModelRun(Run):
         """The batch whose calls come next. It is in the store before any of them is made."""
         if not self._waiting:
             self._catch_up()
-            batch = self._proposed(self.n_rounds, budget_slice)
+            batch = self._proposed(self.n_rounds, self.sample, budget_slice)
             self._waiting.append(PendingBatch.proposed(batch, self.problem, budget_slice, self._purpose))
         self.save()
         return self._waiting[0]
@@ -305,9 +305,8 @@ class ModelRun(Run):
     def _let_go(self) -> None:
         self._checkpoint = None
 
-    def _proposed(self, number: int, budget_slice: BudgetSlice) -> Batch:
+    def _proposed(self, number: int, sample: Sample, budget_slice: BudgetSlice) -> Batch:
         # Failures are offered as the largest losses, so that any estimator looks for more of them.
-        sample = self.sample if number == self.n_rounds else self._sample_before(number)
         sample = with_failures_as(sample, math.inf)
         with usual_torch_settings(self.device):
             batch = self._proposer.propose(sample, budget_slice, self._random(number))
@@ -321,13 +320,15 @@ class ModelRun(Run):
         """Propose the stored batches again, to bring the surrogates to where an unbroken run has them."""
         if not self.estimator.learns:
             return
+        sample = Sample() if self._n_rehearsed >= self.n_rounds else self._sample_before(self._n_rehearsed)
         for number in range(self._n_rehearsed, self.n_rounds):
             budget_slice, purpose = self._finished[number].budget_slice, self._finished[number].purpose
             is_last = number == self.n_rounds - 1
             if purpose == self._purpose or (is_last and number):
                 # The budget slice of another estimator's batch may not fit this one's plan.
                 start = budget_slice.start if purpose.estimator == self._purpose.estimator else 1
-                self._proposed(number, replace(budget_slice, start=start))
+                self._proposed(number, sample, replace(budget_slice, start=start))
+            sample = with_batch(sample, self._finished[number].finished())
 
     def _call_model(self, pending: PendingBatch, bar: Progress) -> None:
         block = pending.batch.block
