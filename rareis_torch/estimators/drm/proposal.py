@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,7 +28,7 @@ from rareis_torch.sampling.mixture import Mixture, MixturePool
 from rareis_torch.sampling.mixture_fit import fit_mixture
 from rareis_torch.sampling.shifted import ShiftedMixture
 from rareis_torch.surrogates.base import Forecast, LossScaler
-from rareis_torch.surrogates.ensemble import Ensemble
+from rareis_torch.surrogates.ensemble import Ensemble, with_noise
 
 
 @dataclass(frozen=True)
@@ -210,9 +211,10 @@ class Search:
         The ideal proposal is the inputs' density times the size of the influence.
         """
         ensemble, trust = self.ensemble, self.effort.trust
-        forecast = ensemble.predict_with_noise(points.z)
+        noise = ensemble.noise_at(points.z)
+        forecast = with_noise(ensemble.predict(points.z), noise)
         # The predicted losses include the noise, or a weak surrogate would put its quantiles too low.
-        noise = ensemble.noise_at(points.z) * random.normal(len(points.z)).clamp_(-3, 3)
+        noise = noise * random.normal(len(points.z)).clamp_(-3, 3)
         scaled_loss, order = (forecast.mean + noise).double().sort(descending=True)
         influences = [
             InfluenceFunction.of(
@@ -242,8 +244,7 @@ def shoulder_share(ensemble: Ensemble, influences: Sequence[InfluenceFunction]) 
     """The part of the sample that looks for gross errors of a network, among predictions below the tail."""
     if not ensemble.training_cost or any(function.is_broad or function.is_step for function in influences):
         return 0.0
-    precise, rough = SETTINGS.shoulder_errors
-    return SETTINGS.most_shoulder_share * min(max((rough - ensemble.noise) / (rough - precise), 0), 1)
+    return float(np.interp(ensemble.noise, SETTINGS.shoulder_errors, SETTINGS.shoulder_shares))
 
 
 def _is_reached(measure: Measure, loss: float, mass: float, deepest: float) -> bool:

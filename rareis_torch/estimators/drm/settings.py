@@ -128,10 +128,10 @@ class _Settings:
     """For a distortion, such points matter little, and the strata must resolve the whole tail."""
     weight_caps: WeightCaps = WeightCaps(proposal=300, allocation=100, acquisition=30, robust=3)
     """The cap is tighter where uncertainty about the body would draw more calls away from the tail."""
-    most_shoulder_share: float = 0.55
-    """A precise network's rare gross errors are most of the error, so they get most of the calls."""
-    shoulder_errors: tuple[float, float] = (0.1, 0.4)
-    """That share holds up to the first error. From the second on, the other allocations reach as far."""
+    shoulder_shares: tuple[float, float] = (0.55, 0.2)
+    """Rare gross errors are most of a precise network's error, and are still a risk with a rough one."""
+    shoulder_errors: tuple[float, float] = (0.1, 0.3)
+    """The errors of a precise network and of a rough one. The share is interpolated between them."""
     shoulder_decay: float = 1.3
     """Above 1, a decade of probability next to the tail gets more calls than the next one does."""
     broad_tail: float = 0.25
