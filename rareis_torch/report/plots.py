@@ -125,9 +125,12 @@ def forecasts(axes: Axes, predicted: np.ndarray, loss: np.ndarray, in_tail: np.n
 def tail_path(axes: Axes, mean: np.ndarray, typical: np.ndarray) -> None:
     """Cumulative normal scores: their `mean` `(steps,)`, and `typical` paths `(k, steps)`."""
     steps = np.arange(len(mean) + 1)
-    axes.fill_between(steps, -1.96 * steps**0.5, 1.96 * steps**0.5, color=GREY, alpha=0.15, linewidth=0)
-    axes.plot(steps, np.pad(typical, ((0, 0), (1, 0))).T, color=BLUE, alpha=0.35, linewidth=0.8)
-    axes.plot(steps, np.append(0, mean), color=ORANGE, linewidth=2)
+    width = 1.96 * steps**0.5
+    axes.fill_between(steps, -width, width, color=GREY, alpha=0.15, linewidth=0, label="95% of all paths")
+    lines = axes.plot(steps, np.pad(typical, ((0, 0), (1, 0))).T, color=BLUE, alpha=0.35, linewidth=0.8)
+    lines[0].set_label("Calls in the tail")
+    axes.plot(steps, np.append(0, mean), color=ORANGE, linewidth=2, label="Mean in the tail")
+    axes.legend(loc="lower left" if mean[-1] < 0 else "upper left", **_LEGEND)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="Step", ylabel="Sum of the shocks", xlim=(0, len(mean)))
 
