@@ -120,11 +120,10 @@ def _allocations(
     )
     by_weight = growth * (weight if is_broad else capped * moments[widest].probability.sqrt())
 
-    allocations = []
-    for k, function in enumerate(influences):
+    allocations, shares = [], vars(SETTINGS.allocation_shares)
+    for k in range(len(influences)):
         densities, safeguards = _densities(moments[k], weight, usual_weights[k], growth)
         within = {} if is_broad or k != widest else safeguards
-        shares = vars(SETTINGS.step_shares if function.is_step else SETTINGS.curve_shares)
         allocations += [
             Allocation(shares[name], densities[name], within.get(name, by_weight)) for name in shares
         ]
@@ -145,7 +144,6 @@ def _densities(
         "variance": capped * moments.deviation,
         "robust_variance": tightly_capped * moments.mean_in_tail * heavy_variance.sqrt(),
         "resolution": (capped * moments.mean.diff(prepend=moments.mean[:1]).abs()).sqrt(),
-        "importance": capped * moments.size,
     }
     return densities | floors, {
         "robust_variance": tightly_capped * heavy_probability.sqrt() * growth,

@@ -44,7 +44,6 @@ class AllocationShares:
         variance: Neyman allocation: the deviation of the influence under the surrogates' error.
         robust_variance: The same if that error is heavy-tailed, as it is for a surrogate that misses a kink.
         resolution: The change of influence within a stratum, which even a perfect surrogate leaves.
-        importance: Plain importance sampling, which keeps any one point from carrying much of the answer.
         proposal, body: Floors over the proposal and over the inputs' own distribution, so that every point
             has a chance whatever the surrogates say.
     """
@@ -52,7 +51,6 @@ class AllocationShares:
     variance: float
     robust_variance: float
     resolution: float
-    importance: float
     proposal: float
     body: float
 
@@ -122,15 +120,13 @@ class _Settings:
     most_follow_up_share: float = 0.25
     """Following up surprising losses must leave most of a round for the rest."""
 
-    step_shares: AllocationShares = AllocationShares(0.34, 0.30, 0.08, 0.14, 0.09, 0.05)
-    """For a probability or a quantile, all the error comes from points on the wrong side of the threshold."""
-    curve_shares: AllocationShares = AllocationShares(0.40, 0.10, 0.22, 0.14, 0.07, 0.07)
-    """For a distortion, such points matter little, and the strata must resolve the whole tail."""
+    allocation_shares: AllocationShares = AllocationShares(0.42, 0.20, 0.25, 0.08, 0.05)
+    """The first two serve a rough surrogate, and the third an exact one. The optimum is flat."""
     weight_caps: WeightCaps = WeightCaps(proposal=300, allocation=100, acquisition=30, robust=3)
     """The cap is tighter where uncertainty about the body would draw more calls away from the tail."""
-    shoulder_shares: tuple[float, float] = (0.55, 0.2)
+    shoulder_shares: tuple[float, float] = (0.55, 0.1)
     """Rare gross errors are most of a precise network's error, and are still a risk with a rough one."""
-    shoulder_errors: tuple[float, float] = (0.1, 0.3)
+    shoulder_errors: tuple[float, float] = (0.1, 0.35)
     """The errors of a precise network and of a rough one. The share is interpolated between them."""
     shoulder_decay: float = 1.3
     """Above 1, a decade of probability next to the tail gets more calls than the next one does."""
