@@ -47,7 +47,7 @@ class Failures:
         self._probability = probability_of(flagged, flagged.loss > 0)
         _allow_for_few_failures(self._probability, flagged.weight[flagged.loss > 0])
         self._unsought = _unsought_mass(sample)
-        _widen(self._probability, self._unsought)
+        self._probability.allow_for_shift(self._unsought)
 
     def read(self, measure: Measure, loss: float) -> Reading:
         """The measure, with each failed call counted as this loss."""
@@ -58,11 +58,13 @@ class Failures:
             return Reading(loss, math.inf, (other[0], loss) if loss > 0 else (loss, other[1]), is_exact=True)
         reading = measure.read(losses)
         if math.isfinite(reading.value):
-            _widen(reading, self._value_if_tail_fails(measure, losses) - reading.value)
+            reading.allow_for_shift(self._value_if_tail_fails(measure, losses) - reading.value)
         if math.isfinite(reading.value) and self._unsought:
-            _widen(reading, measure.read(_with_mass_at(losses, loss, self._unsought)).value - reading.value)
+            reading.allow_for_shift(
+                measure.read(losses.with_mass_at(loss, self._unsought)).value - reading.value
+            )
         if math.isfinite(reading.value) and self._probability.rests_on_few_points:
-            _widen(reading, self._value_if_rarer(measure, losses, loss) - reading.value)
+            reading.allow_for_shift(self._value_if_rarer(measure, losses, loss) - reading.value)
         return reading
 
     def report(self, measure: Measure, reading: Reading) -> None:
@@ -138,29 +140,6 @@ def _could_fail(batch: Batch) -> np.ndarray | slice:
     if not are_the_largest(forecast, failed):
         return slice(None)
     return np.argsort(-forecast)[: np.count_nonzero(forecast >= forecast[failed].min()) + _NEIGHBOURS]
-
-
-def _with_mass_at(losses: WeightedLosses, loss: float, mass: float) -> WeightedLosses:
-    at = int((losses.loss > loss).sum())
-    columns = zip((losses.loss, losses.log_weight, losses.block), (loss, math.log(mass), 0), strict=True)
-    first, second, third = (np.insert(column, at, value) for column, value in columns)
-    return replace(losses, loss=first, log_weight=second, block=third)
-
-
-def _widen(reading: Reading, shift: float) -> None:
-    """Allow for a value that may be off by up to `shift`, on that side."""
-    if not abs(shift) > 0:
-        return
-    low, high = reading.ci
-    if shift < 0:
-        low = reading.value - math.hypot(reading.value - low, shift)
-    else:
-        high = reading.value + math.hypot(high - reading.value, shift)
-    reading.stderr = math.hypot(reading.stderr, shift / RULE_OF_THREE)
-    if reading.log_ci is None:
-        reading.ci = (low, high)
-    else:
-        reading.set_log_ci(*(math.log(end) if end > 0 else -math.inf for end in (low, high)))
 
 
 def _is_unbounded(measure: Measure, loss: float) -> bool:

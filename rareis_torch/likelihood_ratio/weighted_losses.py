@@ -55,6 +55,16 @@ class WeightedLosses:
     def head(self, n: int) -> WeightedLosses:
         return WeightedLosses(self.loss[:n], self.log_weight[:n], self.block[:n], self.n_blocks)
 
+    def with_mass_at(self, loss: float, mass: float) -> WeightedLosses:
+        """The same with one more point of this loss and weight."""
+        at = int((self.loss > loss).sum())
+        return WeightedLosses(
+            np.insert(self.loss, at, loss),
+            np.insert(self.log_weight, at, math.log(mass)),
+            np.insert(self.block, at, 0),
+            self.n_blocks,
+        )
+
     def edge(self, tail: float) -> float:
         """The loss at which the weights, added from the largest loss down, reach the probability `tail`."""
         return float(self.loss[min(int(np.searchsorted(np.cumsum(self.weight), tail)), len(self) - 1)])

@@ -13,7 +13,7 @@ import numpy as np
 
 from rareis_torch._utils.validation import finite_number
 from rareis_torch.likelihood_ratio.diagnostics import effective_sample_size, pareto_k
-from rareis_torch.likelihood_ratio.intervals import ErrorBar
+from rareis_torch.likelihood_ratio.intervals import RULE_OF_THREE, ErrorBar
 from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 
 
@@ -84,6 +84,21 @@ class Reading:
     def set_log_ci(self, low: float, high: float) -> None:
         self.log_ci = (low, min(high, 0.0))
         self.ci = (math.exp(low), math.exp(min(high, 0.0)))
+
+    def allow_for_shift(self, shift: float) -> None:
+        """Widen the interval for a value that may be off by up to `shift`, on that side."""
+        if not abs(shift) > 0:
+            return
+        low, high = self.ci
+        if shift < 0:
+            low = self.value - math.hypot(self.value - low, shift)
+        else:
+            high = self.value + math.hypot(high - self.value, shift)
+        self.stderr = math.hypot(self.stderr, shift / RULE_OF_THREE)
+        if self.log_ci is None:
+            self.ci = (low, high)
+        else:
+            self.set_log_ci(*(math.log(end) if end > 0 else -math.inf for end in (low, high)))
 
     def take_in(self, other: Reading) -> None:
         """Widen the interval to hold that of another reading of the same measure."""

@@ -30,6 +30,7 @@ class Ensemble:
         error: The cross-validated error near the threshold, in tail scales.
         noise: The part of that error to expect anywhere, whether or not the members disagree.
         has_skill: Whether it tells large losses from others better than chance would.
+        cross_validated: The cross-validated predictions `(n,)` of the calls of the last fit.
         surprise: For each point `(n,)` near the tail that was predicted well below it, by how much; else 0.
         floor: The scaled loss just above a floor under the loss. Below it, predictions are made up.
     """
@@ -42,7 +43,7 @@ class Ensemble:
         self.error = self.noise = math.inf
         self.has_skill = False
         self.floor: float | None = None
-        self.surprise = torch.zeros(0, device="cpu")
+        self.cross_validated = self.surprise = torch.zeros(0, device="cpu")
         self._bandwidth = 1.0
         self._growth: ErrorGrowth | None = None
 
@@ -85,7 +86,7 @@ class Ensemble:
         self._members = self._selection.members
         if not self._members:
             return
-        cross_validated = self._weigh_members()
+        self.cross_validated = cross_validated = self._weigh_members()
         self.error, self.noise = tail_errors(cross_validated, data)
         self._growth = ErrorGrowth.fitted(cross_validated, data) if self.error > GOOD_ERROR else None
         validated = data.relevance > 0

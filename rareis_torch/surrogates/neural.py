@@ -43,7 +43,8 @@ class Neural(Surrogate):
         self._width = 6 * data.bandwidth
         target = (data.scaled_loss / self._width).asinh().float()
         self._offset, self._scale = float(target.mean()), float(target.std()) + 1e-12
-        weight = (data.relevance * data.closeness(data.scaled_loss).sqrt()).float() * ~folds
+        # Calls far into the tail count in full, since they may be all that shows a jump.
+        weight = (data.relevance * data.closeness(data.scaled_loss.clamp(max=0)).sqrt()).float() * ~folds
         rows = data.most_useful(_MOST_POINTS, random)
         batch = (points[rows], (target[rows] - self._offset) / self._scale, weight[:, rows])
         self._networks = self._networks or _Networks(points.shape[1], random)

@@ -20,7 +20,13 @@ def shortfall(predicted: Tensor, found: Tensor, bandwidth: float) -> Tensor:
 def tail_errors(predicted: Tensor, data: TrainingSet) -> tuple[float, float]:
     """The root mean square and the typical error, over points that are in the tail or predicted to be."""
     weight, miss = _weighted_misses(predicted, data)
-    return float(weight @ miss**2) ** 0.5 + 1e-12, 1.25 * float(weight @ miss) + 1e-12
+    # A missed jump into the tail can be far from the threshold at both ends, and must still count in full.
+    # Such misses say little about the typical error.
+    strict = weight.where((predicted > 0) | (data.scaled_loss < 0), data.relevance)
+    return (
+        float(strict @ miss**2 / strict.sum()) ** 0.5 + 1e-12,
+        1.25 * float(weight @ miss / weight.sum()) + 1e-12,
+    )
 
 
 def surprises(predicted: Tensor, data: TrainingSet, noise: float) -> Tensor:
@@ -57,7 +63,7 @@ class ErrorGrowth:
     def fitted(cls, predicted: Tensor, data: TrainingSet) -> ErrorGrowth | None:
         """The power under which Laplace errors are likeliest, or None if it is not significant."""
         weight, miss = _weighted_misses(predicted, data)
-        size = _size(data.features).double()
+        weight, size = weight / weight.sum(), _size(data.features).double()
 
         def deviance(power: float) -> float:
             return math.log(float(weight @ (miss / size**power)) + 1e-300) + power * float(
@@ -79,6 +85,4 @@ def _size(features: Features) -> Tensor:
 
 def _weighted_misses(predicted: Tensor, data: TrainingSet) -> tuple[Tensor, Tensor]:
     weight = data.relevance * data.closeness(predicted).maximum(data.closeness(data.scaled_loss)) ** 2
-    return weight / weight.sum(), shortfall(
-        predicted, data.scaled_loss, data.bandwidth
-    ).abs() * data.bandwidth
+    return weight, shortfall(predicted, data.scaled_loss, data.bandwidth).abs() * data.bandwidth

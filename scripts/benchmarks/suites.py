@@ -78,7 +78,8 @@ ABLATION_CASES = (
         "loan_book:var99.9",
         "student_defaults",
     ),
-    *("RP14", "RP53", "four_branch", "rotated_ridge", "cliff:es99", "lognormal_sum:es99", "alm:var99.5"),
+    *("RP14", "RP53", "four_branch", "rotated_ridge", "cliff:es99", "trigger"),
+    *("lognormal_sum:es99", "alm:var99.5"),
 )
 CURVE_CASES = ("RP8", "four_branch", "lognormal_sum:es99")
 CURVE_BUDGETS = (200, 600, 2_000, 6_000, 20_000)

@@ -7,6 +7,7 @@ from scipy import stats
 import rareis_torch as rt
 from rareis_torch.surrogates import Forecast, Surrogate
 from rareis_torch.surrogates.ensemble import Ensemble
+from rareis_torch.surrogates.scoring import tail_errors
 
 from support.helpers import features_at, stream, training_set
 
@@ -45,6 +46,13 @@ def test_a_members_weight_falls_as_the_fourth_power_of_its_error(second, weight)
     assert forecast.spread.item() == pytest.approx(
         (second + 0.001) * (weight * (1 - weight)) ** 0.5, abs=5e-6
     )
+
+
+def test_a_missed_jump_into_the_tail_counts_in_the_error_but_not_in_the_typical_error():
+    z = stream().normal(200, 2)
+    predicted = torch.cat([z[:195, 0], torch.full((5,), -30.0)]).double()
+    error, typical = tail_errors(predicted, training_set(z, torch.cat([z[:195, 0], torch.full((5,), 30.0)])))
+    assert error > 1 and typical < 0.001
 
 
 def test_skill_is_in_the_order_of_the_predictions():

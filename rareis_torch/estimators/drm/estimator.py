@@ -34,7 +34,7 @@ import torch
 from rareis_torch._utils.random import Random
 from rareis_torch._utils.validation import positive_number, whole_number
 from rareis_torch.estimators.base import BudgetSlice, ModelEstimator, Proposer
-from rareis_torch.estimators.drm import review, safety_net
+from rareis_torch.estimators.drm import missed_regions, review, safety_net
 from rareis_torch.estimators.drm.acquisition import acquire
 from rareis_torch.estimators.drm.failed_calls import FailureModel
 from rareis_torch.estimators.drm.final_sample import (
@@ -176,7 +176,8 @@ class _Run(Proposer):
         if has_chains or is_lost(self._state, len(sample)):
             safety_net.review(sample, measure, reading, self._schedule.may_add_rounds)
         if not has_chains:
-            review.judge_missed_regions(sample, self._state, measure, reading)
+            missed_regions.allow_for_unlearnt_region(sample, self._state, measure, reading)
+            missed_regions.allow_for_unmet_region(sample, self._state, measure, reading)
 
 
 def _choose_without_surrogates(state: State, plan: Plan, random: Random) -> tuple[State, Batch]:

@@ -6,11 +6,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
-from torch import Tensor
 
 from rareis_torch.estimators.drm.settings import SETTINGS
-from rareis_torch.estimators.drm.state import State
 from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses, pooled_log_weight
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.sample import Sample, joined
@@ -124,49 +121,3 @@ def judge_surprises(outcome: Outcome, reading: Reading) -> None:
             f"{share:.0%} of the tail), so there may be more. Raise the budget, or go on with "
             "Pipeline.estimate, which learns from these calls."
         )
-
-
-def judge_missed_regions(sample: Sample, state: State, measure: Measure, reading: Reading) -> None:
-    """Widen and warn where the tail has several regions and the calls were too few to have met them all.
-
-    No sample can show a region that no call touched. What can be known is whether this loss is of the kind
-    that has several, and how many calls would have fallen into one more.
-    """
-    ensemble, proposal = state.ensemble, state.proposal
-    if proposal is None or not ensemble.has_skill or ensemble.error < SETTINGS.formula_error:
-        return
-    influence = proposal.influences[state.measures.index(measure)]
-    if influence.is_broad or not 0 < influence.mass < 1:
-        return
-    in_tail = proposal.pilot.weight * (influence.margin(proposal.pilot_forecast) > 0)
-    centre = in_tail @ proposal.pilot.z.double() / in_tail.sum().clamp(min=1e-300)
-    # One convex region has its centre beyond the half-space of the same probability. Several pull it in.
-    is_scattered = float(centre.norm()) < -0.85 * special.ndtri(influence.mass)
-    # A path has a region for each step at which it can fail, and a sequential surrogate learns them as one.
-    if not ((is_scattered and not ensemble.is_sequential) or ensemble.surprise.any()):
-        return
-    threshold = proposal.scaler.threshold + proposal.scaler.tail_scale * influence.threshold
-    outside = sample.loss <= threshold
-    hits = _expected_hits(sample.z[outside], -special.ndtri(SETTINGS.missed_share * influence.mass / 2))
-    reading.diagnostics["expected_search_hits"] = hits
-    if hits >= SETTINGS.enough_hits:
-        return
-    low, high = reading.ci
-    if reading.log_ci is None and measure.fixed_threshold is not None:
-        reading.ci = (low, high + SETTINGS.missed_share * abs(reading.value))
-    elif reading.log_ci is None:
-        shift = proposal.scaler.tail_scale * influence.tail_scale * math.log2(1 + SETTINGS.missed_share)
-        reading.ci = (low, high + max(shift, SETTINGS.missed_share * (reading.value - threshold)))
-    else:
-        reading.set_log_ci(reading.log_ci[0], reading.log_ci[1] + math.log1p(SETTINGS.missed_share))
-    reading.warnings.append(
-        "The tail seems to have several separate regions, and these calls were too few to be sure of finding "
-        "them all. The interval was widened upwards to allow for one more. Raise the budget."
-    )
-
-
-def _expected_hits(z: Tensor, distance: float) -> float:
-    """How many of the points `(n, dim)` a half-space at this distance, in a random direction, would hold."""
-    radius = z.norm(dim=1).double().numpy()
-    sine_squared = 1 - (distance / radius[radius > max(distance, 0)]) ** 2
-    return float(0.5 * special.betainc(max(z.shape[1] - 1, 1e-9) / 2, 0.5, sine_squared.clip(0)).sum())

@@ -53,6 +53,7 @@ class State:
         effort: The user's factor on the estimator's own work.
         scaler: The map from losses to the scaled losses that the surrogates predict.
         calls: What the surrogates were last fitted to.
+        cross_validated: The losses `(n,)` that they predict for the working calls, if they have skill.
         proposal: The latest proposal, or None until the surrogates have had skill.
         loss_of: The known map from the model's outputs `(n, k)` to its losses `(n,)`.
     """
@@ -64,6 +65,7 @@ class State:
     effort: float
     scaler: LossScaler = field(default=LossScaler(0.0, 1.0))
     calls: TrainingCalls = field(default_factory=TrainingCalls)
+    cross_validated: Tensor | None = None
     proposal: FittedProposal | None = None
     loss_of: Callable[[Tensor], Tensor] | None = None
 
@@ -107,7 +109,8 @@ def fit_surrogates(state: State, calls: TrainingCalls, is_final: bool, random: R
     )
     ensemble.fit(data, random)
     _calibrate_noise(ensemble, scaler, calls, random.device)
-    return replace(state, targets=targets, scaler=scaler, calls=calls)
+    cross_validated = scaler.inverse(ensemble.cross_validated).cpu() if ensemble.has_skill else None
+    return replace(state, targets=targets, scaler=scaler, calls=calls, cross_validated=cross_validated)
 
 
 def fit_proposal(state: State, effort: ProposalEffort, random: Random) -> State:

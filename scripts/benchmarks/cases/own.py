@@ -47,6 +47,13 @@ def _cliff() -> tuple[Model, Survival]:
     return model, lambda t: jump * normal_tail(t - 3) + (1 - jump) * normal_tail(t)
 
 
+def _trigger() -> tuple[Model, Survival]:
+    """A rarer jump among more inputs, from the body to far beyond the threshold."""
+    model = model_of(lambda x: x[:, 0] + 10 * (x[:, 1:5].sum(1) / 2 > 3.4), [_NORMAL] * 12)
+    jump = normal_tail(3.4)
+    return model, lambda t: jump * normal_tail(t - 10) + (1 - jump) * normal_tail(t)
+
+
 def _three_regions() -> tuple[Model, Survival]:
     """Three rotated half-spaces. The steepest is hidden behind the others near the origin."""
     normals, distances, slopes = directions(8, 3, seed=2), np.array([3.9, 4.0, 4.1]), np.array([1, 0.5, 3])
@@ -105,6 +112,7 @@ def cases() -> Iterator[Case]:
         ("rotated_ridge", _rotated_ridge(), rt.Exceedance(4)),
         ("idle_inputs", _idle_inputs(), rt.ExpectedShortfall(level=0.995)),
         ("cliff", _cliff(), rt.ExpectedShortfall(level=0.99)),
+        ("trigger", _trigger(), rt.Exceedance(3.5)),
         ("three_regions", _three_regions(), rt.Exceedance(0)),
         ("gaussian_copula", _gaussian_copula(), rt.ValueAtRisk(level=0.999)),
         ("student_copula", _student_copula(), rt.ExpectedShortfall(level=0.975)),

@@ -102,6 +102,27 @@ def test_a_region_that_no_surrogate_foresaw_is_reported():
     assert result.ci[0] < 1 - stats.norm.cdf(3) * stats.norm.cdf(1.5) < result.ci[1]
 
 
+TRIGGER = rt.BlackBox(lambda x: x[:, 0] + 10 * (x[:, 1:5].sum(1) / 2 > 3.4), rt.Inputs.normal(12))
+TRIGGERED = 1 - stats.norm.cdf(3.5) * stats.norm.cdf(3.4)
+
+
+@pytest.mark.slow
+def test_a_jump_far_into_the_tail_is_learnt_from_the_few_calls_that_met_it():
+    # The jump holds 59% of the probability.
+    results = runs(TRIGGER, rt.Exceedance(3.5), rt.DRM(), 1000, 3)
+    assert np.median([abs(result.value / TRIGGERED - 1) for result in results]) < 0.2
+    assert sum(result.ci[0] < TRIGGERED < result.ci[1] for result in results) >= 2
+
+
+@pytest.mark.slow
+def test_a_jump_that_was_met_but_not_learnt_widens_the_interval_and_warns():
+    measures = {"p": rt.Exceedance(3.5), "var": rt.ValueAtRisk(alpha=TRIGGERED)}
+    for found in runs(TRIGGER, measures, rt.DRM("linear"), 600, 3):
+        for result, truth in zip(found.values(), (TRIGGERED, 3.5), strict=True):
+            assert result.ci[0] < truth < result.ci[1]
+            assert any("could not learn" in text for text in result.warnings)
+
+
 @pytest.mark.slow
 def test_equivalent_crude_calls_of_a_crude_run_are_its_own():
     model = rt.BlackBox(lambda x: x[:, 0], rt.Inputs.normal(1))

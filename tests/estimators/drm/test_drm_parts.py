@@ -11,7 +11,7 @@ from scipy import stats
 
 import rareis_torch as rt
 from rareis_torch.estimators.base import BudgetSlice
-from rareis_torch.estimators.drm import review
+from rareis_torch.estimators.drm import missed_regions
 from rareis_torch.estimators.drm.influence import InfluenceFunction
 from rareis_torch.estimators.drm.initial_design import design_scales, first_scaler, initial_design
 from rareis_torch.estimators.drm.schedule import Schedule
@@ -120,7 +120,7 @@ def test_a_missed_region_is_allowed_for_only_where_one_is_likely(loss, n_calls, 
     state, sample = state_after(loss, measure, n_calls, 20)
     reading = Reading(1e-4, 1e-6, (0.0, 0.0), math.log(1e-4))
     reading.set_log_ci(math.log(0.98e-4), math.log(1.02e-4))
-    review.judge_missed_regions(sample, state, measure, reading)
+    missed_regions.allow_for_unmet_region(sample, state, measure, reading)
     assert reading.ci == pytest.approx((0.98e-4, 1.02e-4 * (1.5 if warns else 1)))
     assert ["several separate regions" in text for text in reading.warnings] == [True] * warns
 
@@ -130,7 +130,8 @@ def test_the_expected_hits_are_those_of_random_half_spaces(dim):
     random = stream()
     z, directions = 1.5 * random.normal(200, dim), torch.nn.functional.normalize(random.normal(20_000, dim))
     simulated = (directions @ z.T > 2.5).sum(1).float().mean().item()
-    assert review._expected_hits(z, 2.5) == pytest.approx(simulated, rel=0.02)
+    assert missed_regions._expected_hits(z, 2.5) == pytest.approx(simulated, rel=0.02)
+    assert missed_regions._half_space_probability(z, simulated) == pytest.approx(N.sf(2.5), rel=0.05)
 
 
 class PlainPool:
