@@ -206,7 +206,7 @@ def _allow_for_thin_tail(reading: Reading, losses: WeightedLosses, alpha: float)
     tail = weight[: int(np.searchsorted(np.cumsum(weight), alpha)) + 1]
     n_points, fewest = alpha / (tail / tail.sum() @ tail), fewest_effective_points(len(losses))
     top = losses.loss[:11]
-    scale = float(np.mean(top[:-1] - top[-1]))
+    scale = float(np.mean(top[:-1] - top[-1])) if np.isfinite(top).all() else math.inf
     if n_points >= fewest or len(tail) > 3 * fewest or not 0 < scale < math.inf:
         return
     stderr = scale * math.sqrt(2 / n_points)

@@ -51,7 +51,7 @@ ABLATIONS: dict[str, Ablation] = {
     "no_sums": partial(patch.object, features, "_FEWEST_IN_GROUP", 10**9),
     **{f"no_{name}": partial(_without_surrogate, name) for name in _SURROGATES},
     "no_strata": partial(patch.object, final_sample, "stratified_subsample", _unstratified),
-    "equal_shares": partial(_with_settings, allocation_shares=AllocationShares(*[0.2] * 5)),
+    "equal_shares": partial(_with_settings, allocation_shares=AllocationShares(*[1 / 6] * 6)),
     "no_shoulder": partial(_with_settings, shoulder_shares=(0.0, 0.0)),
     "no_resolution": partial(_without_allocation, "resolution"),
     "no_robust_variance": partial(_without_allocation, "robust_variance"),

@@ -20,6 +20,7 @@ from rareis_torch.estimators.drm.settings import SETTINGS
 from rareis_torch.estimators.drm.state import State, TrainingCalls, fit_surrogates
 from rareis_torch.likelihood_ratio.diagnostics import are_the_largest
 from rareis_torch.measures import Exceedance
+from rareis_torch.measures.exceedance import COMMON
 from rareis_torch.sample import Batch, Sample, joined
 from rareis_torch.surrogates.base import SurrogateFailed
 from rareis_torch.surrogates.features import FeatureMap
@@ -44,6 +45,9 @@ class FailureModel:
         if (failing_loss := _failing_loss(state, flags, random.device)) is not None:
             return choose(replace(state, targets=(*state.targets, Exceedance(failing_loss))), plan, random)
         self._state = fit_surrogates(self._state, TrainingCalls(flags, flags), plan.is_final, random)
+        if are_common := bool(self._state.proposal and self._state.proposal.tail_mass > COMMON):
+            # Guided calls would seek the few places that work, so plain draws take their place.
+            self._state.ensemble.has_skill = False
         failure_plan = Plan(plan.is_final, [self._share_of(size, state) for size in plan.sizes])
         rest = [size - n for size, n in zip(plan.sizes, failure_plan.sizes, strict=True)]
         state, for_loss = choose(state, replace(plan, sizes=rest), random)
@@ -58,7 +62,7 @@ class FailureModel:
         log_odds = _log_density_ratio(self._state, z, random.device) - _log_density_ratio(
             state, z, random.device
         )
-        return state, _weighted(Batch(z, predicted=predicted), for_loss, for_failures, log_odds)
+        return state, _weighted(Batch(z, predicted=predicted), for_loss, for_failures, log_odds, are_common)
 
     def _share_of(self, n: int, state: State) -> int:
         """How many of `n` calls seek failures: few where those are rare beside the tail."""
@@ -93,18 +97,21 @@ def _log_density_ratio(state: State, z: Tensor, device: torch.device) -> Tensor:
     return mixture.log_ratio(z.to(device)).cpu().double()
 
 
-def _weighted(both: Batch, for_loss: Batch, for_failures: Batch, log_odds: Tensor) -> Batch:
+def _weighted(
+    both: Batch, for_loss: Batch, for_failures: Batch, log_odds: Tensor, are_common: bool = False
+) -> Batch:
     """One unbiased batch from two, given the log ratio `(n,)` of the second proposal to the first.
 
-    Where the model works, only the first batch's points count. Where it fails, both do, by Veach's power
-    heuristic. So a failure that only one of them foresaw is kept. Shares in plain proportion to the draws
-    would leave a part of every failure to the first batch, which seldom meets one, and the blocks would not
-    show that.
+    Where the model fails, both batches count, by Veach's power heuristic, so a failure that only one of them
+    foresaw is kept. Shares in plain proportion to the draws would leave a part of every failure to the first
+    batch, which seldom meets one, and the blocks would not show that. Where the model works, only the first
+    batch counts, unless failures `are_common`.
     """
     is_second = torch.arange(len(both), device="cpu") >= len(for_loss)
     log_odds = log_odds + math.log(len(for_failures) / len(for_loss))
     log_share = torch.nn.functional.logsigmoid(2 * log_odds.where(is_second, -log_odds))
     log_weight = joined([for_loss.log_weight, for_failures.log_weight])
     block = joined([for_loss.block, for_failures.block])
-    both = replace(both, log_weight=log_weight.masked_fill(is_second, -math.inf), block=block)
+    if_working = log_weight + log_share if are_common else log_weight.masked_fill(is_second, -math.inf)
+    both = replace(both, log_weight=if_working, block=block)
     return replace(both, log_weight_if_failed=log_weight + log_share).rows(block.argsort(stable=True))

@@ -144,6 +144,7 @@ def _densities(
         "variance": capped * moments.deviation,
         "robust_variance": tightly_capped * moments.mean_in_tail * heavy_variance.sqrt(),
         "resolution": (capped * moments.mean.diff(prepend=moments.mean[:1]).abs()).sqrt(),
+        "importance": capped * moments.size,
     }
     return densities | floors, {
         "robust_variance": tightly_capped * heavy_probability.sqrt() * growth,

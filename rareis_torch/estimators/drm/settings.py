@@ -44,6 +44,7 @@ class AllocationShares:
         variance: Neyman allocation: the deviation of the influence under the surrogates' error.
         robust_variance: The same if that error is heavy-tailed, as it is for a surrogate that misses a kink.
         resolution: The change of influence within a stratum, which even a perfect surrogate leaves.
+        importance: Plain importance sampling, so that the calls also describe the tail, as for its drivers.
         proposal, body: Floors over the proposal and over the inputs' own distribution, so that every point
             has a chance whatever the surrogates say.
     """
@@ -51,6 +52,7 @@ class AllocationShares:
     variance: float
     robust_variance: float
     resolution: float
+    importance: float
     proposal: float
     body: float
 
@@ -120,7 +122,7 @@ class _Settings:
     most_follow_up_share: float = 0.25
     """Following up surprising losses must leave most of a round for the rest."""
 
-    allocation_shares: AllocationShares = AllocationShares(0.42, 0.20, 0.25, 0.08, 0.05)
+    allocation_shares: AllocationShares = AllocationShares(0.38, 0.16, 0.21, 0.13, 0.07, 0.05)
     """The first two serve a rough surrogate, and the third an exact one. The optimum is flat."""
     weight_caps: WeightCaps = WeightCaps(proposal=300, allocation=100, acquisition=30, robust=3)
     """The cap is tighter where uncertainty about the body would draw more calls away from the tail."""

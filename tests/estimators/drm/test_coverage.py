@@ -7,6 +7,8 @@ from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression
 
 import rareis_torch as rt
+from rareis_torch.likelihood_ratio.diagnostics import effective_sample_size
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 
 EDGE = stats.norm.isf(0.01)
 
@@ -121,6 +123,13 @@ def test_a_jump_that_was_met_but_not_learnt_widens_the_interval_and_warns():
         for result, truth in zip(found.values(), (TRIGGERED, 3.5), strict=True):
             assert result.ci[0] < truth < result.ci[1]
             assert any("could not learn" in text for text in result.warnings)
+
+
+@pytest.mark.slow
+def test_the_calls_for_a_probability_also_describe_its_tail():
+    model = rt.BlackBox(lambda x: x.sum(1) / 3, rt.Inputs.normal(9))
+    losses = WeightedLosses.of(runs(model, rt.Exceedance(3.2), rt.DRM(), 1000, 1)[0].sample)
+    assert effective_sample_size(losses.weight[losses.loss > 3.2]) > 60
 
 
 @pytest.mark.slow

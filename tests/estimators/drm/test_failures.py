@@ -97,9 +97,13 @@ def test_an_estimator_that_does_not_look_for_failures_widens_its_interval_for_th
 
 
 @pytest.mark.slow
-def test_a_model_that_nearly_always_fails_still_gives_an_answer():
-    found = run({"p": rt.Exceedance(2.5), "es": ES}, "worst", fn=lambda x: patchy(x, -2), budget=200, seed=1)
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_model_that_nearly_always_fails_still_gives_an_answer(seed):
+    found = run(
+        {"p": rt.Exceedance(2.5), "es": ES}, "worst", fn=lambda x: patchy(x, -2), budget=200, seed=seed
+    )
     assert found["p"].value == pytest.approx(stats.norm.cdf(2), abs=0.05)
+    assert found["p"].ci[0] < stats.norm.cdf(2) < found["p"].ci[1]
 
 
 def test_a_models_own_exit_is_a_failed_call_but_a_signal_handlers_is_not():
