@@ -40,8 +40,9 @@ class ValueAtRisk(LevelMeasure):
         is_atom = reached.sum() - passed.sum() > 1
         lower_error = self._error_of_share(losses, reached)
         upper_error = self._error_of_share(losses, passed) if is_atom else lower_error
-        # Between two points the quantile cannot be placed, whatever the blocks say.
-        grain = 0.0 if is_atom else float(np.diff(running, prepend=0)[max(at - 1, 0) : at + 2].mean())
+        # Between two points the quantile cannot be placed, whatever the blocks say. A heavy point there would
+        # also hold both ends of the interval, as an atom does.
+        grain = 0.0 if is_atom else float(np.diff(running, prepend=0)[max(at - 1, 0) : at + 2].max())
         below, above = math.hypot(lower_error.below, grain), math.hypot(upper_error.above, grain)
         side = min(self.alpha, self.level)
         low = min(_quantile(losses.loss, running, self.alpha + below, math.ceil), value)

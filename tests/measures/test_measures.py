@@ -81,6 +81,14 @@ def test_a_quantile_beyond_the_sample_has_an_open_interval():
     assert reading.warnings
 
 
+def test_a_heavy_point_on_the_quantile_does_not_hold_both_ends_of_its_interval():
+    # One point stands for the 19 largest of its block, as in a wide stratum, so the blocks agree on the tail.
+    loss = np.arange(3200)
+    weight = np.where((loss % 16 == 4) & (loss > 2900), 1e-9, np.where(loss == 2900, 19, 1))
+    reading = rt.ValueAtRisk(alpha=290 / 3200).read(distribution(loss, weight, n_blocks=16))
+    assert reading.value == 2900 and reading.ci[1] > 2909  # With equal weights the quantile is 2909.
+
+
 def test_a_shortfall_beyond_the_sample_is_not_called_exact():
     reading = rt.ExpectedShortfall(level=0.999).read(distribution(range(100), n_blocks=10))
     assert reading.ci[1] > reading.value + 10

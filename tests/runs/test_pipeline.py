@@ -100,11 +100,11 @@ def test_a_saved_pipeline_stays_unbiased_on_a_changed_model(estimator, tmp_path)
     truth = stats.norm.sf((3.5 * 2**0.5 - 0.105) / np.hypot(1.05, 0.97))
     results = [
         rt.Pipeline.load(tmp_path / "fitted.json", changed, estimator, seed=seed).estimate(budget=1000)
-        for seed in range(12)
+        for seed in range(24)
     ]
     values = np.array([result.value for result in results])
-    assert abs(values.mean() - truth) < 4 * stats.sem(values) < 0.15 * truth
-    assert sum(result.ci[0] <= truth <= result.ci[1] for result in results) >= 9
+    assert abs(values.mean() - truth) < 4 * stats.sem(values) < 0.1 * truth
+    assert sum(result.ci[0] <= truth <= result.ci[1] for result in results) >= 19
     assert all(900 <= len(result.sample.weighted()) <= result.n_calls == 1000 for result in results)
 
 
