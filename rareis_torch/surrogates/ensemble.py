@@ -20,7 +20,7 @@ from rareis_torch.surrogates.base import (
 from rareis_torch.surrogates.censoring import with_floor_removed
 from rareis_torch.surrogates.features import FeatureMap, Features
 from rareis_torch.surrogates.scoring import ErrorGrowth, has_skill, shortfall, surprises, tail_errors
-from rareis_torch.surrogates.selection import EXACT_ERROR, GOOD_ERROR, LEAST_WEIGHT, Member, Selection
+from rareis_torch.surrogates.selection import EXACT_ERROR, GOOD_ERROR, LEAST_WEIGHT, Selection
 
 
 class Ensemble:
@@ -38,7 +38,6 @@ class Ensemble:
     def __init__(self, choices: tuple[Any, ...], feature_map: FeatureMap) -> None:
         self.feature_map = feature_map
         self._selection = Selection(choices, feature_map)
-        self._members: list[Member] = []
         self._weights: list[tuple[Surrogate, float]] = []
         self.error = self.noise = math.inf
         self.has_skill = False
@@ -77,14 +76,13 @@ class Ensemble:
         return self.error < EXACT_ERROR
 
     def fit(self, data: TrainingSet, random: Random) -> None:
-        self._members, self._weights, self.has_skill = [], [], False
+        self._weights, self.has_skill = [], False
         if data.scaled_loss.min() == data.scaled_loss.max():
             return
         data, self.floor = with_floor_removed(data, random)
         self._bandwidth = data.bandwidth
         data = self._selection.fit(data, random)
-        self._members = self._selection.members
-        if not self._members:
+        if not self._selection.members:
             return
         self.cross_validated = cross_validated = self._weigh_members()
         self.error, self.noise = tail_errors(cross_validated, data)
@@ -139,7 +137,7 @@ class Ensemble:
     def highest_prediction(self, z: Tensor) -> Tensor:
         """The greatest scaled loss `(n,)` that any member predicts, those without weight included."""
         features = self.feature_map(z)
-        means = [member.surrogate.checked_predict(features).mean for member in self._members]
+        means = [member.surrogate.checked_predict(features).mean for member in self._selection.members]
         return torch.stack(means).amax(0)
 
     def drop(self, failure: SurrogateFailed) -> None:
@@ -147,8 +145,8 @@ class Ensemble:
 
     def _weigh_members(self) -> Tensor:
         """Weigh by the inverse fourth power of the error. Returns the cross-validated predictions `(n,)`."""
-        best = min(member.error for member in self._members)
-        weighted = [(member, (best / member.error) ** 4) for member in self._members]
+        best = min(member.error for member in self._selection.members)
+        weighted = [(member, (best / member.error) ** 4) for member in self._selection.members]
         weighted = [(member, weight) for member, weight in weighted if weight >= LEAST_WEIGHT]
         total = sum(weight for _, weight in weighted)
         self._weights = [(member.surrogate, weight / total) for member, weight in weighted]
