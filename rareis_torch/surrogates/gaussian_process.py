@@ -53,8 +53,10 @@ class GaussianProcess(Surrogate):
         centres = points[rows] * self._rates
         warped = (data.scaled_loss[rows] / self._width).asinh()
         self._offset = float(warped.mean())
-        inverse, _ = _inverted(_matern(torch.cdist(centres, centres)), noise_shapes[rows] @ noises)
-        alpha = inverse @ (warped - self._offset)
+        factor = _cholesky(_matern(torch.cdist(centres, centres)), noise_shapes[rows] @ noises)
+        inverse = torch.cholesky_inverse(factor)
+        # A smooth loss makes the kernel nearly singular, and a product with its inverse then fits no call.
+        alpha = torch.cholesky_solve((warped - self._offset)[:, None], factor)[:, 0]
         # How the weights change when each fold is left out, by the block inverse.
         folds = [fold for fold in data.folds(_N_FOLDS)[:, rows] if fold.any()]
         changes = [
@@ -130,13 +132,13 @@ def _matern(distance: Tensor) -> Tensor:
     return distance.clamp_(max=40).neg_().exp_().mul_(polynomial)
 
 
-def _inverted(kernel: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverse and half the log determinant of the kernel plus noise, with jitter if it needs any."""
+def _cholesky(kernel: Tensor, noise: Tensor) -> Tensor:
+    """The Cholesky factor of the kernel plus noise, with jitter if it needs any."""
     for jitter in (1e-11, 1e-8, 1e-5, 1e-2):
         factor, failed = torch.linalg.cholesky_ex(kernel + (noise + jitter).diag())
         if not failed:
             break
-    return torch.cholesky_inverse(factor), factor.diagonal().log().sum()
+    return factor
 
 
 def _deviance(
@@ -147,7 +149,8 @@ def _deviance(
     points = points * rates
     distance = torch.cdist(points, points)
     decay = (-distance.clamp(max=40)).exp()
-    inverse, half_log_det = _inverted((1 + distance + distance**2 / 3) * decay, noise_shapes @ noises)
+    factor = _cholesky((1 + distance + distance**2 / 3) * decay, noise_shapes @ noises)
+    inverse, half_log_det = torch.cholesky_inverse(factor), factor.diagonal().log().sum()
     warped = (scaled_loss / width).asinh()
     warped = warped - warped.mean()
     alpha = inverse @ warped

@@ -67,3 +67,14 @@ def test_a_smooth_loss_is_learnt_and_the_spread_grows_away_from_the_calls():
     near, far = process.predict(features_at(fresh)), process.predict(features_at(fresh + 4))
     assert (near.mean - loss(fresh)).abs().mean() < 0.01
     assert far.spread.median() > 30 * near.spread.median()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_very_smooth_loss_is_predicted_as_well_as_its_cross_validation_says(seed):
+    def loss(z):
+        return 4 * z[:, 1].double() - 30 * z[:, 0].double() ** 4
+
+    random, process = stream(seed), GaussianProcess()
+    z, fresh = random.normal(500, 2), 0.5 * random.normal(500, 2)
+    stated = (process.fit(training_set(z, loss(z)), random) - loss(z)).abs().median()
+    assert (process.predict(features_at(fresh)).mean - loss(fresh)).abs().median() < 2 * stated
