@@ -97,7 +97,8 @@ class OutputReader:
             raise ProgramError(
                 f"The program wrote {(separator or ' ').join(row)!r:.80} to {self.source}, not only numbers."
             )
-        hint = " If its commas are decimal marks, set decimal=comma." * (separator == ",")
+        hint = " If they are several outputs, set outputs and combine." * (not self.parts)
+        hint += " If its commas are decimal marks, set decimal=comma." * (separator == ",")
         raise ProgramError(
             f"{self.source} has {width} numbers in a row. It needs {len(wanted)} without a header, or a "
             f"header that names {names}.{hint}"

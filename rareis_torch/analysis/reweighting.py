@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rareis_torch._utils.formatting import listed
 from rareis_torch.inputs import Inputs
 from rareis_torch.inputs.copulas import Copula
 from rareis_torch.inputs.marginal import Marginal
@@ -111,7 +112,8 @@ def _marginals(inputs: Inputs) -> dict[str, Marginal]:
 
 def _marginal(old: Inputs, name: str, distribution: Any) -> Marginal:
     if name not in old.names:
-        raise ValueError(f"There is no input {name!r} in {old!r}.")
+        series = f" Its time series are {listed(list(old.series))}." if old.series else ""
+        raise ValueError(f"There is no input {name!r} in {old!r}.{series}")
     if old.names.index(name) in old.fixed:
         raise ValueError(f"{name!r} was fixed, so no call tells of another value. {_RUN_AGAIN}")
     if np.isscalar(distribution) and not isinstance(distribution, str):

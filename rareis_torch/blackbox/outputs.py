@@ -65,7 +65,8 @@ class Outputs:
         elif not isinstance(combine, str) or not (combine in _RULES or combine in names):
             raise ValueError(
                 f"combine must be {', '.join(map(repr, _RULES))}, a torch function from (n, {len(names)}) to "
-                f"(n,), or the name of one output ({listed(names)}), not {combine!r}."
+                f"(n,), or the name of one output ({listed(names)}), "
+                + ("but is missing." if combine is None else f"not {combine!r}.")
             )
         return cls(names, combine, is_count)
 
@@ -131,7 +132,7 @@ def _try_out(combine: Callable[[Tensor], Tensor], k: int) -> None:
     except (TypeError, RuntimeError, IndexError, AttributeError, ValueError) as error:
         raise ValueError(f"{need}, but raised: {error}") from error
     if tuple(getattr(found, "shape", ())) not in ((n,), (n, 1)):
-        hint = " Use amax in place of max." if isinstance(found, tuple) else ""
+        hint = " Use amax or amin, or add .values." if isinstance(found, tuple) else ""
         raise ValueError(
             f"{need}, but returned {getattr(found, 'shape', type(found).__name__)} for {n} rows.{hint}"
         )

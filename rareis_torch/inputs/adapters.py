@@ -17,6 +17,10 @@ from rareis_torch.inputs.integrated import ArrayFn, stretch_with_mass, summed_ta
 from rareis_torch.inputs.stable import StableTable, is_tabulated
 from rareis_torch.inputs.univariate import Univariate, quiet
 
+_ONE_EACH = (
+    "give one distribution for each input. The steps of a time series share one, so scale them in the model"
+)
+
 
 def _unknown(tail: np.ndarray) -> np.ndarray:
     return np.full_like(tail, np.nan)
@@ -44,7 +48,7 @@ def _checked_support(distribution: Any, description: str) -> tuple[float, float]
     with np.errstate(all="ignore"):
         low, high = distribution.support()
     if np.size(low) != 1:
-        raise ValueError(f"{description} has array parameters; give one distribution for each input")
+        raise ValueError(f"{description} has array parameters; {_ONE_EACH}")
     if not low <= high or (low == high and np.isinf(low)):
         raise ValueError(
             f"{description} has invalid parameters; a scale must be above 0 and each shape within its "
@@ -245,7 +249,7 @@ _SCIPY_TWINS: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
 def _torch_distribution(distribution: Any) -> Univariate:
     name = type(distribution).__name__
     if distribution.batch_shape.numel() != 1 or distribution.event_shape.numel() != 1:
-        raise ValueError(f"this {name} holds several variables; give one distribution for each input")
+        raise ValueError(f"this {name} holds several variables; {_ONE_EACH}")
     if name in _SCIPY_TWINS and type(distribution) is getattr(td, name, None):
         parameters, twin = _SCIPY_TWINS[name]
         return _frozen_distribution(twin(*(getattr(distribution, key).item() for key in parameters)))

@@ -84,6 +84,8 @@ def _entry(entry: Any) -> Any:
     steps = _number("steps", given.pop("steps"))
     steps = int(steps) if float(steps).is_integer() else steps
     if "series" not in given:
+        if "distribution" not in given and any(isinstance(own, Mapping) for own in given.values()):
+            raise ValueError(f"put its series under the key series, as in series: {{stock: {_EXAMPLE}}}.")
         return TimeSeries(declared_marginal(given), steps=steps)  # type: ignore[arg-type]
     series = _keys("A time series", entry, required=("steps", "series"), optional=())["series"]
     if not isinstance(series, Mapping) or "distribution" in series:

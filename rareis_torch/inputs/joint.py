@@ -313,6 +313,8 @@ class Inputs:
             raise ValueError(
                 f"The copula joins {copula.size} inputs, but there are {len(self)}, "
                 f"of which {len(self.random_columns)} are random."
+                + " Correlate the shocks of a time series inside the model."
+                * bool(self.series)
             )
         has_fixed = copula.size > len(self.random_columns)
         labels = self.labels if has_fixed else [self.labels[column] for column in self.random_columns]

@@ -125,7 +125,8 @@ def _scenarios(tail: Tail, result: Estimate) -> Section:
         header = ("Input", "In this scenario", "Usual (median)", "Mean in the region")
         tables.append(Table(title, header, _scenario_rows(scenario, medians)))
     choice = (
-        "a call that the model really made, near the middle of the region, with the inputs that stand out."
+        "a call that the model really made, near the middle of the region. The inputs shown are those whose "
+        "mean in the region is unusual."
     )
     if len(found) == 1:
         return Section(

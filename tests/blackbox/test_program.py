@@ -86,7 +86,7 @@ def test_outputs_are_read_as_programs_write_them(here, written):
         ("raise SystemExit('singular matrix')", "status 1. It said: singular matrix"),
         ("pass", "wrote no outputs.csv"),
         ("open('outputs.csv', 'w').write('1\\n2')", "2 lines"),
-        ("open('outputs.csv', 'w').write('1,5')", "2 numbers in a row"),
+        ("open('outputs.csv', 'w').write('1,5')", "2 numbers in a row.*outputs and combine"),
         ("open('outputs.csv', 'w').write('*****')", "not a number"),
         ("open('outputs.csv', 'w').write('NaN')", "NaN"),
     ],

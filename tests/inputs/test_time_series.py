@@ -51,6 +51,8 @@ def test_a_copula_joins_the_steps():
         (lambda: rt.Inputs({"a": N, "b": rt.TimeSeries({"a": N}, steps=2)}), "named 'a'"),
         (lambda: rt.Inputs([rt.TimeSeries(N, steps=10**12)]), "more than 100,000"),
         (lambda: rt.Inputs({"a": rt.TimeSeries("norm", steps=2)}), "'a_1'"),
+        (lambda: rt.Inputs([rt.TimeSeries(stats.norm(0, [1, 2]), steps=2)]), "scale them in the model"),
+        (lambda: rt.Inputs([rt.TimeSeries([N, N], steps=5)], rt.GaussianCopula(0.3)), "inside the model"),
     ],
 )
 def test_a_bad_series_is_refused(make, message):
@@ -80,6 +82,7 @@ def test_yaml_declares_one_series_or_several(tmp_path):
         ("{steps: 2.5, distribution: norm}", "steps"),
         ("{steps: 2, series: {distribution: norm}}", "must name each series"),
         ("{steps: 2, series: {c: 1}, loc: 1}", "loc"),
+        ("{steps: 2, c: {distribution: norm}}", "under the key series"),
     ],
 )
 def test_a_bad_series_in_yaml_is_refused_by_name(tmp_path, entry, message):
