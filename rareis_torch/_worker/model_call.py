@@ -119,6 +119,8 @@ class ModelCall:
             hint = ROW_BY_ROW_HINT
             if outputs.shape == (k, n) and k > 1:
                 hint = f"Return the outputs as columns, with np.column_stack. {hint}"
+            elif outputs.ndim > 2 and outputs.size == n * k:
+                hint = "Flatten each row's outputs, with reshape(n, -1)."
             elif outputs.ndim == 2 and len(outputs) == n and k > 1:
                 hint = f"It was declared with {k} outputs."
             elif outputs.ndim == 2 and len(outputs) == n:

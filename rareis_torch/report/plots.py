@@ -132,7 +132,7 @@ def tail_path(axes: Axes, mean: np.ndarray, typical: np.ndarray) -> None:
     axes.plot(steps, np.append(0, mean), color=ORANGE, linewidth=2, label="Mean in the tail")
     axes.legend(loc="lower left" if mean[-1] < 0 else "upper left", **_LEGEND)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(xlabel="Step", ylabel="Sum of the shocks", xlim=(0, len(mean)))
+    axes.set(xlabel="Step", ylabel="Sum of the normal scores", xlim=(0, len(mean)))
 
 
 def worst_case(axes: Axes, curve: dict[str, list[float]], value: float) -> None:

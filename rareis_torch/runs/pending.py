@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import torch
 
+from rareis_torch._utils.formatting import listed
 from rareis_torch.analysis.failures import counted_loss
 from rareis_torch.estimators.base import BudgetSlice
 from rareis_torch.problems import Risk
@@ -88,7 +89,8 @@ class PendingBatch:
             if log_weight is not None and batch.log_weight_if_failed is not None:
                 log_weight = batch.log_weight_if_failed.where(failed, log_weight)
         if (is_undefined := loss.isnan().numpy() & self.done).any():
-            raise ValueError(f"combine gave NaN for the outputs {self.outputs[is_undefined][0]!s:.300}.")
+            outputs = listed([f"{value:g}" for value in self.outputs[is_undefined][0]], 12)
+            raise ValueError(f"combine gave NaN for the outputs {outputs}.")
         return replace(
             batch,
             x=torch.from_numpy(self.x),

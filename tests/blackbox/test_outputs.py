@@ -164,3 +164,9 @@ def test_the_command_runs_a_program_with_a_series_and_a_history(rareis):
         cov=np.minimum.outer([1, 2, 3], [1, 2, 3]), seed=0, abseps=1e-7
     ).cdf([5] * 3)
     assert outcome.estimates["exceedance"]["value"] == pytest.approx(truth, rel=0.02)
+
+
+def test_outputs_that_are_not_flat_get_the_advice_to_reshape():
+    model = rt.BlackBox(lambda x: x.reshape(len(x), 3, 2), rt.Inputs.normal(6), outputs=6, combine="max")
+    with pytest.raises(ValueError, match=r"reshape\(n, -1\)"):
+        model(np.zeros((5, 6)))

@@ -32,7 +32,7 @@ from typing import Any
 import torch
 
 from rareis_torch._utils.random import Random
-from rareis_torch._utils.validation import positive_number, whole_number
+from rareis_torch._utils.validation import finite_number, whole_number
 from rareis_torch.estimators.base import BudgetSlice, ModelEstimator, Proposer
 from rareis_torch.estimators.drm import missed_regions, review, safety_net
 from rareis_torch.estimators.drm.acquisition import acquire
@@ -81,7 +81,7 @@ class DRM(ModelEstimator):
         self.choices = checked_choices(surrogate)
         self.rounds = SETTINGS.rounds if rounds is None else whole_number("rounds", rounds, 2)
         self.may_add_rounds = rounds is None
-        self.effort = positive_number("effort", effort)
+        self.effort = finite_number("effort", effort)
         if not 0.1 <= self.effort <= 100:
             raise ValueError(f"effort must lie between 0.1 and 100, not {effort!r}.")
 

@@ -121,8 +121,8 @@ def review(sample: Sample, measure: Measure, reading: Reading, may_add_rounds: b
     else:
         return
     reading.warnings.append(
-        f"No surrogate could locate the tail{instead} If the model has time series or several outputs, "
-        "declare them."
+        f"No surrogate could locate the tail{instead} Raise the budget, and declare any time series or "
+        "several outputs that the model has not declared yet."
     )
 
 
