@@ -39,43 +39,60 @@ _FORCED_TEXT = re.compile(r"""^(?:="(.*)"|'(.*)'|'(.*))$""")
 _SNIFFED_LINES = 200
 
 
-def check_file(path: Path) -> None:
+def check_file(path: Path, most_bytes: int | None = None) -> None:
+    most_bytes = most_bytes or LARGEST_FILE_BYTES
     if not path.is_file():
         cause = "is a folder, not a file" if path.is_dir() else "does not exist"
         raise TableError(f"{path.absolute()} {cause}.")
-    if (size := path.stat().st_size) > LARGEST_FILE_BYTES:
-        raise TableError(f"{path} has {size / 1e6:.0f} MB; the limit is {LARGEST_FILE_BYTES / 1e6:.0f} MB.")
+    if (size := path.stat().st_size) > most_bytes:
+        raise TableError(f"{path} has {size / 1e6:,.0f} MB; the limit is {most_bytes / 1e6:,.0f} MB.")
 
 
 def read_text(path: Path, encoding: str | None) -> tuple[str, list[str]]:
     """The text of a file, and notes on what had to be assumed."""
     check_file(path)
     data = path.read_bytes()
-    for signature, kind in _OTHER_FORMATS.items():
-        if data.startswith(signature):
-            raise TableError(f"{path} is {kind}. Save the table as CSV.")
-    notes = []
+    encoding, notes = stated_encoding(path, data, encoding), list[str]()
     try:
-        text = data.decode(_marked_encoding(data) or encoding or "utf-8")
-    except LookupError:
-        raise TableError(f"encoding={encoding} is not known; give one such as utf-8 or cp1250.") from None
+        text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
-        if encoding or _marked_encoding(data):
+        if encoding:
             line = data.count(b"\n", 0, error.start) + 1
             raise TableError(f"{path}, row {line}: this is not {error.encoding} text.") from None
-        # Digits are the same in every code page, so a wrong guess can only garble names.
         text = data.decode("utf-8", "replace")
-        n_stray = text.count("\ufffd")
-        if len(text) - len(text.encode("ascii", "ignore")) >= 2 * n_stray:
-            notes.append(
-                f"Bytes that are not UTF-8 were replaced: {n_stray:,}. If names look wrong, set encoding."
-            )
-        else:
-            text = data.decode("cp1252", "replace")
-            notes.append("The file is not UTF-8 and was read as cp1252. If names look wrong, set encoding.")
+        text = data.decode(guessed_encoding(text.count("\ufffd"), n_not_ascii(text), notes), "replace")
     if "\0" in text:
         raise TableError(f"{path} is not a text file. Save the table as CSV.")
     return tidied(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")), notes
+
+
+def stated_encoding(path: Path, start: bytes, encoding: str | None) -> str | None:
+    """The encoding that a file's first bytes show, or else the user's. Other formats are refused."""
+    for signature, kind in _OTHER_FORMATS.items():
+        if start.startswith(signature):
+            raise TableError(f"{path} is {kind}. Save the table as CSV.")
+    encoding = _marked_encoding(start) or encoding
+    try:
+        "".encode(encoding or "utf-8")
+    except LookupError:
+        raise TableError(f"encoding={encoding} is not known; give one such as utf-8 or cp1250.") from None
+    return encoding
+
+
+def guessed_encoding(n_stray: int, n_foreign: int, notes: list[str]) -> str:
+    """For a file that as UTF-8 has `n_foreign` characters beyond ASCII, of which `n_stray` are invalid."""
+    # Digits are the same in every code page, so a wrong guess can only garble names.
+    if n_foreign >= 2 * n_stray:
+        notes.append(
+            f"Bytes that are not UTF-8 were replaced: {n_stray:,}. If names look wrong, set encoding."
+        )
+        return "utf-8"
+    notes.append("The file is not UTF-8 and was read as cp1252. If names look wrong, set encoding.")
+    return "cp1252"
+
+
+def n_not_ascii(text: str) -> int:
+    return len(text) - len(text.encode("ascii", "ignore"))
 
 
 def tidied(text: str) -> str:
@@ -103,6 +120,14 @@ def split_cells(path: Path, text: str) -> tuple[Grid, str]:
     if declared:
         text = text[declared.end() - 1 :]
     separator = declared[1] if declared else _separator(text)
+    grid = cells_of(path, text, separator)
+    if not len(grid):
+        raise TableError(f"{path} is empty.")
+    return grid, separator
+
+
+def cells_of(path: Path, text: str, separator: str, lines_before: int = 0) -> Grid:
+    """The rows that are not empty in a run of whole lines."""
     most = text.count("\n") + text.count(separator) + 1
     if most > MOST_CELLS:
         raise TableError(f"{path} has more than {MOST_CELLS:,} cells, which is the limit.")
@@ -110,7 +135,7 @@ def split_cells(path: Path, text: str) -> tuple[Grid, str]:
         itertools.chain.from_iterable(_pages(text)), delimiter=separator, skipinitialspace=True
     )
     cells, n_cells = np.empty(most, np.dtypes.StringDType()), 0
-    lengths, last_lines = array.array("q"), array.array("q", [0])
+    lengths, last_lines = array.array("q"), array.array("q", [lines_before])
     has_forced_text = "'" in text or '="' in text
     while True:
         chunk: list[str] = []
@@ -119,7 +144,7 @@ def split_cells(path: Path, text: str) -> tuple[Grid, str]:
             for row in itertools.islice(reader, CHUNK // 8):
                 chunk += row
                 lengths.append(len(row))
-                last_lines.append(reader.line_num)
+                last_lines.append(lines_before + reader.line_num)
         except csv.Error as error:
             place = f"{path}, row {last_lines[-1] + 1}"
             raise TableError(f"{place}: {error}. Is a quotation mark left open?") from None
@@ -132,10 +157,7 @@ def split_cells(path: Path, text: str) -> tuple[Grid, str]:
         n_cells += len(chunk)
     if lengths and last_lines[-1] - last_lines[-2] > 1 and text.count('"') % 2:
         raise TableError(f"{path}, row {last_lines[-2] + 1}: a quotation mark is left open.")
-    grid = Grid.of(cells[:n_cells], np.asarray(lengths), np.asarray(last_lines)[:-1] + 1)
-    if not len(grid):
-        raise TableError(f"{path} is empty.")
-    return grid, separator
+    return Grid.of(cells[:n_cells], np.asarray(lengths), np.asarray(last_lines)[:-1] + 1)
 
 
 def _pages(text: str) -> Iterator[io.StringIO]:

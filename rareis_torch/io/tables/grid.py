@@ -23,14 +23,19 @@ def spread(n: int) -> slice:
 
 
 def text_of(cell: str | float) -> str:
-    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
+    return cell if isinstance(cell, str) else str(cell).removesuffix(".0")
+
+
+def is_numeric(cells: np.ndarray) -> bool:
+    """Whether a column is an array of numbers, as those of a large table are, and not of text or objects."""
+    return cells.dtype.kind in "fiu"
 
 
 def in_chunks(cells: np.ndarray) -> Iterator[list[str]]:
     """Cells `(n,)` as text, few at a time, since a million Python strings take much memory."""
     for start in range(0, len(cells), CHUNK):
         chunk = cells[start : start + CHUNK].tolist()
-        yield list(map(text_of, chunk)) if cells.dtype == object else chunk
+        yield list(map(text_of, chunk)) if cells.dtype == object or is_numeric(cells) else chunk
 
 
 def objects(cells: Sequence[Any]) -> np.ndarray:

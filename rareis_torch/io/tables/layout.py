@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,9 +17,12 @@ _SUMMARY = re.compile(
     r"|median|max(imum)?|min(imum)?|count|std?\.? ?dev",
     re.I,
 )
+Layout = tuple[list[str], Grid, list[list[str]]]
+LayoutRule = Callable[[str, Grid, list[str]], Layout]
+NO_HEADER = "The file has no header, so its columns are named by position."
 
 
-def names_and_body(source: str, grid: Grid, notes: list[str]) -> tuple[list[str], Grid, list[list[str]]]:
+def names_and_body(source: str, grid: Grid, notes: list[str]) -> Layout:
     """A name for each column, empty where it has none; the rows of data; and the last rows above them."""
     sample = [grid.row(i) for i in range(len(grid))[spread(len(grid))]]
     value_columns = _value_columns(sample)
@@ -29,21 +33,29 @@ def names_and_body(source: str, grid: Grid, notes: list[str]) -> tuple[list[str]
     header, start = _header_and_start(grid, value_columns)
     stop = _stop(grid, start, value_columns)
     skipped = [i for i in (*range(start), *range(stop, len(grid))) if i != header]
-    if skipped:
-        lines = ", ".join(map(str, grid.lines[skipped[:10]]))
-        notes.append(f"Rows outside the table were skipped: {lines}{' ...' * (len(skipped) > 10)}.")
+    notes += skipped_rows(grid.lines[skipped])
     body = grid.take(slice(start, stop))
     names = [] if header is None else grid.row(header)
     if names:
-        body = _without_repeats_of(names, body)
+        body = without_repeats_of(names, body)
     if not len(body):
         raise TableError(f"{source} has no rows below its header.")
     if header is None:
-        notes.append("The file has no header, so its columns are named by position.")
+        notes.append(NO_HEADER)
         return [""] * int(np.bincount(body.lengths).argmax()), body, []
     if _has_row_names(names, body):
         return ["", *names], body, []
     return names, body, [grid.row(i) for i in range(start)[-_MOST_HEADER_ROWS:]]
+
+
+def skipped_rows(lines: np.ndarray) -> list[str]:
+    """A note on these lines, if there are any."""
+    some = ", ".join(map(str, lines[:10])) + " ..." * (len(lines) > 10)
+    return [f"Rows outside the table were skipped: {some}."] * bool(some)
+
+
+def is_summary_label(cell: str) -> bool:
+    return bool(_SUMMARY.fullmatch(cell))
 
 
 def _value_columns(sample: list[list[str]]) -> list[int]:
@@ -110,12 +122,12 @@ def _has_only_gaps(grid: Grid, row: int, value_columns: list[int]) -> bool:
 def _is_summary(grid: Grid, start: int, row: int) -> bool:
     """Whether a row is labelled as a total, in a column where the rows above have no such label."""
     column, label = next((j, cell) for j, cell in enumerate(grid.row(row)) if cell)
-    if row == start or not _SUMMARY.fullmatch(label):
+    if row == start or not is_summary_label(label):
         return False
     return not (grid.take(slice(start, row)).column(column) == label).any()
 
 
-def _without_repeats_of(names: list[str], body: Grid) -> Grid:
+def without_repeats_of(names: list[str], body: Grid) -> Grid:
     """Files that were joined end to end repeat their header."""
     column = next(j for j, name in enumerate(names) if name)
     kept = body.column(column) != names[column]

@@ -16,8 +16,17 @@ import numpy as np
 from rareis_torch._utils.formatting import listed
 from rareis_torch.io.tables import value_parsing
 from rareis_torch.io.tables.delimited import read_text, split_cells
-from rareis_torch.io.tables.grid import MOST_CELLS, TableError, in_chunks, objects, spread, text_of
-from rareis_torch.io.tables.layout import names_and_body
+from rareis_torch.io.tables.grid import (
+    MOST_CELLS,
+    Grid,
+    TableError,
+    in_chunks,
+    is_numeric,
+    objects,
+    spread,
+    text_of,
+)
+from rareis_torch.io.tables.layout import LayoutRule, names_and_body
 from rareis_torch.io.tables.totals import labelled_totals, total_rows
 from rareis_torch.io.tables.value_parsing import (
     DATE_ORDERS,
@@ -45,7 +54,8 @@ class Table:
     Attributes:
         path: The file, as messages name it.
         names: A name for each column, with spaces tidied. One without a name is "column 3".
-        columns: Cells `(n,)`, as text, or as floats where a workbook or a data frame holds numbers.
+        columns: Cells `(n,)`, as text, or as floats where a workbook or a data frame holds numbers. A large
+            table's columns of numbers are numeric arrays.
         rows: The line `(n,)` of the file on which each row stands, counted from 1.
         separator: None unless the table is delimited text.
         notes: What was skipped or assumed in reading.
@@ -53,6 +63,7 @@ class Table:
         hides_errors: Whether a cell with an error, such as #REF!, is read as an empty one.
         like_sheets: The other sheets of a workbook that seem to hold the same kind of table.
         months: The names of the columns of months or quarters, which are read as their first days.
+        written: The cells of those columns as they were written, by name.
     """
 
     path: str
@@ -67,6 +78,7 @@ class Table:
     hides_errors: bool = False
     like_sheets: tuple[str, ...] = ()
     months: frozenset[str] = frozenset()
+    written: dict[str, np.ndarray] = field(default_factory=dict)
     _numbers: dict[int, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     def with_note(self, note: str) -> Table:
@@ -75,8 +87,29 @@ class Table:
     def with_columns(self, chosen: list[int]) -> Table:
         names, columns = tuple(self.names[j] for j in chosen), tuple(self.columns[j] for j in chosen)
         return replace(
-            self, names=names, columns=columns, header=(), decimal=self.decimal or self._usual_decimal
+            self, names=names, columns=columns, header=(), decimal=self.decimal or self.usual_decimal
         )
+
+    def with_rows(self, chosen: np.ndarray) -> Table:
+        columns = tuple(cells[chosen] for cells in self.columns)
+        written = {name: cells[chosen] for name, cells in self.written.items()}
+        return replace(self, columns=columns, rows=self.rows[chosen], written=written)
+
+    def with_tidy_names(self) -> Table:
+        """The table with a name for each column, and without those that have neither name nor content."""
+        used = [j for j, cells in enumerate(self.columns) if self.names[j] or _some_present(cells)]
+        return replace(
+            self,
+            names=tuple(" ".join(self.names[j].split()) or f"column {j + 1}" for j in used),
+            columns=tuple(self.columns[j] for j in used),
+            header=tuple(tuple(row[j] if j < len(row) else "" for j in used) for row in self.header),
+        )
+
+    def with_months_as_days(self) -> Table:
+        dated = tuple(map(_with_months_as_days, self.columns))
+        triples = zip(self.names, self.columns, dated, strict=True)
+        written = {name: cells for name, cells, days in triples if days is not cells}
+        return replace(self, columns=dated, months=frozenset(written), written=written)
 
     def without_totals(self) -> Table:
         """The table without the rows that add up other rows."""
@@ -95,8 +128,7 @@ class Table:
             return self
         lines = listed(list(map(str, self.rows[is_total])), 10)
         note = f"Rows that are totals of other rows were left out: {lines}."
-        columns = tuple(cells[~is_total] for cells in self.columns)
-        return replace(self.with_note(note), columns=columns, rows=self.rows[~is_total])
+        return self.with_note(note).with_rows(~is_total)
 
     def has_percent_signs(self, column: int) -> bool:
         return all(cell.rstrip(")").endswith("%") for cell in _some_present(self.columns[column]))
@@ -146,9 +178,11 @@ class Table:
 
     def numbers(self, column: int) -> np.ndarray:
         """A column as finite floats `(n,)`, with NaN where a cell is missing."""
+        cells = self.columns[column]
+        if is_numeric(cells) and not np.isinf(cells).any():
+            return cells.astype(float)
         if column not in self._numbers:
-            cells = self.columns[column]
-            typed = are_floats(cells) if cells.dtype == object else np.zeros(len(cells), bool)
+            typed = are_floats(cells) if cells.dtype == object else np.full(len(cells), is_numeric(cells))
             values = np.empty(len(cells))
             values[typed] = cells[typed].astype(float)
             if not typed.all():
@@ -210,7 +244,7 @@ class Table:
         cells = self.columns[column] if len(rows) == len(self.rows) else self.columns[column][rows]
         shapes = set[str]().union(*map(value_parsing.number_shapes, in_chunks(cells)))
         possible = [mark for mark in DECIMAL_MARKS if all(is_number(shape, mark) for shape in shapes)]
-        decimal = self.decimal or (possible[0] if len(possible) == 1 else self._usual_decimal)
+        decimal = self.decimal or (possible[0] if len(possible) == 1 else self.usual_decimal)
         marks = {","} if self.separator == "," else {",", "."}
         if decimal is None and possible and marks & set("".join(shapes)):
             at = next(i for i, cell in enumerate(cells) if not is_missing(cell) and marks & set(cell))
@@ -231,7 +265,7 @@ class Table:
         raise self.error(rows[at], column, "is not a number. Correct it, or leave the cell empty.")
 
     @cached_property
-    def _usual_decimal(self) -> str | None:
+    def usual_decimal(self) -> str | None:
         """The mark shown by most of the cells that allow only one, if there are any."""
         votes: Counter[str] = Counter()
         for cells in self.columns:
@@ -258,46 +292,44 @@ def read_table(
         encoding: The code page of a file that is not Unicode.
         sheet: The name of a workbook's sheet.
     """
-    for name, value, allowed in (
-        ("decimal", decimal, DECIMAL_MARKS),
-        ("date_order", date_order, DATE_ORDERS),
-    ):
-        if value is not None and value not in allowed:
-            raise ValueError(f"{name} must be one of {', '.join(allowed)}, not {value!r}.")
-    settings: dict[str, Any] = {"decimal": decimal, "date_order": date_order}
+    settings = checked_settings(decimal, date_order)
     if isinstance(path, (str, os.PathLike)):
-        table = _from_file(Path(path).expanduser(), encoding, sheet, settings)
+        table = from_file(Path(path).expanduser(), encoding, sheet, settings)
     else:
         names, columns, header = frame_columns(path)
         rows = np.arange(len(columns[0])) + 1
         table = Table(
             "the table", tuple(names), tuple(columns), rows, None, notes=(), header=header, **settings
         )
-    used = [j for j, cells in enumerate(table.columns) if table.names[j] or _some_present(cells)]
-    tidy = {j: " ".join(table.names[j].split()) or f"column {j + 1}" for j in used}
-    dated = {j: _with_months_as_days(table.columns[j]) for j in used}
-    return replace(
-        table,
-        names=tuple(tidy.values()),
-        columns=tuple(dated.values()),
-        months=frozenset(tidy[j] for j in used if dated[j] is not table.columns[j]),
-        header=tuple(tuple(row[j] if j < len(row) else "" for j in used) for row in table.header),
-    ).without_totals()
+    return table.with_tidy_names().with_months_as_days().without_totals()
 
 
-def _from_file(path: Path, encoding: str | None, sheet: str | None, settings: dict[str, Any]) -> Table:
+def checked_settings(decimal: str | None, date_order: str | None) -> dict[str, Any]:
+    for name, value, allowed in (
+        ("decimal", decimal, DECIMAL_MARKS),
+        ("date_order", date_order, DATE_ORDERS),
+    ):
+        if value is not None and value not in allowed:
+            raise ValueError(f"{name} must be one of {', '.join(allowed)}, not {value!r}.")
+    return {"decimal": decimal, "date_order": date_order}
+
+
+def from_file(
+    path: Path,
+    encoding: str | None,
+    sheet: str | None,
+    settings: dict[str, Any],
+    layout: LayoutRule = names_and_body,
+) -> Table:
+    """The cells of a file as they stand: no row is taken for a total by its sum, and names may be empty."""
     separator, hides_errors, like_sheets = None, False, list[str]()
     if is_workbook(path):
         grid, notes, hides_errors, like_sheets = read_sheet(path, None if sheet is None else str(sheet))
     else:
         text, notes = read_text(path, encoding)
         grid, separator = split_cells(path, text)
-    names, body, header = names_and_body(str(path), grid, notes)
-    if (too_long := body.filled > len(names)).any():
-        row = too_long.argmax()
-        hint = " Put numbers that contain a comma in quotes." if separator == "," else ""
-        counts = f"it has {body.lengths[row]} cells, and the table {len(names)}"
-        raise TableError(f"{path}, row {body.lines[row]}: {counts}.{hint}")
+    names, body, header = layout(str(path), grid, notes)
+    check_width(path, body, len(names), separator)
     width = max([body.filled.max(), *(j + 1 for j, name in enumerate(names) if name)])
     if width * len(body) > MOST_CELLS:
         raise TableError(f"{path} has more than {MOST_CELLS:,} cells, which is the limit.")
@@ -313,6 +345,14 @@ def _from_file(path: Path, encoding: str | None, sheet: str | None, settings: di
         like_sheets=tuple(like_sheets),
         **settings,
     )
+
+
+def check_width(path: Path, body: Grid, width: int, separator: str | None) -> None:
+    if (too_long := body.filled > width).any():
+        row = too_long.argmax()
+        hint = " Put numbers that contain a comma in quotes." if separator == "," else ""
+        counts = f"it has {body.lengths[row]} cells, and the table {width}"
+        raise TableError(f"{path}, row {body.lines[row]}: {counts}.{hint}")
 
 
 def _with_months_as_days(cells: np.ndarray) -> np.ndarray:

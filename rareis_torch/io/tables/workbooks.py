@@ -23,9 +23,9 @@ from rareis_torch.io.tables.workbook_checks import check_size, unreadable_cells
 _SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-def is_workbook(path: Path) -> bool:
+def is_workbook(path: Path, most_bytes: int | None = None) -> bool:
     """By its first bytes, whatever its name says."""
-    check_file(path)
+    check_file(path, most_bytes)
     with path.open("rb") as file:
         return file.read(4) in _SIGNATURES
 
@@ -82,7 +82,7 @@ def frame_columns(frame: Any) -> tuple[list[str], list[np.ndarray], tuple[tuple[
     elif isinstance(frame, np.ndarray) and frame.ndim in (1, 2):
         frame = {f"x{j}": column for j, column in enumerate(np.atleast_2d(frame.T))}
     elif isinstance(frame, Mapping):
-        frame = _lined_up(frame)
+        frame = lined_up(frame)
     elif hasattr(frame, "to_frame"):
         frame = frame.to_frame()
     if hasattr(frame, "items"):
@@ -93,7 +93,7 @@ def frame_columns(frame: Any) -> tuple[list[str], list[np.ndarray], tuple[tuple[
         raise TypeError(
             f"A table must be a path, a data frame or a dict of columns, not {type(frame).__name__}."
         )
-    columns = [_unmasked(column) for _, column in pairs]
+    columns = [unmasked(column) for _, column in pairs]
     if not columns or len({column.shape for column in columns}) > 1 or columns[0].ndim != 1:
         raise TableError("The table needs columns, each a list of the same length.")
     if not len(columns[0]):
@@ -106,7 +106,7 @@ def frame_columns(frame: Any) -> tuple[list[str], list[np.ndarray], tuple[tuple[
     return [str(name) for name, _ in pairs], list(map(_frame_cells, columns)), header
 
 
-def _lined_up(columns: Mapping[Any, Any]) -> Any:
+def lined_up(columns: Mapping[Any, Any]) -> Any:
     """Series whose indexes share labels are joined on them. Any other columns are taken row by row."""
     pandas, series = sys.modules.get("pandas"), list(columns.values())
     if pandas is None or not series or not all(isinstance(own, pandas.Series) for own in series):
@@ -132,7 +132,7 @@ def _index_columns(frame: Any) -> list[tuple[str, Any]]:
     return [(own.name or "index", own) for own in levels if own.name not in frame.columns]
 
 
-def _unmasked(column: Any) -> np.ndarray:
+def unmasked(column: Any) -> np.ndarray:
     if np.ma.isMaskedArray(column):
         return np.where(np.ma.getmaskarray(column), math.nan, column.data.astype(object))
     return np.asarray(column.detach().cpu() if hasattr(column, "detach") else column)
