@@ -253,6 +253,9 @@ def test_a_row_for_each_scenario(saved):
         ("id,loss/9007199254740993,1/9007199254740992,2", [2**53 + 1, 2**53], [1, 2]),
         ('id,loss/"1,000",1.5/"1,001",2', [1000, 1001], [1.5, 2]),
         ("1,2.5/2,3.5", [1, 2], [2.5, 3.5]),
+        ("# Made on Monday/1.5,2.5,3.5/4.5,5.5,7.5", [1, 2], [1.5, 2.5, 3.5, 4.5, 5.5, 7.5]),
+        ("Trial,loss/-,EUR/1,1.5/2,2.5", [1, 2], [1.5, 2.5]),
+        ("id,loss,Remarks/1,1.5,checked/2,2.5,", [1, 2], [1.5, 2.5]),
         ("1/2/3", [1, 2, 3], [1, 2, 3]),
         ("Index,rate/105,1/98,2", [1, 2], [105, 1, 98, 2]),
         ("1,2,3/4,5,6", [1, 2], [1, 2, 3, 4, 5, 6]),
@@ -261,6 +264,11 @@ def test_a_row_for_each_scenario(saved):
 def test_small_tables(saved, text, ids, values):
     read = read_scenarios(saved(text))
     assert (read.ids.tolist(), read.values.ravel().tolist()) == (ids, values)
+
+
+def test_empty_rows_and_columns_that_may_be_lost_data_are_noted(saved):
+    assert has_note(read_scenarios(saved("1.5,,2.5/3.5,,4.5")), "hold nothing were skipped: 2")
+    assert has_note(read_scenarios(saved("loss/1.5//2.5")), "the first is row 3")
 
 
 def test_no_scenario_is_taken_for_a_total(saved):

@@ -91,6 +91,8 @@ def _of_table(source: Source, ids: np.ndarray, column: str | None) -> np.ndarray
         ]
         if len(rest) > 1 and _numbers_rows(source, rest[0]):
             rest = rest[1:]
+        if len(rest) > 1:
+            rest = [j for j in rest if not named.is_remark_name(table.names[j])] or rest
         if not rest:
             raise TableError(f"{table.path} has no column of values, only {listed(table.names)}.")
         if len(rest) > 1:

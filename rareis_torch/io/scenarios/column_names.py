@@ -21,6 +21,7 @@ _TIME = re.compile(rf"((proj(ection)?|sim(ulation)?|time) ?)?({_PERIOD}|{_STEP})
 _WEIGHT = re.compile(rf"({_SCENARIO} ?|year ?)?(weights?|wgt|wt|gewicht(ung)?|poids)")
 _PROBABILITY = re.compile(rf"({_SCENARIO} ?|year ?)?(probs?|probabilit(y|ies|é)|wahrscheinlichkeit)")
 _HINT_OF_WEIGHT = re.compile(r"[pw]|.*(weight|prob|gewicht|likelihood).*")
+_REMARK = re.compile(r"(remark|comment|note|description|label|name)s?|bemerkung(en)?|kommentar")
 _UNNAMED = re.compile(r"column [0-9]+")
 _NUMBER = re.compile(r"-?[0-9]+([.,][0-9]+)?")
 _YEARS = (1900, 2200)
@@ -55,6 +56,10 @@ def is_probability_name(name: str) -> bool:
 def hints_at_weight(name: str) -> bool:
     """Such as w or default_prob, which may as well be a risk factor."""
     return bool(_HINT_OF_WEIGHT.fullmatch(_words(name)))
+
+
+def is_remark_name(name: str) -> bool:
+    return bool(_REMARK.fullmatch(_words(name)))
 
 
 def is_unnamed(name: str) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 from rareis_torch.io.scenarios import column_names as named
 from rareis_torch.io.scenarios.ids import Groups
 from rareis_torch.io.scenarios.sources import Source
-from rareis_torch.io.tables.grid import TableError
+from rareis_torch.io.tables.grid import TableError, is_numeric
 from rareis_torch.io.tables.index_columns import is_index
 
 # A column's name, None to look for one, or False if there is none.
@@ -148,6 +148,8 @@ class Roles:
         name, keys = self._table.names[column], self._keys
         if column in self._index:
             return "it is the index of the data frame"
+        if named.is_remark_name(name) and self._table.kind(column) in ("text", "empty"):
+            return "it holds remarks"
         is_weight = named.is_weight_name(name) or named.is_probability_name(name)
         if is_weight and (keys.weight or keys.has_weights):
             return "other weights were given"
@@ -217,7 +219,7 @@ class Roles:
         name = self._table.names[column]
         if named.is_id_name(name):
             return True
-        if column >= _LEADING or (values := self._numbers(column)) is None or not self._are_labels(column):
+        if column >= _LEADING or not self._are_labels(column) or (values := self._numbers(column)) is None:
             return False
         is_many = len(values) >= MANY_ROWS and self.groups(column).are_single
         return is_many and (is_index(name, values) or (column == 0 and self.id is None))
@@ -252,9 +254,9 @@ class Roles:
         return np.array_equal(self.groups(one).codes, self.groups(other).codes)
 
     def _numbers(self, column: int, *, first_only: bool = False) -> np.ndarray | None:
-        """A column's numbers, or only one of each, or None if it holds anything else."""
+        """A column's numbers, or None if it holds anything else. `first_only` may skip repeats."""
         table = self._table
-        if first_only and len(table.rows) > 10**5:
+        if first_only and not is_numeric(table.columns[column]):
             table, column = table.with_columns([column]).with_rows(self.groups(column).first), 0
         try:
             return table.numbers(column) if table.kind(column) != "text" else None

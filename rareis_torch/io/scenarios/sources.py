@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from rareis_torch._utils.formatting import listed
 from rareis_torch.io.scenarios import arrays, column_names
 from rareis_torch.io.scenarios.header import scenario_layout
 from rareis_torch.io.tables import large_text, parquet
@@ -99,8 +100,9 @@ class Opener:
             table = large_text.read_large_table(
                 path, self.encoding, self.sheet, settings, scenario_layout, self._is_label
             )
-        notes = (*table.notes, *table.doubts_about_sheets())
-        return Source(replace(table.with_tidy_names(), notes=notes))
+        tidy = table.with_tidy_names()
+        notes = (*table.notes, *table.doubts_about_sheets(), *_empty_columns(table, tidy))
+        return Source(replace(tidy, notes=notes))
 
     def _is_label(self, name: str) -> bool:
         return column_names.is_id_name(name) or (bool(self.label) and folded(name) == folded(str(self.label)))
@@ -117,6 +119,14 @@ def without_advice_to_leave_empty() -> Iterator[None]:
 
 def is_path(given: Any) -> bool:
     return isinstance(given, (str, os.PathLike))
+
+
+def _empty_columns(table: Table, tidy: Table) -> list[str]:
+    """A note on empty columns between others. Without a header, they may be steps that were lost."""
+    kept = set(map(id, tidy.columns))
+    places = [j for j, cells in enumerate(table.columns, 1) if id(cells) in kept]
+    empty = sorted(set(range(places[0], places[-1])) - set(places)) if places else []
+    return [f"Columns that hold nothing were skipped: {listed(list(map(str, empty)))}."] * bool(empty)
 
 
 def _is_file(given: Any) -> bool:

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from rareis_torch.io.tables.grid import CHUNK, MOST_CELLS, Grid, TableError
-from rareis_torch.io.tables.value_parsing import looks_like_value
+from rareis_torch.io.tables.value_parsing import DECIMAL_MARKS, is_number, looks_like_value
 
 LARGEST_FILE_BYTES = 200 * 10**6
 
@@ -180,6 +180,9 @@ def _separator(text: str) -> str:
     if any("," in line for line in unquoted):
         # One name above cells such as 1628,75 is one column with decimal commas.
         one_column = names and not any("," in line for line in names)
-        return ";" if one_column else ","
+        # A title above rows such as 1.5,2.5,3.5 is not.
+        rows = [line for line in unquoted if re.fullmatch(r"[-+0-9.,eE]*,[-+0-9.,eE]*", line.strip())]
+        n_wide = sum(not any(is_number(row.strip(), mark) for mark in DECIMAL_MARKS) for row in rows)
+        return ";" if one_column and n_wide <= len(unquoted) / 2 else ","
     widths = {len(line.split()) for line in unquoted}
     return " " if len(widths) == 1 and widths != {1} else ","

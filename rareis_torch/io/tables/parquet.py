@@ -37,6 +37,7 @@ def parquet_columns(path: Path, most_cells: int) -> tuple[Columns, Columns]:
             levels = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
     except (pa.ArrowException, OSError) as error:
         raise TableError(f"{path} cannot be read as a Parquet file: {error}") from None
+    pa.default_memory_pool().release_unused()
     index: Columns = []
     for level in levels:
         if isinstance(level, dict):

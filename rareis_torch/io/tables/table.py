@@ -97,7 +97,7 @@ class Table:
 
     def with_tidy_names(self) -> Table:
         """The table with a name for each column, and without those that have neither name nor content."""
-        used = [j for j, cells in enumerate(self.columns) if self.names[j] or _some_present(cells)]
+        used = [j for j, cells in enumerate(self.columns) if self.names[j] or _has_content(cells)]
         return replace(
             self,
             names=tuple(" ".join(self.names[j].split()) or f"column {j + 1}" for j in used),
@@ -363,6 +363,10 @@ def _with_months_as_days(cells: np.ndarray) -> np.ndarray:
     texts = list(map(text_of, cells))
     days = {text: value_parsing.as_first_day(text) or text for text in set(texts)}
     return objects(list(map(days.__getitem__, texts)))
+
+
+def _has_content(cells: np.ndarray) -> bool:
+    return not all(is_missing(text_of(cell)) for cell in cells[:1]) or bool(_some_present(cells))
 
 
 def _some_present(cells: np.ndarray) -> list[str]:
