@@ -27,6 +27,14 @@ def positive_number(name: str, value: Any) -> float:
     return number
 
 
+def number_within(name: str, value: Any, least: float, most: float = math.inf) -> float:
+    number = finite_number(name, value)
+    if not least <= number <= most:
+        allowed = f"at least {least:g}" if most == math.inf else f"between {least:g} and {most:g}"
+        raise ValueError(f"{name} must be {allowed}, not {value!r}.")
+    return number
+
+
 def whole_number(name: str, value: Any, least: int) -> int:
     """Return `value` as an int. A float such as 1e6 is accepted."""
     finite_number(name, value)

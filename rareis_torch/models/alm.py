@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special, stats
 
-from rareis_torch._utils.validation import finite_number, positive_number
+from rareis_torch._utils.validation import finite_number, number_within, positive_number
 from rareis_torch.blackbox import BlackBox
 from rareis_torch.inputs import Inputs
 from rareis_torch.models.known_distribution import KnownDistribution
@@ -66,14 +66,15 @@ def alm(
     claim_mean = positive_number("claim_mean", claim_mean)
     expected_claims = claim_rate * claim_mean
     horizon = positive_number("stock_horizon", stock_horizon)
-    volatility = _within("stock_volatility", stock_volatility, 0)
+    volatility = number_within("stock_volatility", stock_volatility, 0)
     loss = _EquityLoss(
-        assets=_within("equity", equity, 0) + _within("reserve_factor", reserve_factor, 0) * expected_claims,
-        premium=_within("premium_factor", premium_factor, 0) * expected_claims,
-        stock_share=_within("stock_share", stock_share, 0, 1),
+        assets=number_within("equity", equity, 0)
+        + number_within("reserve_factor", reserve_factor, 0) * expected_claims,
+        premium=number_within("premium_factor", premium_factor, 0) * expected_claims,
+        stock_share=number_within("stock_share", stock_share, 0, 1),
         stock_log_mean=(finite_number("stock_drift", stock_drift) - volatility**2 / 2) * horizon,
         stock_log_deviation=volatility * horizon**0.5,
-        interest_range=_within("interest_range", interest_range, 0, 2),
+        interest_range=number_within("interest_range", interest_range, 0, 2),
     )
     count, claim = stats.poisson(claim_rate), stats.expon(scale=claim_mean)
     n_claims = max(int(count.isf(_IGNORED_TAIL)), 1)
@@ -126,11 +127,3 @@ class _EquityLoss:
         count, sizes = x[:, 2:3], x[:, 3:]
         claims = sizes.sum(1, where=np.arange(sizes.shape[1]) < count)
         return claims - self.premium - self.assets * asset_return
-
-
-def _within(name: str, value: float, least: float, most: float = np.inf) -> float:
-    number = finite_number(name, value)
-    if not least <= number <= most:
-        allowed = f"at least {least:g}" if most == np.inf else f"between {least:g} and {most:g}"
-        raise ValueError(f"{name} must be {allowed}, not {value!r}.")
-    return number
