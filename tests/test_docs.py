@@ -18,6 +18,7 @@ import shutil
 import subprocess
 import sys
 import textwrap
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -33,6 +34,13 @@ COMMAND = re.compile(r"(rareis|scripts/run|python -m rareis_torch)( |$)")
 LEFT_OUT = re.compile(
     r"(python -m )?pip |git |scripts/(test|benchmark|docs)|\.ci/run|.* -m (benchmarks|build)\b"
 )
+NEED_LIFELIB = ("docs/tutorials/lifelib.md", "lifelib_scenarios")
+
+
+def marked(names):
+    """The pages or scripts as parameters. Those that run lifelib take minutes, and CI does not install it."""
+    marks = [pytest.mark.long, pytest.mark.skipif(not find_spec("lifelib"), reason="needs the extra lifelib")]
+    return [pytest.param(name, marks=marks if name in NEED_LIFELIB else ()) for name in names]
 
 
 def made_small(arguments):
@@ -103,7 +111,7 @@ def folder(tmp_path, monkeypatch, request):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```" in (ROOT / page).read_text(encoding="utf-8")]
+    "page", marked(page for page in PAGES if "```" in (ROOT / page).read_text(encoding="utf-8"))
 )
 def test_examples_run(page, folder, monkeypatch):
     run_page((ROOT / page).read_text(encoding="utf-8"), page, monkeypatch)
@@ -119,7 +127,7 @@ def test_a_broken_example_is_noticed(page, folder, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "script", sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"my_model", "make_data"})
+    "script", marked(sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"my_model", "make_data"}))
 )
 def test_an_example_script_prints_an_answer_without_a_warning(script, folder, capsys):
     runpy.run_path(f"examples/{script}.py", run_name="__main__")
