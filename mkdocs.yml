@@ -47,6 +47,7 @@ nav:
   - Tutorials:
       - tutorials/first_estimate.md
       - tutorials/alm_run.md
+      - tutorials/lifelib.md
   - How-to guides:
       - Start:
           - how_to/install.md
@@ -55,6 +56,9 @@ nav:
       - Describe a problem:
           - how_to/inputs.md
           - how_to/fit_inputs.md
+          - how_to/scenarios.md
+          - how_to/nested.md
+          - how_to/life_insurer.md
           - how_to/claims.md
           - how_to/portfolio.md
           - how_to/convex.md
@@ -87,10 +91,12 @@ nav:
       - reference/results.md
       - reference/inputs_yaml.md
       - reference/tables.md
+      - reference/scenario_files.md
       - reference/formats.md
       - reference/limits.md
   - Explanation:
       - explanation/drm.md
+      - explanation/scenarios_and_nesting.md
       - explanation/bettels_weber.md
       - explanation/ahn_zheng.md
       - explanation/song_fellouris.md
@@ -98,6 +104,7 @@ nav:
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/drm.md
+      - benchmarks/scenarios_and_nesting.md
       - benchmarks/bettels_weber.md
       - benchmarks/convex.md
       - benchmarks/exits.md

@@ -8,7 +8,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-budget: 10000  # the most model calls to make, learning included; for a convex event, points
+budget: 10000  # the most model calls to make, learning included; or inner paths, or points of a convex event
 rtol: null  # stop earlier, once every 95% interval is within this share of its value
 seed: null  # null draws one, and reports it
 device: cpu
@@ -50,6 +50,10 @@ hydra:
             an external program, in parallel, with every call kept
         rareis problem=elsewhere problem.inputs=inputs.yaml budget=2000
             a model that runs elsewhere: scenarios out, losses back, as CSV
+        rareis problem=scenarios problem.scenarios=esg.csv budget=1000
+            which 1,000 of your own scenarios to run, and what the full run would give
+        rareis problem=life_insurer budget=200000
+            a life insurer's solvency capital, by nested simulation
         rareis problem=bridge problem.deadline=0.2
             a convex rare event; problem=robust_bridge gives its worst case
         rareis problem=gap problem.target=1e-10
@@ -68,7 +72,8 @@ hydra:
       $APP_CONFIG_GROUPS
       Keys:
 
-      budget         the most model calls to make, learning included; for a convex event, points
+      budget         the most model calls to make, learning included; for a nested model,
+                     inner paths; for a convex event, points
       rtol           stop earlier, once every 95% interval is within this share of its value
       seed           fixes the result; without it, one is drawn and reported
       device         where surrogates and sampling run: cpu, cuda, cuda:1, ...

@@ -7,11 +7,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rareis_torch.blackbox import BlackBox, Program
+    from rareis_torch.blackbox import BlackBox, NestedModel, Program
     from rareis_torch.errors import EstimateWarning, ModelError
     from rareis_torch.estimators import CIS, DRIS, DRM, Crude, PivotDRM, SequentialExit, Twisting
     from rareis_torch.events import Ball, Ellipsoid, Polyhedron, Sublevel
-    from rareis_torch.inputs import GaussianCopula, GumbelCopula, Inputs, StudentCopula, TimeSeries
+    from rareis_torch.inputs import GaussianCopula, GumbelCopula, Inputs, Scenarios, StudentCopula, TimeSeries
     from rareis_torch.measures import Distortion, Exceedance, ExpectedShortfall, PowerTail, ValueAtRisk
     from rareis_torch.problems import Expectation, Probability, Risk, WorstCase, WrongExit
     from rareis_torch.result import Estimate, load
@@ -43,6 +43,7 @@ __all__ = [
     "IndependentWalk",
     "Inputs",
     "ModelError",
+    "NestedModel",
     "NeuralSurrogate",
     "Pipeline",
     "PivotDRM",
@@ -53,6 +54,7 @@ __all__ = [
     "Regions",
     "Risk",
     "Round",
+    "Scenarios",
     "SequentialExit",
     "Siegmund",
     "StudentCopula",
@@ -69,13 +71,13 @@ __all__ = [
 ]
 
 _HOMES = {
-    "blackbox": ("BlackBox", "Program"),
+    "blackbox": ("BlackBox", "NestedModel", "Program"),
     "runs.calibration": ("calibrate",),
     "runs.pipeline": ("Pipeline", "Round", "estimate"),
     "errors": ("EstimateWarning", "ModelError"),
     "estimators": ("CIS", "DRIS", "DRM", "Crude", "PivotDRM", "SequentialExit", "Twisting"),
     "events": ("Ball", "Ellipsoid", "Polyhedron", "Sublevel"),
-    "inputs": ("GaussianCopula", "GumbelCopula", "Inputs", "StudentCopula", "TimeSeries"),
+    "inputs": ("GaussianCopula", "GumbelCopula", "Inputs", "Scenarios", "StudentCopula", "TimeSeries"),
     "measures": ("Distortion", "Exceedance", "ExpectedShortfall", "PowerTail", "ValueAtRisk"),
     "problems": ("Expectation", "Probability", "Risk", "WorstCase", "WrongExit"),
     "result": ("Estimate", "load"),

@@ -11,7 +11,7 @@ from rareis_torch._utils.validation import finite_number, positive_number
 from rareis_torch.blackbox import BlackBox
 from rareis_torch.events import Event
 from rareis_torch.events.gaussian import mean_and_deviation
-from rareis_torch.inputs import Inputs
+from rareis_torch.inputs import Inputs, Scenarios
 from rareis_torch.measures import Measure
 from rareis_torch.walks.rules import Rule
 from rareis_torch.walks.walk import Walk
@@ -79,6 +79,11 @@ class ConvexProblem(ModelFreeProblem):
                 f"not {type(event).__name__}. For a model, use rt.Risk(model, rt.Exceedance(threshold))."
             )
         if not isinstance(inputs, Inputs):
+            if isinstance(inputs, Scenarios):
+                raise TypeError(
+                    "A convex event needs Gaussian inputs, not a scenario set. Wrap a test of the event as a "
+                    "model, and use rt.Risk(model, rt.Exceedance(threshold))."
+                )
             raise TypeError(f"inputs must be such as rt.Inputs.normal(d), not {type(inputs).__name__}.")
         for member in event.members:
             if member.n_inputs not in (None, len(inputs)):

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,6 +41,18 @@ class Batch:
             weighted batch that the chains began in. That batch and the steps after it are unbiased only
             together, and each step takes its weights from the earlier ones once its calls are in.
         level: For such a step, the loss `(n,)` that a call must exceed to be accepted.
+        row: For a scenario set, each scenario's row `(n,)` in it, from 0.
+        ids: The user's ids of those scenarios: numbers `(n,)`, or the code points `(n, width)` of texts.
+        mass: Their own probabilities `(n,)`.
+        stratum_mass: In a weighted batch of a set or a nested model, the probability `(n,)` of each
+            scenario's stratum. The strata are in the order of their predicted losses, the largest first.
+            A nested model's screening round has it too, but no `log_weight`.
+        perturbation: For such strata, the signed share `(n,)` of a weight by which a replicate moves it.
+        paths, seed: For a nested model, each call's number of inner paths `(n,)` and their seed `(n,)`.
+        outer: Each call's outer scenario `(n,)`, counted from 0. Calls of one scenario follow each other,
+            and the first one carries its weight.
+        stratum_quantiles: Evenly spaced quantiles `(n, q)` of the predicted loss in that scenario's stratum.
+        pool_error: The relative standard error `(n,)` of the stratum's probability.
     """
 
     z: Tensor
@@ -57,9 +70,24 @@ class Batch:
     outputs: Tensor | None = None
     parent: Tensor | None = None
     level: Tensor | None = None
+    row: Tensor | None = None
+    ids: Tensor | None = None
+    mass: Tensor | None = None
+    stratum_mass: Tensor | None = None
+    perturbation: Tensor | None = None
+    paths: Tensor | None = None
+    seed: Tensor | None = None
+    outer: Tensor | None = None
+    stratum_quantiles: Tensor | None = None
+    pool_error: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.z)
+
+    @property
+    def cost(self) -> int:
+        """What the batch takes of a budget: its calls, or for a nested model their inner paths."""
+        return len(self) if self.paths is None else int(self.paths.sum())
 
     @property
     def n_blocks(self) -> int:
@@ -105,6 +133,23 @@ class Sample:
 
     def __repr__(self) -> str:
         return f"Sample({len(self)} calls in {len(self.batches)} batches)"
+
+    @property
+    def cost(self) -> int:
+        return sum(batch.cost for batch in self.batches)
+
+    @property
+    def is_nested(self) -> bool:
+        return any(batch.paths is not None for batch in self.batches)
+
+    @property
+    def is_of_set(self) -> bool:
+        return any(batch.row is not None for batch in self.batches)
+
+    @property
+    def has_independent_blocks(self) -> bool:
+        """Otherwise the weighted calls are one stratified sample, as for a scenario set or a nested model."""
+        return not (self.is_nested or self.is_of_set)
 
     def extended(self, batch: Batch) -> Sample:
         return Sample((*self.batches, batch))
@@ -153,6 +198,32 @@ class Sample:
     @property
     def outputs(self) -> Tensor:
         return joined(batch.outputs for batch in self.batches)
+
+    @property
+    def paths(self) -> Tensor:
+        return joined(batch.paths for batch in self.batches)
+
+    @property
+    def ids(self) -> Tensor | np.ndarray:
+        """Each call's id `(n,)`: the user's own for a scenario set, and else its place in the run, from 1.
+
+        Ids that are texts come as a NumPy array.
+        """
+        if not self.is_of_set:
+            return torch.arange(1, len(self) + 1, device="cpu")
+        ids = joined(batch.ids for batch in self.batches)
+        return ids if ids.ndim == 1 else decoded_ids(ids.numpy())
+
+
+def encoded_ids(ids: np.ndarray) -> Tensor:
+    """Numbers `(n,)` as they are, and texts as their code points `(n, width)`, which a file can hold."""
+    return torch.tensor(
+        ids if ids.dtype.kind == "i" else ids.view(np.int32).reshape(len(ids), -1), device="cpu"
+    )
+
+
+def decoded_ids(ids: np.ndarray) -> np.ndarray:
+    return ids if ids.ndim == 1 else np.ascontiguousarray(ids).view(f"U{ids.shape[1]}")[:, 0]
 
 
 def joined(columns: Iterable[Tensor | None]) -> Tensor:

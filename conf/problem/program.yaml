@@ -9,6 +9,7 @@ files: []  # copied into each call's folder
 timeout: null  # seconds for one call
 folder: calls  # where the calls' folders go; only those of failed calls are kept
 vectorized: true  # false gives each call one row
+nested: false  # true for a model with an inner simulation, which gets the columns paths and seed
 parts: null  # the names of the columns that add up to the output
 outputs: null  # in place of parts, the number of columns or their names
 combine: null  # what makes one output of those: sum, max, min, max_abs or the name of one

@@ -80,6 +80,14 @@ def stored_calls(diagnostics: dict[str, Any]) -> str | None:
     return f"{diagnostics['stored_calls']:,} of the calls were read from the store; they were made {when}"
 
 
+def proxy_alone(proxy: float, value: float) -> str:
+    """What a user's proxy gives by itself, and how far that is from the answer."""
+    text = f"{proxy:,.0f}" if 1e5 <= abs(proxy) < 1e12 else f"{proxy:,.6g}"
+    if proxy == value or not 0 < abs(value) < math.inf:
+        return text
+    return f"{text}, which is {abs(proxy - value) / abs(value):.2%} too {'high' if proxy > value else 'low'}"
+
+
 def listed(names: Sequence[str], most: int = 6) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 

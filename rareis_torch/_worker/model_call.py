@@ -77,7 +77,7 @@ Outcome = np.ndarray | Doubted | Fault
 class ModelCall:
     """Maps inputs `(m, d)` to a `Fault`, or to outputs `(m, k)`."""
 
-    fn: Callable[[Any], Any]
+    fn: Callable[..., Any]
     vectorized: bool
     labels: tuple[str, ...] | None
     n_outputs: int
@@ -93,15 +93,19 @@ class ModelCall:
             return Fault.of(error)
         return returned if isinstance(returned, Doubted) else self._as_outputs(returned, len(x))
 
+    def _arguments(self, x: np.ndarray) -> tuple[Any, ...]:
+        return (x,)
+
     def _returned(self, x: np.ndarray) -> Any:
+        x, *others = self._arguments(x)
         torch = sys.modules.get("torch")
         if torch is None or not isinstance(self.fn, torch.nn.Module):
-            return self.fn(x)
+            return self.fn(x, *others)
         module: Any = self.fn
         tensors = itertools.chain(module.parameters(), module.buffers())
         like = next((tensor for tensor in tensors if tensor.is_floating_point()), torch.from_numpy(x))
         with torch.no_grad():
-            return module(torch.from_numpy(x).to(like))
+            return module(torch.from_numpy(x).to(like), *others)
 
     def _as_outputs(self, returned: Any, n: int) -> Outcome:
         try:

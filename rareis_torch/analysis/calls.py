@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -54,12 +54,14 @@ class Calls:
     Attributes:
         rows: Theirs `(n,)` in `sample`, which has the weighted batches only.
         whole_down_to: The tail probability within which no call has been left out.
+        own_curve: The tail curve, where the weights alone do not show its error.
     """
 
     sample: Sample
     losses: WeightedLosses
     rows: np.ndarray
     whole_down_to: float = math.inf
+    own_curve: TailCurve | None = None
 
     @classmethod
     def of(cls, sample: Sample) -> Calls:
@@ -90,7 +92,7 @@ class Calls:
 
     @cached_property
     def curve(self) -> TailCurve:
-        return TailCurve(self.losses)
+        return self.own_curve or TailCurve(self.losses)
 
     def column(self, name: str, n: int | None = None) -> np.ndarray:
         """A column of the batches for the `n` largest losses, without a copy of it all. NaN where absent."""
@@ -107,9 +109,8 @@ class Calls:
 
     def thinned(self, step: int) -> Calls:
         """One in every `step` of the calls, each standing for as many."""
-        losses, kept = self.losses, slice(step // 2, None, step)
-        log_weight = losses.log_weight[kept] + math.log(step)
-        fewer = WeightedLosses(losses.loss[kept], log_weight, losses.block[kept], losses.n_blocks)
+        kept = slice(step // 2, None, step)
+        fewer = replace(self.losses.rows(kept), log_weight=self.losses.log_weight[kept] + math.log(step))
         return Calls(self.sample, fewer, self.rows[kept], 0.0)
 
     def down_to(self, probability: float) -> WeightedLosses:
@@ -117,8 +118,7 @@ class Calls:
         losses = self.losses
         if probability > 0.5:
             return losses
-        reach = probability / (1 - 1 / math.sqrt(max(losses.n_blocks - 1, 2)))
-        last = min(int(np.searchsorted(self.curve.probability, reach)), len(losses) - 1)
+        last = min(int(np.searchsorted(self.curve.probability, losses.reach(probability))), len(losses) - 1)
         return losses.head(int(np.count_nonzero(losses.loss >= losses.loss[last])))
 
 
@@ -160,7 +160,10 @@ class Tail:
 
     def doubts(self) -> list[str]:
         size = effective_sample_size(self.mass)
-        if size >= _FEWEST_EFFECTIVE:
+        is_all_run = (
+            self.losses.perturbation is not None and not self.losses.perturbation[self.mass > 0].any()
+        )
+        if size >= _FEWEST_EFFECTIVE or (is_all_run and not self.calls.sample.is_nested):
             return []
         return [
             f"Only about {max(size, 1):.0f} effective calls describe this tail, so the intervals may be too "

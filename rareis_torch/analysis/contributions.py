@@ -9,7 +9,7 @@ import numpy as np
 
 from rareis_torch.analysis.calls import Calls, Quantity, Tail
 from rareis_torch.measures import Measure, ValueAtRisk
-from rareis_torch.measures.base import survival
+from rareis_torch.measures.base import QuantileMeasure, survival
 
 FAILED_CALLS = "(failed calls)"
 # VaR's contributions are fitted to the calls whose tail probabilities are within this factor of its own.
@@ -30,8 +30,10 @@ class Contribution:
     share: Quantity
 
 
-def contributions(tail: Tail, measure: Measure, names: tuple[str, ...]) -> dict[str, Contribution]:
-    """They add up to a distortion measure or VaR, and for an exceedance to the mean loss in that event."""
+def contributions(
+    tail: Tail, measure: Measure, names: tuple[str, ...], value: float
+) -> dict[str, Contribution]:
+    """They add up to the `value` of a distortion measure or VaR, and otherwise to the mean loss in the tail."""
     if isinstance(measure, ValueAtRisk):
         amounts, names = _at_quantile(tail.calls, measure, names)
     else:
@@ -39,6 +41,9 @@ def contributions(tail: Tail, measure: Measure, names: tuple[str, ...]) -> dict[
         counted = np.isfinite(tail.losses.loss) | (tail.mass > 0)
         parts, names = _parts(tail.calls, counted, names)
         amounts = tail.replicated(lambda mass: mass @ parts)
+    if tail.calls.sample.is_nested and isinstance(measure, QuantileMeasure) and amounts[0].any():
+        # The answer also draws on the pool, so the scenarios alone add up to a slightly different figure.
+        amounts = amounts + (value - amounts[0].sum()) * np.abs(amounts[0]) / np.abs(amounts[0]).sum()
     totals = amounts.sum(1)
     has_shares = bool((totals > 0).all() or (totals < 0).all())
     unknown = Quantity(math.nan, (-math.inf, math.inf))

@@ -65,7 +65,14 @@ class TailCurve:
     def __init__(self, losses: WeightedLosses) -> None:
         self.losses, self._weight = losses, losses.weight
         self.probability = np.append(0, np.cumsum(self._weight))
-        log_squares = np.logaddexp.accumulate(2 * losses.log_weight)
+        # A scenario of a set that stands only for itself has no error.
+        self._is_exact = losses.perturbation is not None and not losses.perturbation.any()
+        log_error = (
+            losses.log_weight
+            if losses.perturbation is None
+            else np.where(losses.perturbation, losses.log_weight, -np.inf)
+        )
+        log_squares = np.logaddexp.accumulate(2 * log_error)
         with_neighbours = np.append(log_squares, [log_squares[-1]] * _NEIGHBOURS)[_NEIGHBOURS - 1 :]
         self.reached = self.probability > math.sqrt(_FEWEST_EFFECTIVE) * np.exp(with_neighbours / 2)
 
@@ -96,6 +103,8 @@ class TailCurve:
         low = np.where(tails + below < self.probability[-1], loss[self._count_within(tails + below)], -np.inf)
         is_open = (least < self.probability[1]) & (loss[0] != loss[1])
         high = np.where(is_open, np.inf, loss[self._count_within(least)])
+        if self._is_exact:
+            low = high = loss[counts]
         return Curve(1 - tails, loss[counts], low, high, self.reached[counts])
 
     def _count_within(self, tails: np.ndarray) -> np.ndarray:
@@ -113,11 +122,13 @@ class TailCurve:
 
     def _errors(self, counts: np.ndarray) -> np.ndarray:
         """How far `(2, k)` the probabilities of these counts may lie below and above their estimates."""
+        if self._is_exact:
+            return np.zeros((2, len(counts)))
         ends, place = np.unique(counts, return_inverse=True)
-        n_blocks, sums, errors = self.losses.n_blocks, np.zeros(self.losses.n_blocks), []
+        deviations, errors = np.zeros(self.losses.n_blocks), []
         for start, end in zip([0, *ends[:-1]], ends, strict=False):
-            sums += np.bincount(self.losses.block[start:end], self._weight[start:end], n_blocks)
-            bar = ErrorBar.of(sums * n_blocks / math.sqrt(n_blocks - 1))
+            deviations += self.losses.rows(slice(start, end)).block_deviations(self._weight[start:end])
+            bar = ErrorBar.of(deviations)
             # Blocks that all missed a stretch of heavy points agree with each other, and are all too low.
             nearby = self._weight[max(end - 1, 0) : end + _NEIGHBOURS]
             grain = nearby.mean() if self.reached[end] else 2 * nearby.max()

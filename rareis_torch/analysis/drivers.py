@@ -73,7 +73,7 @@ def drivers(tail: Tail, setup: Setup, names: tuple[str, ...], most: int | None =
             Quantity.of(shares[:, k], 0, 1),
             Quantity.of(shift[:, j].mean(1)),
             Quantity.of(tail_mean[:, j].mean(1)),
-            setup.medians[j[0]],
+            float(np.median([setup.medians[step] for step in j])),
             bool(spread[0, k] > 0 and is_wide),
             tuple(map(Quantity.of, shift[:, j].T)) if is_series else (),
         )

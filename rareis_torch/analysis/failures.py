@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from rareis_torch.analysis.readers import calls_of, reader_of
 from rareis_torch.likelihood_ratio.diagnostics import are_the_largest, effective_sample_size
 from rareis_torch.likelihood_ratio.intervals import RULE_OF_THREE
 from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
@@ -42,20 +43,24 @@ class Failures:
 
     def __init__(self, sample: Sample, policy: str | float, first_cause: str) -> None:
         self._sample, self._policy, self._cause = sample, policy, first_cause
-        flags = Sample(tuple(replace(b, loss=Sample((b,)).failed.double()) for b in sample.batches))
-        flagged = WeightedLosses.of(flags)
+        weighted = calls_of(sample).sample if sample.is_nested else sample
+        flagged = WeightedLosses.of(
+            Sample(tuple(replace(b, loss=Sample((b,)).failed.double()) for b in weighted.batches))
+        )
         self._probability = probability_of(flagged, flagged.loss > 0)
         _allow_for_few_failures(self._probability, flagged.weight[flagged.loss > 0])
-        self._unsought = _unsought_mass(sample)
+        self._unsought = _unsought_mass(sample) if sample.has_independent_blocks else 0.0
         self._probability.allow_for_shift(self._unsought)
 
     def read(self, measure: Measure, loss: float) -> Reading:
         """The measure, with each failed call counted as this loss."""
-        losses = WeightedLosses.of(with_failures_as(self._sample, loss))
         if _is_unbounded(measure, loss):
             # However small their probability: even failures that were met only while learning have some.
-            other = measure.read(WeightedLosses.of(with_failures_as(self._sample, -loss))).ci
+            other = reader_of(with_failures_as(self._sample, -loss))(measure).ci
             return Reading(loss, math.inf, (other[0], loss) if loss > 0 else (loss, other[1]), is_exact=True)
+        if not self._sample.has_independent_blocks:
+            return reader_of(with_failures_as(self._sample, loss))(measure)
+        losses = WeightedLosses.of(with_failures_as(self._sample, loss))
         reading = measure.read(losses)
         if math.isfinite(reading.value):
             reading.allow_for_shift(self._value_if_tail_fails(measure, losses) - reading.value)

@@ -8,6 +8,7 @@ from rareis_torch.analysis.calls import Calls
 from rareis_torch.analysis.failures import Failures, counted_loss
 from rareis_torch.analysis.few_chains import allow_for_few_chains
 from rareis_torch.analysis.reach import judge_reach
+from rareis_torch.analysis.readers import reader_of
 from rareis_torch.estimators.drm.review import Outcome, allow_for_luck
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.sample import Sample
@@ -16,6 +17,8 @@ _INHERITED = "From the run for "
 # The diagnostics that describe the run, and so hold for any measure.
 _OF_THE_RUN = (
     "rounds",
+    "unit",
+    "nested_calls",
     "model_seconds",
     "repeated_calls",
     "stored_calls",
@@ -31,8 +34,10 @@ def reread(sample: Sample, calls: Calls, measure: Measure, failed: dict[str, Any
         failures = Failures(sample, failed["policy"], failed["first_cause"])
         reading = failures.read(measure, counted_loss(failed["policy"]))
     else:
-        reading = measure.read(calls.losses)
-    if not reading.is_exact:
+        reading = measure.read(calls.losses) if sample.has_independent_blocks else reader_of(sample)(measure)
+    if sample.is_nested:
+        judge_reach(calls.sample, measure, reading)
+    elif sample.has_independent_blocks and not reading.is_exact:
         allow_for_luck(Outcome.of(sample, measure), measure, reading)
         allow_for_few_chains(sample, calls.losses, measure, reading)
         judge_reach(sample, measure, reading)

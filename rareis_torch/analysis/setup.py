@@ -14,13 +14,13 @@ import torch
 import rareis_torch
 from rareis_torch import measures
 from rareis_torch.analysis.calls import Calls
-from rareis_torch.inputs import Inputs
+from rareis_torch.inputs import Inputs, Scenarios
 from rareis_torch.inputs.descriptions import distributions_in_words
 from rareis_torch.inputs.joint import mismatch
 from rareis_torch.io import json_files
 from rareis_torch.measures import Measure
 from rareis_torch.problems import Risk
-from rareis_torch.sample import Sample
+from rareis_torch.sample import Sample, joined
 
 GIVE_PROBLEM = "Load it with its problem, rt.load(path, problem); the model is not called."
 _ROWS_CHECKED = 8
@@ -31,8 +31,8 @@ class Setup:
     """Each attribute is None where it is not known.
 
     Attributes:
-        facts: Texts for a reader: the `output`, `model`, `laws` and `dependence`, and the
-            `software`.
+        facts: Texts for a reader: the `output`, `model`, `laws` and `dependence` or else the
+            `scenarios`, and the `software`.
         random_columns, medians: The columns of x that vary, and the median of each.
         scores: Under a copula, those columns' normal scores for the weighted calls, `(n, len(medians))`.
         series: Each random time series' places among the random columns, in the order of its steps.
@@ -52,19 +52,25 @@ class Setup:
         if not isinstance(problem, Risk):
             return cls(facts=facts)
         inputs, fn = problem.model.inputs, problem.model.fn
-        medians = np.empty(len(inputs.random_columns))
-        for marginal, members in inputs.groups:
-            medians[members] = marginal.quantile(np.zeros(1))
-        facts |= {
-            "output": problem.output,
-            "model": getattr(fn, "__qualname__", type(fn).__name__),
-            "dependence": "independent" if inputs.copula is None else repr(inputs.copula),
-            "laws": distributions_in_words(inputs),
-        }
+        facts |= {"output": problem.output, "model": getattr(fn, "__qualname__", type(fn).__name__)}
+        if isinstance(inputs, Scenarios):
+            medians = np.median(inputs.typical(), axis=0)[inputs.random_columns]
+            facts["scenarios"] = "\n".join([f"{inputs!r}, checksum {inputs.digest}", *inputs.notes])
+        else:
+            medians = np.empty(len(inputs.random_columns))
+            for marginal, members in inputs.groups:
+                medians[members] = marginal.quantile(np.zeros(1))
+            facts["dependence"] = "independent" if inputs.copula is None else repr(inputs.copula)
+            facts["laws"] = distributions_in_words(inputs)
         measure = None if key is None else problem.measures.get(key)
         place = {column: j for j, column in enumerate(inputs.random_columns)}
-        series = {name: [place[j] for j in own] for name, own in inputs.series.items() if own[0] in place}
-        return cls(measure, inputs, facts, inputs.random_columns, medians.tolist(), series=series)
+        series = {
+            name: steps
+            for name, own in inputs.series.items()
+            if (steps := [place[j] for j in own if j in place])
+        }
+        distribution = inputs if isinstance(inputs, Inputs) else None
+        return cls(measure, distribution, facts, inputs.random_columns, medians.tolist(), series=series)
 
     def known_measure(self, label: str) -> Measure:
         if self.measure is None:
@@ -130,12 +136,16 @@ def rebuilt_measure(label: str) -> Measure | None:
     return measure if isinstance(measure, Measure) else None
 
 
-def check_inputs_made(inputs: Inputs, names: tuple[str, ...], sample: Sample) -> None:
+def check_inputs_made(inputs: Inputs | Scenarios, names: tuple[str, ...], sample: Sample) -> None:
     """Refuse inputs other than those that the sample was drawn from, since its weights rest on them."""
     if inputs.names != names:
         raise ValueError(f"The problem has {inputs!r}, but the file has the inputs {', '.join(names[:6])}.")
     first = Sample(tuple(batch.head(_ROWS_CHECKED) for batch in sample.batches))
-    if mismatch(inputs, first.z.double().numpy(), first.x.numpy(), rtol=1e-6):
+    if isinstance(inputs, Scenarios):
+        rows = joined(batch.row for batch in first.batches).numpy() if first.is_of_set else None
+        if rows is None or rows.max() >= inputs.n_scenarios or (inputs.values[rows] != first.x.numpy()).any():
+            raise ValueError("The problem's scenario set is not that of the saved run.")
+    elif first.is_of_set or mismatch(inputs, first.z.double().numpy(), first.x.numpy(), rtol=1e-6):
         raise ValueError(
             "The problem's inputs have other distributions than those of the saved run. Load it with the "
             "original ones, and give the new ones to what_if."

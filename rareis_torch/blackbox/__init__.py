@@ -3,12 +3,13 @@
 from typing import TYPE_CHECKING, Any
 
 from rareis_torch.blackbox.model import BlackBox
+from rareis_torch.blackbox.nested import NestedModel
 from rareis_torch.blackbox.program import Program
 
 if TYPE_CHECKING:
     from rareis_torch.runs.export import export_calls
 
-__all__ = ["BlackBox", "Program", "export_calls"]
+__all__ = ["BlackBox", "NestedModel", "Program", "export_calls"]
 
 
 def __getattr__(name: str) -> Any:

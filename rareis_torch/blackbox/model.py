@@ -22,7 +22,7 @@ from rareis_torch.blackbox.outputs import Outputs
 from rareis_torch.blackbox.program import Program
 from rareis_torch.blackbox.workers import Workers, start_workers
 from rareis_torch.errors import warn_user
-from rareis_torch.inputs import Inputs
+from rareis_torch.inputs import Inputs, Scenarios
 
 _POLICIES = ("raise", "worst", "best")
 _MOST_WORKERS = 1024
@@ -36,7 +36,7 @@ class BlackBox(nn.Module):
         fn: Maps a float64 NumPy array `(n, d)` to `(n,)` or `(n, 1)`. An `nn.Module` gets tensors on its
             own device and dtype, in evaluation mode and without gradients. A `Program` is run as a command.
             None is a model that runs elsewhere, for `Pipeline.ask` and `tell`.
-        inputs: The distribution of the `d` columns.
+        inputs: The distribution of the `d` columns, or a fixed set of `Scenarios`.
         vectorized: If False, `fn` maps one row `(d,)` to one number.
         parts: The names of `k` parts. `fn` then returns `(n, k)`, and its output is their sum.
         on_failure: What a call counts as if it raises, returns NaN or dies: the `"worst"` outcome, the
@@ -55,10 +55,14 @@ class BlackBox(nn.Module):
             of one of them, or a torch function from float64 `(n, k)` to `(n,)`.
     """
 
+    # Whole numbers that each call gets after its inputs, and what hands a row to a Python function.
+    _extra_columns: tuple[str, ...] = ()
+    _call_type = ModelCall
+
     def __init__(
         self,
-        fn: Callable[[Any], Any] | Program | None,
-        inputs: Inputs,
+        fn: Callable[..., Any] | Program | None,
+        inputs: Inputs | Scenarios,
         *,
         vectorized: bool = True,
         parts: Sequence[str] | None = None,
@@ -79,9 +83,10 @@ class BlackBox(nn.Module):
             raise TypeError(
                 f"fn must be a function, a torch module or an rt.Program, not {type(fn).__name__}."
             )
-        if not isinstance(inputs, Inputs):
+        if not isinstance(inputs, (Inputs, Scenarios)):
             raise TypeError(
-                f"inputs must be an rt.Inputs, not {type(inputs).__name__}; write rt.Inputs([...])."
+                f"inputs must be an rt.Inputs, not {type(inputs).__name__}; write rt.Inputs([...]), or "
+                "rt.Scenarios(table) for a fixed set of scenarios."
             )
         self.returned = Outputs.of(parts, outputs, combine)
         self.fn, self.inputs, self.combine = fn, inputs, combine
@@ -89,7 +94,7 @@ class BlackBox(nn.Module):
         self.outputs = None if outputs is None else self.returned.labels or len(self.returned)
         self.vectorized = vectorized
         if isinstance(fn, Program):
-            fn.check_placeholders(inputs)
+            fn.check_placeholders(self.columns)
             self.vectorized = vectorized and not fn.takes_one_row
         self.on_failure = _checked_policy(on_failure)
         self.workers, self.executor = _checked_workers(workers, executor), executor
@@ -110,6 +115,11 @@ class BlackBox(nn.Module):
     def n_outputs(self) -> int:
         return len(self.returned)
 
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the values that make up one call."""
+        return (*self.inputs.names, *self._extra_columns)
+
     def extra_repr(self) -> str:
         return repr(self.inputs)
 
@@ -122,19 +132,23 @@ class BlackBox(nn.Module):
         Returns:
             The new model. This one is left as it is.
         """
-        settings = {name: getattr(self, name) for name in inspect.signature(BlackBox).parameters}
-        return BlackBox(**settings | changes)
+        return BlackBox(**self._settings() | changes)
+
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in inspect.signature(BlackBox).parameters}
 
     def forward(self, x: Any) -> Tensor:
         """The model's output `(n,)`, float64, for inputs `(n, d)`: NaN where a call fails and may.
 
         These calls bypass the store.
         """
-        device, x = x.device if isinstance(x, Tensor) else "cpu", self.inputs.rows_of("x", x)
+        return self._combined(self.inputs.rows_of("x", x)).to(x.device if isinstance(x, Tensor) else "cpu")
+
+    def _combined(self, x: np.ndarray) -> Tensor:
         total = np.empty(len(x))
         for rows, outputs in self.run(x, np.arange(len(x))):
             total[rows] = self.returned.combined(torch.from_numpy(outputs)).numpy()
-        return torch.from_numpy(total).to(device)
+        return torch.from_numpy(total)
 
     def run(self, x: np.ndarray, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Call the model on `x[rows]`, yielding rows `(m,)` and outputs `(m, n_outputs)` as they finish."""
@@ -157,17 +171,17 @@ class BlackBox(nn.Module):
             owns_processes = isinstance(self.fn, Program) or self.workers > 1
             marker = stack.enter_context(watched_run(owns_processes)) if is_watched else new_marker()
             if isinstance(self.fn, Program):
-                call = ModelCall(
-                    self.fn.bound(self.inputs, self.returned, marker), True, None, self.n_outputs
-                )
+                counts = self.inputs.counts().union(self._extra_columns)
+                program = self.fn.bound(self.columns, counts, self.returned, marker)
+                call = ModelCall(program, True, None, self.n_outputs)
             else:
                 stack.enter_context(_evaluation_mode(self.fn))
-                call = ModelCall(self.fn, self.vectorized, self.returned.labels, self.n_outputs)
+                call = self._call_type(self.fn, self.vectorized, self.returned.labels, self.n_outputs)
             yield stack.enter_context(closing(start_workers(call, self.workers, self.executor, marker)))
 
     def shown(self, row: np.ndarray) -> str:
         """One input `(d,)`, by name."""
-        pairs = [f"{name}={value!r}" for name, value in zip(self.inputs.names, row.tolist(), strict=True)]
+        pairs = [f"{name}={value!r}" for name, value in zip(self.columns, row.tolist(), strict=True)]
         more = ", ... (the error's .row has them all)" if len(pairs) > _MOST_INPUTS_SHOWN else ""
         return ", ".join(pairs[:_MOST_INPUTS_SHOWN]) + more
 

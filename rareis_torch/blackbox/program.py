@@ -14,7 +14,6 @@ from rareis_torch._worker.program_outputs import OutputReader
 from rareis_torch._worker.watchdog import RunMarker, new_marker
 from rareis_torch.blackbox.outputs import Outputs
 from rareis_torch.blackbox.program_files import files_to_copy, is_stream, modules_beside
-from rareis_torch.inputs import Inputs
 from rareis_torch.io.store_files import belongs_to_store
 
 _PathLike = str | os.PathLike[str]
@@ -76,13 +75,15 @@ class Program:
     def takes_one_row(self) -> bool:
         return self.template is not None or any(map(placeholders, self.command[1:]))
 
-    def check_placeholders(self, inputs: Inputs) -> None:
+    def check_placeholders(self, names: tuple[str, ...]) -> None:
         if self.template is not None and not placeholders(self.template):
-            raise ValueError(f"The template has no placeholder, such as {{{{{inputs.names[0]}}}}}.")
-        self.bound(inputs, Outputs(), new_marker()).filled_in([1.0] * len(inputs))
+            raise ValueError(f"The template has no placeholder, such as {{{{{names[0]}}}}}.")
+        self.bound(names, frozenset(), Outputs(), new_marker()).filled_in([1.0] * len(names))
 
-    def bound(self, inputs: Inputs, outputs: Outputs, marker: RunMarker) -> ProgramCall:
-        """What calls the program in one run."""
+    def bound(
+        self, names: tuple[str, ...], counts: frozenset[str], outputs: Outputs, marker: RunMarker
+    ) -> ProgramCall:
+        """What calls the program in one run, with columns of these `names`, of which `counts` are whole."""
         source = self.output_file or "its standard output"
         return ProgramCall(
             self.command,
@@ -93,10 +94,10 @@ class Program:
             files_to_copy(self.files),
             self.timeout,
             self.folder,
-            inputs.names,
-            inputs.counts(),
+            names,
+            counts,
             OutputReader(
-                inputs.names,
+                names,
                 outputs.names,
                 source,
                 self.output_file is None,

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rareis_torch import measures
-from rareis_torch.cli.user_file import surrogate_from_file
+from rareis_torch.cli.user_file import object_from_file
 from rareis_torch.estimators import CIS, DRIS, DRM, Crude, Estimator, PivotDRM, SequentialExit, Twisting
 from rareis_torch.measures import Measure
 from rareis_torch.measures.base import LevelMeasure
@@ -47,7 +47,7 @@ def chosen_surrogates(keys: Mapping[str, Any], typed_in: Path) -> Iterator[list[
     if "object" not in keys:
         yield names
         return
-    with surrogate_from_file(str(keys["object"]), typed_in) as own:
+    with object_from_file(str(keys["object"]), typed_in, "surrogate") as own:
         yield [*names, *(own if isinstance(own, (list, tuple)) else [own])]
 
 

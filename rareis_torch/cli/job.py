@@ -23,6 +23,7 @@ from rareis_torch.cli.exit_job import chosen_exit, run_exit
 from rareis_torch.cli.outside_models import elsewhere_model, program_model, run_elsewhere
 from rareis_torch.cli.repeats import repeat, with_partition_sums
 from rareis_torch.cli.running import estimates_for, print_estimates, save_run
+from rareis_torch.cli.scenario_job import proxies_of, scenario_model
 from rareis_torch.cli.user_file import loaded_from_file
 from rareis_torch.estimators import Estimator
 from rareis_torch.measures import Measure
@@ -30,6 +31,7 @@ from rareis_torch.models.alm import alm
 from rareis_torch.models.case_studies import CASE_STUDIES
 from rareis_torch.models.convex_examples import CONVEX_EXAMPLES
 from rareis_torch.models.exit_examples import EXIT_EXAMPLES
+from rareis_torch.models.life_insurer import life_insurer
 from rareis_torch.models.truths import known_distribution
 from rareis_torch.problems import ConvexProblem, ModelFreeProblem, Problem, Risk, WrongExit
 
@@ -43,7 +45,9 @@ def run_job(settings: dict[str, Any], typed_in: Path, folder: Path) -> None:
         settings = settings | {"store": str(typed_in / Path(str(settings["store"])).expanduser())}
     measures = chosen_measures(**settings["measure"])
     with chosen_surrogates(settings["surrogate"], typed_in) as surrogates:
-        estimator = chosen_estimator(surrogates, **settings["estimator"])
+        estimator = chosen_estimator(
+            surrogates + proxies_of(settings["problem"], typed_in), **settings["estimator"]
+        )
         if settings["repeats"] is not None:
             measures = with_partition_sums(measures, estimator)
         elif settings["problem"]["name"] in DATA_PROBLEMS:
@@ -99,6 +103,8 @@ def chosen_problem(
     name, measure_is_open = keys.pop("name"), settings["measure"] == OPEN_MEASURE
     if name == "alm":
         yield Risk(alm(**keys), measures)
+    elif name == "life_insurer":
+        yield Risk(life_insurer(**keys), measures)
     elif name in CASE_STUDIES:
         yield Risk(CASE_STUDIES[name].model(**keys), measures)
     elif name in CONVEX_EXAMPLES:
@@ -112,6 +118,9 @@ def chosen_problem(
         with chdir(typed_in):
             model = _OUTSIDE_MODELS[name](**keys)
         yield _risk(model, output, measures, measure_is_open)
+    elif name == "scenarios":
+        with scenario_model(typed_in, keys) as model:
+            yield _risk(model, keys["output"], measures, measure_is_open)
     elif name == "file":
         with loaded_from_file(str(keys["model"]), typed_in) as found:
             if keys["target"] is not None and not isinstance(found, WrongExit):

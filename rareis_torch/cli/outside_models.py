@@ -8,14 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from rareis_torch._utils.formatting import listed
-from rareis_torch.blackbox import BlackBox, Program
+from rareis_torch._utils.validation import one_of
+from rareis_torch.blackbox import BlackBox, NestedModel, Program
 from rareis_torch.cli.model_settings import with_model_settings
 from rareis_torch.cli.problem_keys import problem_keys_in_errors
 from rareis_torch.cli.returned_files import returned_file, unread_files
 from rareis_torch.cli.running import shortest
 from rareis_torch.errors import EstimateWarning, LossesAwaited
 from rareis_torch.estimators import Estimator
-from rareis_torch.inputs import Inputs
+from rareis_torch.inputs import Inputs, Scenarios
 from rareis_torch.problems import Risk
 from rareis_torch.result import Estimate
 from rareis_torch.runs.contradictions import contradictions
@@ -25,14 +26,23 @@ from rareis_torch.runs.pipeline import Pipeline
 _OUTPUT_KEYS = ("parts", "outputs", "combine")
 
 
+def model_of(fn: Any, inputs: Inputs | Scenarios, keys: dict[str, Any], **settings: Any) -> BlackBox:
+    """A model that returns what the problem's `keys` say, and is nested if they say so."""
+    kind = NestedModel if one_of("problem.nested", keys["nested"], (False, True)) else BlackBox
+    return kind(fn, inputs, **{key: keys[key] for key in _OUTPUT_KEYS}, **settings)
+
+
 def program_model(inputs: str, vectorized: bool, **keys: Any) -> BlackBox:
-    returned = {key: keys.pop(key) for key in _OUTPUT_KEYS}
-    return BlackBox(Program(**keys), Inputs.from_yaml(str(inputs)), vectorized=vectorized, **returned)
+    own = {key: value for key, value in keys.items() if key not in (*_OUTPUT_KEYS, "nested")}
+    return model_of(Program(**own), Inputs.from_yaml(str(inputs)), keys, vectorized=vectorized)
 
 
 def elsewhere_model(inputs: str, folder: str, **keys: Any) -> BlackBox:
-    returned = {key: keys[key] for key in _OUTPUT_KEYS}
-    return BlackBox(None, Inputs.from_yaml(str(inputs)), store=Path(str(folder), "calls.sqlite"), **returned)
+    return model_of(None, Inputs.from_yaml(str(inputs)), keys, store=store_in(folder))
+
+
+def store_in(folder: str) -> Path:
+    return Path(str(folder), "calls.sqlite")
 
 
 def run_elsewhere(
@@ -81,7 +91,7 @@ def run_elsewhere(
             if len(pipeline.sample.batches) < number:
                 pipeline.ask(file=scenarios)
                 steps = [
-                    _next_steps(problem, folder, number, len(x), len(pipeline.sample), settings),
+                    _next_steps(problem, folder, number, len(x), pipeline.sample.cost, settings),
                     *notice,
                 ]
                 doubts = [f"warning: {found}" for found in contradictions(pipeline.sample)]
@@ -94,11 +104,17 @@ def _next_steps(problem: Risk, folder: Path, number: int, n: int, done: int, set
     wanted = (
         f"{names[0]} to {names[-1]}" if model.returned.are_counted and len(names) > 2 else ", ".join(names)
     )
-    columns = f"{id_column(model.inputs.names)}, {wanted}"
+    is_nested, inputs, budget = isinstance(model, NestedModel), model.inputs, int(settings["budget"])
+    is_set = isinstance(inputs, Scenarios)
+    columns = f"{id_column(model)}, {'seed, ' * (is_nested and is_set)}{wanted}"
+    if isinstance(inputs, Scenarios) and not is_nested:
+        budget = min(budget, inputs.n_scenarios)
+    task = "the scenario with each id" if is_set else "each row"
+    task += ", with that row's number of inner paths and its seed, and take their mean" * is_nested
     return (
         f"Round {number}: {n:,} scenarios are in {shortest(folder / f'scenarios_{number}.csv')} "
-        f"({done:,} of {int(settings['budget']):,} calls are done).\n"
-        "  1. Run the model on each row.\n"
+        f"({done:,} of {budget:,} {'inner paths' if is_nested else 'calls'} are done).\n"
+        f"  1. Run the model on {task}.\n"
         f"  2. Save the results as {shortest(folder / f'losses_{number}.csv')} (or .xlsx), with the columns "
         f"{columns}.\n     Rows may be in any order. An empty cell is a failed call; see on_failure.\n"
         "  3. Run the same command again."

@@ -8,7 +8,8 @@ from contextlib import contextmanager
 
 _ARGUMENTS = (
     "decimal|date_order|encoding|sheet|return_bound|weights|positions|horizon|values|price_column|replace|"
-    "column|date_column|rate_column|claim_column|years|threshold|count|censored|per_claim|per_year"
+    "column|date_column|rate_column|claim_column|years|threshold|count|censored|per_claim|per_year|"
+    "id|time|weight"
 )
 _ARGUMENT = re.compile(rf"(?<![\w./])(?=(?:{_ARGUMENTS})=)|(?<=set )(?=encoding\.)")
 

@@ -59,7 +59,7 @@ def _save_finished_calls(
         return
     path, header = (
         folder / run_folder.FINISHED_CALLS,
-        [*model.inputs.names, *(model.returned.names or ["output"])],
+        [*model.columns, *(model.returned.names or ["output"])],
     )
     # Without a store, an earlier file may be the only record of other calls.
     path = path if model.store is not None else unused_name(path)

@@ -9,7 +9,10 @@ import re
 _PATH_KEYS = (
     *("store", "hydra.run.dir", "hydra.sweep.dir", "surrogate.object", "dask", "model_version"),
     *("problem.input_file", "problem.output_file", "problem.encoding"),
-    *(f"problem.{key}" for key in ("prices", "model", "inputs", "folder", "template", "claims")),
+    *(
+        f"problem.{key}"
+        for key in ("prices", "model", "inputs", "folder", "template", "claims", "scenarios", "proxy")
+    ),
 )
 _NAME_KEYS = tuple(
     f"problem.{key}"
@@ -22,6 +25,9 @@ _NAME_KEYS = tuple(
         "sheet",
         "censored",
         "combine",
+        "id",
+        "time",
+        "weight",
     )
 )
 _BY_NAME_KEYS = ("problem.weights", "problem.positions")

@@ -28,16 +28,16 @@ def loaded_from_file(reference: str, folder: Path) -> Iterator[BlackBox | Proble
 
 
 @contextmanager
-def surrogate_from_file(reference: str, folder: Path) -> Iterator[Any]:
-    """The same for a surrogate, whose name is `surrogate` unless `reference` gives one."""
+def object_from_file(reference: str, folder: Path, usual_name: str) -> Iterator[Any]:
+    """The same for a surrogate or a function, which has the `usual_name` unless `reference` gives one."""
     path, name = _located(reference, folder)
     with _importing_from(path.parent):
         module = _executed(path)
-        if not hasattr(module, name or "surrogate"):
+        if not hasattr(module, name or usual_name):
             raise ValueError(
-                f"{path} has no {name or 'surrogate'!r}. Name the object, as in {path.name}:network."
+                f"{path} has no {name or usual_name!r}. Name the object, as in {path.name}:my_{usual_name}."
             )
-        yield getattr(module, name or "surrogate")
+        yield getattr(module, name or usual_name)
 
 
 def _located(reference: str, folder: Path) -> tuple[Path, str]:

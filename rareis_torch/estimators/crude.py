@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 
 from rareis_torch._utils.random import Random
+from rareis_torch.blackbox import NestedModel
 from rareis_torch.estimators.base import Accumulator, BudgetSlice, ModelEstimator, Proposer, plain_batch
 from rareis_torch.estimators.convex.base import ConvexEstimator
 from rareis_torch.estimators.convex.histogram import CrudeHistogramAccumulator
@@ -12,6 +13,9 @@ from rareis_torch.estimators.convex.integral import FixedProposalAccumulator
 from rareis_torch.estimators.convex.published_proposals import Shifted
 from rareis_torch.estimators.convex.target import Target
 from rareis_torch.estimators.exit.accumulator import PathAccumulator
+from rareis_torch.estimators.nested_calls import PlainNesting
+from rareis_torch.estimators.subsets import RandomSubset
+from rareis_torch.inputs import Scenarios
 from rareis_torch.problems import ConvexProblem, Expectation, Probability, Risk, WorstCase, WrongExit
 from rareis_torch.sample import Batch, Sample
 
@@ -20,7 +24,10 @@ _MOST_VALUES_PER_BATCH = 2**24
 
 
 class Crude(ModelEstimator, ConvexEstimator):
-    """Crude Monte Carlo: independent draws of the inputs, all with the same weight. It solves any problem."""
+    """Crude Monte Carlo: independent draws of the inputs, all with the same weight. It solves any problem.
+
+    Of a scenario set it runs a random subset. A nested model gets the same number of inner paths everywhere.
+    """
 
     solves = (Risk, Probability, Expectation, WorstCase, WrongExit)
 
@@ -28,7 +35,10 @@ class Crude(ModelEstimator, ConvexEstimator):
         return "Crude()"
 
     def start(self, problem: Risk, device: torch.device) -> Proposer:
-        return _CrudeRun(problem.model.inputs.dim)
+        inputs = problem.model.inputs
+        if isinstance(problem.model, NestedModel):
+            return PlainNesting(inputs)
+        return RandomSubset(inputs) if isinstance(inputs, Scenarios) else _CrudeRun(inputs.dim)
 
     def least_budget(self, sample: Sample) -> int:
         return _N_BLOCKS

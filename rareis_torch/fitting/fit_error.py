@@ -97,6 +97,10 @@ class Points:
             raise TypeError(f"result must be one rt.Estimate of an rt.Risk, not {type(result).__name__}.")
         sample = result.sample.weighted()
         z, x = sample.z.numpy(), sample.x.numpy()
+        if not sample.has_independent_blocks:
+            raise ValueError(
+                "The error of a fit needs new weights on the calls, which a nested run cannot take."
+            )
         fits = (z.shape[1], x.shape[1]) == (inputs.dim, len(inputs))
         if not (fits and np.allclose(inputs.from_normal(z[:50]), x[:50], rtol=1e-6, atol=0)):
             raise ValueError("This estimate was not made with these inputs.")

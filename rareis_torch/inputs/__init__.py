@@ -3,6 +3,7 @@
 from rareis_torch.inputs.copulas import GaussianCopula, StudentCopula
 from rareis_torch.inputs.gumbel import GumbelCopula
 from rareis_torch.inputs.joint import Inputs
+from rareis_torch.inputs.scenarios import Scenarios
 from rareis_torch.inputs.time_series import TimeSeries
 
-__all__ = ["GaussianCopula", "GumbelCopula", "Inputs", "StudentCopula", "TimeSeries"]
+__all__ = ["GaussianCopula", "GumbelCopula", "Inputs", "Scenarios", "StudentCopula", "TimeSeries"]

@@ -15,6 +15,7 @@ from scipy import stats
 from rareis_torch._utils.arrays import Labelled, Labels, label_order
 from rareis_torch._utils.validation import finite_number, whole_number
 from rareis_torch.inputs.adapters import as_univariate
+from rareis_torch.inputs.columns import Columns, checked_rows
 from rareis_torch.inputs.copulas import (
     Copula,
     GaussianCopula,
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
 MOST_INPUTS = 100_000
 
 
-class Inputs:
+class Inputs(Columns):
     """The joint distribution of a model's inputs.
 
     Args:
@@ -193,9 +194,6 @@ class Inputs:
 
         return inputs_from_yaml(path, encoding)
 
-    def __len__(self) -> int:
-        return len(self.names)
-
     def __repr__(self) -> str:
         shown = ", ".join(self.names[:6]) + (f", ... {len(self)} in all" if len(self) > 6 else "")
         return f"Inputs({shown}{'' if self.copula is None else f'; {self.copula}'})"
@@ -209,7 +207,7 @@ class Inputs:
         Returns:
             The inputs `(n, d)`, float64. They are always finite.
         """
-        z = _checked_rows("z", Labelled.of("z", z).values, self.dim)
+        z = checked_rows("z", Labelled.of("z", z).values, self.dim)
         if not np.isfinite(z).all():
             raise ValueError("z has entries that are not finite.")
         scores = z if self.copula is None else self.copula.scores(z)
@@ -283,17 +281,6 @@ class Inputs:
                 columns += [self.random_columns[j] for j in members]
         return frozenset(self.names[column] for column in columns)
 
-    def rows_of(self, name: str, x: Any) -> np.ndarray:
-        """A user's rows `(n, d)` of these inputs, as an array with the columns in order."""
-        given = Labelled.of(name, x)
-        rows = _checked_rows(name, given.values, len(self))
-        order = self.column_order(name, given.labels[1])
-        return rows if order is None else rows[:, order]
-
-    def column_order(self, name: str, labels: Labels | None) -> list[int] | None:
-        """The position in `labels` of each input, or None if the order stays as it is."""
-        return label_order(name, labels, self.names if set(labels or ()) == set(self.names) else self.labels)
-
     def _scores(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         scores = x[:, self.random_columns]
         for marginal, members in self.groups:
@@ -346,12 +333,6 @@ def _identity(distribution: Any) -> Hashable:
         if all(isinstance(value, numbers.Real) for value in parameters):
             return distribution.dist.name, distribution.args, tuple(sorted(distribution.kwds.items()))
     return id(distribution)
-
-
-def _checked_rows(name: str, rows: np.ndarray, width: int) -> np.ndarray:
-    if rows.ndim != 2 or rows.shape[1] != width:
-        raise ValueError(f"{name} must have shape (n, {width}), not {rows.shape}.")
-    return rows
 
 
 def mismatch(inputs: Inputs, z: np.ndarray, x: np.ndarray, rtol: float) -> str | None:

@@ -13,6 +13,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from rareis_torch.likelihood_ratio.stratum_weights import with_set_batch
 from rareis_torch.sample import Batch, Sample, joined
 
 
@@ -47,6 +48,8 @@ def level_of(batch: Batch) -> float:
 
 def with_batch(sample: Sample, batch: Batch) -> Sample:
     """The sample with one more finished batch. A step of chains takes its weights from earlier calls."""
+    if batch.row is not None and batch.paths is None:
+        return with_set_batch(sample, batch)
     if batch.parent is None:
         return sample.extended(batch)
     before, level = lineages(sample)[-1], level_of(batch)

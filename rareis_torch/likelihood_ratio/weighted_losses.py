@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from rareis_torch.likelihood_ratio.intervals import RULE_OF_THREE
 from rareis_torch.sample import Sample, joined
@@ -25,12 +26,15 @@ class WeightedLosses:
             unbiased for its mean.
         block: Each point's block `(n,)`, that is, its independent replicate.
         n_blocks: The number of blocks.
+        perturbation: For a stratified sample without independent blocks, the signed share `(n,)` by which
+            balanced repeated replication moves each weight. The points of one block move together.
     """
 
     loss: np.ndarray
     log_weight: np.ndarray
     block: np.ndarray
     n_blocks: int
+    perturbation: np.ndarray | None = None
 
     @classmethod
     def of(cls, sample: Sample) -> WeightedLosses:
@@ -42,8 +46,20 @@ class WeightedLosses:
         sample = sample.weighted()
         loss = sample.loss.numpy()
         block = joined(batch.block for batch in sample.batches).numpy()
+        perturbation = (
+            None
+            if sample.has_independent_blocks
+            else joined(batch.perturbation for batch in sample.batches).numpy()
+        )
         order = np.argsort(-loss, kind="stable")
-        return cls(loss[order], pooled_log_weight(sample)[order], block[order], sample.n_blocks), order
+        return cls(loss, pooled_log_weight(sample), block, sample.n_blocks, perturbation).rows(order), order
+
+    @classmethod
+    def of_distribution(cls, loss: np.ndarray, weight: np.ndarray) -> WeightedLosses:
+        """A known distribution with the probabilities `weight` `(n,)` on the losses `(n,)`, in any order."""
+        order = np.flatnonzero(weight > 0)
+        order = order[np.argsort(-loss[order])]
+        return cls(loss[order], np.log(weight[order]), np.ones_like(order), 2, np.zeros(len(order)))
 
     def __len__(self) -> int:
         return len(self.loss)
@@ -53,21 +69,33 @@ class WeightedLosses:
         return np.exp(self.log_weight)
 
     def head(self, n: int) -> WeightedLosses:
-        return WeightedLosses(self.loss[:n], self.log_weight[:n], self.block[:n], self.n_blocks)
+        return self.rows(slice(n))
+
+    def rows(self, chosen: np.ndarray | slice) -> WeightedLosses:
+        return replace(self, **{name: column[chosen] for name, column in self._columns().items()})  # type: ignore[arg-type]
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
 
     def with_mass_at(self, loss: float, mass: float) -> WeightedLosses:
         """The same with one more point of this loss and weight."""
-        at = int((self.loss > loss).sum())
-        return WeightedLosses(
-            np.insert(self.loss, at, loss),
-            np.insert(self.log_weight, at, math.log(mass)),
-            np.insert(self.block, at, 0),
-            self.n_blocks,
-        )
+        at, point = int((self.loss > loss).sum()), {"loss": loss, "log_weight": math.log(mass)}
+        columns = {name: np.insert(own, at, point.get(name, 0)) for name, own in self._columns().items()}
+        return replace(self, **columns)  # type: ignore[arg-type]
 
     def edge(self, tail: float) -> float:
         """The loss at which the weights, added from the largest loss down, reach the probability `tail`."""
         return float(self.loss[min(int(np.searchsorted(np.cumsum(self.weight), tail)), len(self) - 1)])
+
+    def reach(self, tail: float) -> float:
+        """How far down the weights must be added for every replicate to have passed the probability `tail`."""
+        if self.perturbation is not None:
+            return float(
+                np.interp(
+                    tail, np.cumsum(self.weight * (1 - np.abs(self.perturbation))), np.cumsum(self.weight)
+                )
+            )
+        return tail / (1 - 1 / math.sqrt(max(self.n_blocks - 1, 2)))
 
     def unsampled_mass_bound(self) -> float:
         """A bound on the probability of what no call met: the rule of three, where sampling was thinnest."""
@@ -75,6 +103,10 @@ class WeightedLosses:
 
     def block_deviations(self, terms: np.ndarray) -> np.ndarray:
         """The deviations `(n_blocks,)` of the sum of `terms` `(n,)`, as `ErrorBar.of` takes them."""
+        if self.perturbation is not None:
+            return linalg.hadamard(self.n_blocks) @ np.bincount(
+                self.block, terms * self.perturbation, self.n_blocks
+            )
         block_estimates = self.n_blocks * np.bincount(self.block, terms, self.n_blocks)
         return (block_estimates - block_estimates.mean()) / math.sqrt(self.n_blocks - 1)
 
@@ -86,12 +118,21 @@ class WeightedLosses:
         """
         step = 1 / math.sqrt(self.n_blocks - 1)
         weight = self.weight
+        if self.perturbation is not None:
+            yield from (
+                weight * (1 + signs[self.block] * self.perturbation)
+                for signs in linalg.hadamard(self.n_blocks)
+            )
+            return
         for block in range(self.n_blocks):
             yield weight * (1 - step + step * self.n_blocks * (self.block == block))
 
 
 def pooled_log_weight(weighted: Sample) -> np.ndarray:
     """The log weights `(n,)` of weighted batches in their order, each batch scaled by its share."""
+    if weighted.is_of_set and not weighted.is_nested:
+        # These were pooled as each batch joined the sample.
+        return joined(batch.log_weight for batch in weighted.batches).numpy()
     total = sum(batch.share for batch in weighted.batches)
     return joined(
         batch.log_weight + math.log(batch.share / total)

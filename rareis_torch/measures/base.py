@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from rareis_torch._utils.normal import reliability_index
 from rareis_torch._utils.validation import finite_number
 from rareis_torch.likelihood_ratio.diagnostics import effective_sample_size, pareto_k
 from rareis_torch.likelihood_ratio.intervals import RULE_OF_THREE, ErrorBar
@@ -65,6 +66,21 @@ class Reading:
             )
         return reading
 
+    @classmethod
+    def of_probability(cls, value: float, stderr: float, ci: tuple[float, float]) -> Reading:
+        """A probability with its logarithms and its reliability index."""
+        log_value = math.log(min(value, 1)) if value > 0 else -math.inf
+        reading = cls(
+            min(value, 1),
+            stderr,
+            ci,
+            log_value,
+            ci,
+            diagnostics={"reliability_index": reliability_index(log_value)},
+        )
+        reading.set_interval(*ci)
+        return reading
+
     def warn_of_few_points(self, size: float) -> None:
         if not self.rests_on_few_points:
             self.warnings.append(
@@ -85,6 +101,13 @@ class Reading:
         self.log_ci = (low, min(high, 0.0))
         self.ci = (math.exp(low), math.exp(min(high, 0.0)))
 
+    def set_interval(self, low: float, high: float) -> None:
+        """Replace the interval. That of a probability is cut to what it can be."""
+        if self.log_ci is None:
+            self.ci = (low, high)
+        else:
+            self.set_log_ci(*(math.log(end) if end > 0 else -math.inf for end in (low, high)))
+
     def allow_for_shift(self, shift: float) -> None:
         """Widen the interval for a value that may be off by up to `shift`, on that side."""
         if not abs(shift) > 0:
@@ -95,10 +118,7 @@ class Reading:
         else:
             high = self.value + math.hypot(high - self.value, shift)
         self.stderr = math.hypot(self.stderr, shift / RULE_OF_THREE)
-        if self.log_ci is None:
-            self.ci = (low, high)
-        else:
-            self.set_log_ci(*(math.log(end) if end > 0 else -math.inf for end in (low, high)))
+        self.set_interval(low, high)
 
     def take_in(self, other: Reading) -> None:
         """Widen the interval to hold that of another reading of the same measure."""
@@ -171,6 +191,10 @@ class Measure(ABC):
         Returns:
             The value and its interval.
         """
+
+    def evaluate(self, losses: WeightedLosses) -> float:
+        """The value of `read` alone. A bootstrap asks for it hundreds of times, so it may be made quicker."""
+        return self.read(losses).value
 
     def tail_start(self, quantile: Callable[[float], float]) -> float:
         """The loss at which the tail begins. `quantile(p)` is the loss that is passed with probability p."""

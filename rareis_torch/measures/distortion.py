@@ -38,9 +38,7 @@ class DistortionMeasure(QuantileMeasure):
     def read(self, losses: WeightedLosses) -> Reading:
         tail = losses
         if self.alpha <= 0.5:
-            # No replicate lowers a weight by more than this, so the points further down never count.
-            reach = self.alpha / (1 - 1 / math.sqrt(max(losses.n_blocks - 1, 2)))
-            tail = losses.head(int(np.searchsorted(np.cumsum(losses.weight), reach)) + 2)
+            tail = losses.head(int(np.searchsorted(np.cumsum(losses.weight), losses.reach(self.alpha))) + 2)
         value = self._integral(tail.loss, tail.weight)
         replicates = np.array([self._integral(tail.loss, weight) for weight in tail.replicate_weights()])
         if not np.isfinite(replicates).all():
@@ -55,6 +53,7 @@ class DistortionMeasure(QuantileMeasure):
             value,
             math.hypot(error.stderr, bias),
             (value - error.below - max(bias, 0), value + error.above + max(-bias, 0)),
+            diagnostics={"bias": bias},
         )
 
         weight = tail.weight
@@ -73,6 +72,9 @@ class DistortionMeasure(QuantileMeasure):
         judge_tail(reading, losses, self.distort, self.alpha)
         self.clip_interval(reading, losses)
         return reading
+
+    def evaluate(self, losses: WeightedLosses) -> float:
+        return self._integral(losses.loss, losses.weight)
 
     def clip_interval(self, reading: Reading, losses: WeightedLosses) -> None:
         """A mean of quantiles is at least the lowest one, raised by the share that a deeper one has."""

@@ -52,6 +52,15 @@ class Exceedance(Measure):
         is_atom = (below == low).sum() > 1 and (self.threshold in (low, high) or (above == high).sum() > 1)
         return Exceedance((low + high) / 2) if is_atom and math.isfinite(high - low) else self
 
+    def evaluate(self, losses: WeightedLosses) -> float:
+        weight = losses.weight
+        above = float(weight[losses.loss > self.edge].sum())
+        return (
+            1 - float(weight[losses.loss <= self.edge].sum())
+            if above > COMMON * max(weight.sum(), 1)
+            else above
+        )
+
     def read(self, losses: WeightedLosses) -> Reading:
         above = losses.loss > self.edge
         reading = probability_of(losses, above)

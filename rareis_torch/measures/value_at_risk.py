@@ -27,11 +27,17 @@ class ValueAtRisk(LevelMeasure):
     has_step_influence = True
     usual_level = 0.995
 
+    def evaluate(self, losses: WeightedLosses) -> float:
+        return float(losses.loss[self._place(survival(losses.weight, self.alpha))])
+
+    def _place(self, running: np.ndarray) -> int:
+        # The slack keeps rounding in the running sum from passing a quantile that is met exactly.
+        return min(int(np.searchsorted(running, self.alpha * (1 + 1e-10), side="right")), len(running) - 1)
+
     def read(self, losses: WeightedLosses) -> Reading:
         weight = losses.weight
         running = survival(weight, self.alpha)
-        # The slack keeps rounding in the running sum from passing a quantile that is met exactly.
-        at = min(int(np.searchsorted(running, self.alpha * (1 + 1e-10), side="right")), len(losses) - 1)
+        at = self._place(running)
         value = float(losses.loss[at])
 
         # Counted on the thinner side. At an atom, P(loss >= value) decides the lower end of the interval

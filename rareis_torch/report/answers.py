@@ -123,6 +123,13 @@ def _beside(result: Estimate, extra: dict[str, Any]) -> list[tuple[str, Cell]]:
         rows.append(("Capital: this less the mean loss", with_interval(quantity(extra["capital"]))))
         if fit_error := extra["capital"].get("fit_error"):
             rows.append(("Capital, for the error of the fit", Cell(_range(fit_error))))
+    if "set_ci" in found:
+        low, high = map(typeset, formatting.rounded(result.value, tuple(found["set_ci"]))[1:])
+        rows.append(("Upper bound for the full run, one-sided at 95%", Cell(number(result.upper_bound(), 5))))
+        rows.append(("For the set's own sampling error", Cell(f"{low} to {high}")))
+    if "proxy_value" in found:
+        value, _, gap = formatting.proxy_alone(found["proxy_value"], result.value).partition(", which is ")
+        rows.append(("From your proxy alone", Cell(typeset(value), gap)))
     figures = {
         "Mean loss": extra.get("mean"),
         "From the data alone (historical)": extra.get("historical"),

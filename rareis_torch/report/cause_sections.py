@@ -161,7 +161,7 @@ def parts_of(calls: Calls, results: Sequence[Estimate]) -> Section:
         title = described(result)[0]
         try:
             measure = result.setup.known_measure(result.measure)
-            found = contributions(Tail(calls, measure), measure, result.part_names)
+            found = contributions(Tail(calls, measure), measure, result.part_names, result.value)
         except ValueError as reason:
             section.warnings.append(f"{title}: {reason}")
             continue

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from rareis_torch._utils import formatting
-from rareis_torch.analysis.calls import Calls
+from rareis_torch.analysis.readers import calls_of
 from rareis_torch.fitting.fitted import FittedInputs
 from rareis_torch.inputs import Inputs
 from rareis_torch.report import cause_sections, event_sections, run_sections
@@ -36,7 +36,7 @@ def write_report(path: str | os.PathLike[str], results: dict[str, Estimate], job
     doubts += tuple(f"The error of the fit: {text}" for e in errors for text in e.get("warnings", ()))
     shown = dict(list(results.items())[:_MOST_ANSWERS])
     answers = [Answer.of(result, str(name), job.extras.get(name)) for name, result in shown.items()]
-    has_model = formatting.unit(first.diagnostics) == "model calls"
+    has_model = formatting.unit(first.diagnostics) in ("model calls", "inner paths")
     byline = [
         clipped(job.problem.get("loss", ""), 200),
         _subject(job.config.get("problem", {})),
@@ -54,6 +54,8 @@ def write_report(path: str | os.PathLike[str], results: dict[str, Estimate], job
             left_out=len(results) - len(shown),
             warnings=_warnings(results, doubts),
             has_model=has_model,
+            is_of_set="set_ci" in first.diagnostics,
+            is_nested=first.sample.is_nested,
             resamples=errors[0].get("resamples") if errors else None,
             sections=[s for s in sections(shown, job) if s.panels or s.tables or s.listings or s.warnings],
             svg=inline_svg,
@@ -66,9 +68,7 @@ def sections(results: dict[str, Estimate], job: Job) -> Iterator[Section]:
     every = list(results.values())
     first, detailed = every[0], every[:_MOST_IN_DETAIL]
     calls = (
-        Calls.condensed(first.sample, 2 * max(map(tail_probability, detailed)))
-        if first.sample.n_blocks
-        else None
+        calls_of(first.sample, 2 * max(map(tail_probability, detailed))) if first.sample.n_blocks else None
     )
     yield run_sections.failures(every)
     if calls is None:
@@ -103,7 +103,7 @@ def _subject(problem: dict[str, Any]) -> str:
     """The problem's name, and that of the file which it comes from."""
     files = [
         os.path.basename(str(problem[key]))
-        for key in ("model", "inputs", "prices", "claims")
+        for key in ("model", "inputs", "scenarios", "prices", "claims")
         if problem.get(key)
     ]
     return ", ".join(map(clipped, [f"Problem: {problem['name']}", *files])) if "name" in problem else ""

@@ -64,6 +64,7 @@ def _path(calls: Calls | None, result: Estimate) -> _Path | None:
     steps = np.zeros((4, 0))
     if (
         calls is not None
+        and calls.sample.has_independent_blocks
         and result.setup.measure is not None
         and tail_probability(result) < calls.whole_down_to
     ):
@@ -94,7 +95,8 @@ def _errors(result: Estimate, path: _Path) -> list[Panel]:
     margins = (path.offsets[2] - path.offsets[1]) / 2
     saving = result.diagnostics.get("equivalent_crude_calls", math.nan) / result.n_calls
     crude = _NORMAL_QUANTILE * path.stderr * math.sqrt(saving)
-    has_crude = 0 < crude < 1e300 and result.estimator != "Crude()"
+    # The error of a random subset does not fall along a straight line.
+    has_crude = 0 < crude < 1e300 and result.estimator != "Crude()" and not result.sample.is_of_set
     if not (0 < margins[-1] < math.inf and (len(margins) > 1 or has_crude)):
         return []
     draw = partial(
@@ -124,5 +126,6 @@ def _surrogate(calls: Calls, result: Estimate) -> list[Panel]:
         "Each dot is a call, beside what was forecast for it. The surrogate only chooses where the model is "
         "called: the answer rests on true losses."
     )
+    caption += " A nested model's losses are shown without their inner noise." * calls.sample.is_nested
     draw = partial(plots.forecasts, predicted=predicted[rows], loss=loss[rows], in_tail=loss[rows] > edge)
     return [Panel("The surrogate against the true model.", caption, draw)]

@@ -99,6 +99,11 @@ def fit_to_data(job: Job) -> Section:
 
 
 def input_distributions(result: Estimate) -> Section:
+    if scenarios := result.setup.facts.get("scenarios"):
+        text = "The answer is that of a full run of these scenarios."
+        if share := result.diagnostics.get("run_share"):
+            text += f" Those that were run hold {number(100 * share, 3)}% of their probability."
+        return Section("The scenario set", text, listings=[clipped(scenarios, _LONGEST_LISTING)])
     distributions, text = result.setup.facts.get("laws"), "The answer holds only as far as these do."
     text += " They are those before the what-if." * ("changed" in result.diagnostics)
     return Section(

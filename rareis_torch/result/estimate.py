@@ -16,10 +16,12 @@ from rareis_torch.analysis.calls import Calls, Tail
 from rareis_torch.analysis.contributions import Contribution, contributions
 from rareis_torch.analysis.curves import Curve, checked_levels, checked_losses
 from rareis_torch.analysis.drivers import Driver, drivers
+from rareis_torch.analysis.readers import calls_of
 from rareis_torch.analysis.rereading import inherit, reread
 from rareis_torch.analysis.reweighting import Change
 from rareis_torch.analysis.scenarios import Scenario, scenarios
 from rareis_torch.analysis.setup import GIVE_PROBLEM, Setup, check_inputs_made
+from rareis_torch.analysis.upper_bound import upper_bound
 from rareis_torch.analysis.what_if import what_if
 from rareis_torch.errors import warn_user
 from rareis_torch.fitting.fit_error import FitError
@@ -42,9 +44,9 @@ class Estimate:
         value: The estimate.
         stderr: Its standard error.
         ci: The 95% confidence interval. It covers sampling error, and not the error of the model or its
-            inputs.
-        n_calls: The number of model calls, including those for learning. Without a model, it counts points or
-            paths.
+            inputs. For a scenario set, it is the interval of what running every scenario would give.
+        n_calls: The number of model calls, including those for learning. For a nested model it counts inner
+            paths, and without a model, points or paths.
         seconds: The run's wall time.
         seed: The seed that repeats the run, also where none was given.
         measure: The question, as text.
@@ -57,7 +59,7 @@ class Estimate:
         input_names: The names of the model's `d` inputs.
         part_names: The names of the loss's parts, if it has any.
         sample: Every model call, with the inputs as `.x` `(n_calls, d)` and the losses as `.loss`
-            `(n_calls,)`.
+            `(n_calls,)`, and their ids as `.ids`. A nested model's calls also have their inner `.paths`.
         problem: The problem that was solved. It is not saved.
         key: This measure's key among the problem's measures. It is not saved.
     """
@@ -106,6 +108,21 @@ class Estimate:
         saved = found.get("equivalent_crude_calls", math.nan) - spent
         # The crude run's own error bar is noisy, so it may seem to save calls over itself.
         return math.inf if saved <= 0 or self.estimator == "Crude()" else (self.seconds - in_model) / saved
+
+    def upper_bound(self, confidence: float = 0.95) -> float:
+        """Give a value that the true measure does not exceed, with this confidence.
+
+        The bound allows for the estimate's bias, such as the low bias of a sample's expected shortfall. For a
+        scenario set, it bounds what the full run would give.
+
+        Args:
+            confidence: The one-sided confidence level, from 0.5 to below 1.
+
+        Returns:
+            The bound.
+        """
+        bound = upper_bound(self.value, self.ci[1], self.diagnostics.get("bias", 0.0), confidence)
+        return bound if self.reliability_index is None else min(bound, 1.0)
 
     def read(self, measure: Measure) -> Estimate:
         """Estimate another measure from the same calls.
@@ -177,7 +194,7 @@ class Estimate:
         """
         if not self.part_names:
             raise ValueError("The model has no parts. Return them as columns, with rt.BlackBox(parts=[...]).")
-        return contributions(self._tail(), self._measure, self.part_names)
+        return contributions(self._tail(), self._measure, self.part_names, self.value)
 
     def what_if(
         self, inputs: Mapping[str, Any] | Inputs | None = None, *, copula: Copula | None = None
@@ -197,6 +214,16 @@ class Estimate:
         if inputs is None and copula is None:
             raise TypeError(
                 "what_if needs new distributions by name, such as {'rate': stats.norm(0, 2)}, or a copula."
+            )
+        if self.sample.is_of_set:
+            raise ValueError(
+                "A scenario set has no distributions to change. Run again on another set, or on this one with "
+                "other weights."
+            )
+        if self.sample.is_nested:
+            raise ValueError(
+                "A nested run rests on its proxy's distribution under these inputs, which new weights on its "
+                "few scenarios cannot change. Run again with the new inputs."
             )
         if self.setup.inputs is None:
             raise ValueError(f"A file does not hold the distributions of the inputs. {GIVE_PROBLEM}")
@@ -253,7 +280,7 @@ class Estimate:
             raise ValueError(
                 "This result holds no model calls to ask: it is a what-if, or of a problem without a model."
             )
-        return Calls.of(self.sample)
+        return calls_of(self.sample)
 
     @property
     def _measure(self) -> Measure:
@@ -334,6 +361,14 @@ def _printed(result: Estimate) -> str:
     found = result.diagnostics
     value, low, high = formatting.of_answer(result.value, result.ci, result.log_value, result.log_ci)
     lines = [f"{result.measure} = {value}", f"  95% interval  [{low}, {high}]"]
+    if "set_ci" in found:
+        lines[1] += ", for the full run of the set"
+        own = "[{}, {}]".format(*formatting.rounded(result.value, tuple(found["set_ci"]))[1:])
+        lines.append(f"  set's error   {own}, for the set's own sampling")
+        bound = formatting.rounded(result.value, (result.ci[0], result.upper_bound()))[2]
+        lines.append(f"  upper bound   {bound}, one-sided at 95%")
+    if "proxy_value" in found:
+        lines.append(f"  proxy alone   {formatting.proxy_alone(found['proxy_value'], result.value)}")
     if result.reliability_index is not None and math.isfinite(result.reliability_index):
         lines.append(f"  reliability   index {result.reliability_index:.4f}")
     if "inflation" in found:

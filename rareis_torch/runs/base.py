@@ -23,7 +23,8 @@ class Run(ABC):
 
     Attributes:
         labels: What is estimated, in words, by the name of its reading.
-        most_budget: The most that the run can spend in all.
+        most_budget: The largest budget that the run accepts in all.
+        capacity: The budget that gives an exact answer, beyond which nothing is spent.
     """
 
     def __init__(
@@ -32,7 +33,7 @@ class Run(ABC):
         self.labels, self.input_names, self.seed, self.device = labels, input_names, seed, device
         self.part_names: tuple[str, ...] = ()
         self.sample = Sample()
-        self.most_budget = _MOST_POINTS
+        self.most_budget = self.capacity = _MOST_POINTS
 
     @property
     @abstractmethod

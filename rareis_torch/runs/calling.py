@@ -45,8 +45,8 @@ class Caller:
         if checkpoint is not None:
             self.doubts = list(dict.fromkeys([*self.doubts, *checkpoint.doubts]))
 
-    def call(self, pending: PendingBatch, is_shown: bool, on_finished: Callable[[int], None]) -> None:
-        """Make the batch's open calls. `on_finished` gets the number of rows after each piece is kept."""
+    def call(self, pending: PendingBatch, is_shown: bool, on_finished: Callable[[np.ndarray], None]) -> None:
+        """Make the batch's open calls. `on_finished` gets the rows of each piece once it is kept."""
         dispatch, started = self._dispatch(pending.x), time.perf_counter()
         piece_sizes = self._piece_sizes if is_shown or self._checkpoint is not None else None
         try:
@@ -55,7 +55,7 @@ class Caller:
             ) as calls:
                 for finished in calls:
                     self._keep(pending, finished)
-                    on_finished(len(finished.rows))
+                    on_finished(finished.rows)
                     self._note_own_files()
         except BaseException:
             for finished in dispatch.already_done():

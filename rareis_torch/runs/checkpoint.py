@@ -14,6 +14,7 @@ from typing import Any
 import torch
 
 from rareis_torch.estimators.base import BudgetSlice, Estimator
+from rareis_torch.inputs import Inputs, Scenarios
 from rareis_torch.inputs.joint import mismatch
 from rareis_torch.io import json_files
 from rareis_torch.measures import Reading
@@ -37,7 +38,8 @@ class Checkpoint:
     def __init__(self, path: Path, problem: Risk, estimator: Estimator, seed: int) -> None:
         self._problem, model = problem, problem.model
         self._run = {
-            "inputs": list(model.inputs.names),
+            "inputs": list(model.columns),
+            "scenarios": model.inputs.digest if isinstance(model.inputs, Scenarios) else None,
             "parts": list(model.returned.names) or None,
             "combine": model.returned.description,
             "output": problem.output,
@@ -110,8 +112,13 @@ class Checkpoint:
             )
 
     def _check_run(self) -> None:
-        # Stores of release 0.2.0 knew only sums.
-        stored = {"combine": "sum"} | (self._store.fact("run") if self._store.n_batches() else self._run)
+        # Stores of release 0.2.0 knew only sums, and no scenario sets.
+        stored = {"combine": "sum", "scenarios": None}
+        stored |= self._store.fact("run") if self._store.n_batches() else self._run
+        if stored["scenarios"] != self._run["scenarios"]:
+            if None in (stored["scenarios"], self._run["scenarios"]):
+                raise self.refusal("for a scenario set" if stored["scenarios"] else "without a scenario set")
+            raise self.refusal("for another scenario set (its values, ids, weights or order differ)")
         for name, own in self._run.items():
             if stored[name] != own and name != "version":
                 raise self.refusal(f"with {name} {stored[name]!r:.300}, and this run has {own!r:.300}")
@@ -120,7 +127,10 @@ class Checkpoint:
         model = self._problem.model
         stored = self._store.batch(number, model.n_outputs)
         facts, x = stored.facts, stored.arrays.pop("x")
-        if how := mismatch(model.inputs, stored.arrays["z"], x, rtol=1e-7):
+        inputs = model.inputs
+        if isinstance(inputs, Inputs) and (
+            how := mismatch(inputs, stored.arrays["z"], x[:, : len(inputs)], rtol=1e-7)
+        ):
             raise self.refusal(f"for other inputs ({how})")
         pending = PendingBatch(
             Batch(share=facts["share"], **{name: torch.from_numpy(a) for name, a in stored.arrays.items()}),

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 
 from rareis_torch._utils.arrays import Labelled
+from rareis_torch.blackbox import NestedModel
+from rareis_torch.inputs import Inputs
 from rareis_torch.io import json_files
 from rareis_torch.problems import Risk
 from rareis_torch.sample import Batch, Sample
@@ -20,6 +22,7 @@ _FEWEST_CALLS = 8
 
 def from_table(problem: Risk, data: Any) -> Sample:
     """From a pair of inputs `(n, d)` and the model's outputs `(n,)`, or `(n, k)` if it has several."""
+    _distribution_of(problem)
     if not isinstance(data, (tuple, list)) or len(data) != 2:
         raise TypeError("data must be a pair (x, outputs) of the model's inputs and what it returned.")
     (x, outputs), names = data, problem.model.inputs.names
@@ -54,6 +57,7 @@ def from_table(problem: Risk, data: Any) -> Sample:
 
 
 def save(path: str | os.PathLike[str], problem: Risk, calls: Sample) -> None:
+    _distribution_of(problem)
     if not calls.batches:
         raise ValueError("There is nothing to save yet; call fit or estimate first.")
     batches = [replace(batch, predicted=None, parent=None, level=None).stored() for batch in calls.batches]
@@ -70,6 +74,7 @@ def load(path: str | os.PathLike[str], problem: Risk) -> Sample:
             list(map(Batch.restored, document["batches"])),
         )
 
+    _distribution_of(problem)
     names, output, batches = _FILE.read(path, restored)
     if names != problem.model.inputs.names:
         raise ValueError(
@@ -81,6 +86,16 @@ def load(path: str | os.PathLike[str], problem: Risk) -> Sample:
     if widths != {problem.model.n_outputs}:
         batches = [replace(batch, parts=None, outputs=None) for batch in batches]
     return _usable(problem, batches)
+
+
+def _distribution_of(problem: Risk) -> Inputs:
+    """Refuses the problems that cannot start from earlier calls."""
+    if isinstance(problem.model, NestedModel) or not isinstance(problem.model.inputs, Inputs):
+        raise TypeError(
+            "A scenario set or a nested model cannot start from earlier calls, since its rounds rest on its "
+            "own. Fit a proxy to those calls and pass it as rt.DRM(surrogate=proxy), or go on from a store."
+        )
+    return problem.model.inputs
 
 
 def _usable(problem: Risk, batches: list[Batch]) -> Sample:
@@ -96,7 +111,7 @@ def _usable(problem: Risk, batches: list[Batch]) -> Sample:
 def _placed(problem: Risk, batch: Batch) -> Batch:
     """The batch in the normal coordinates of today's inputs, without the rows that they rule out."""
     assert batch.x is not None and batch.loss is not None
-    inputs, x = problem.model.inputs, batch.x.numpy()
+    inputs, x = _distribution_of(problem), batch.x.numpy()
     if batch.z.shape[1] == inputs.dim and np.allclose(inputs.from_normal(batch.z), x, rtol=1e-9, atol=0):
         return batch
     z = inputs.to_normal(x, seed=0)

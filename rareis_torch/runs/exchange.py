@@ -1,8 +1,13 @@
-"""Scenarios out and outputs back, for a model that runs elsewhere. An id is a call's place in the run."""
+"""Scenarios out and outputs back, for a model that runs elsewhere.
+
+An id is the user's own for a scenario set, and otherwise the call's place in the run. A nested model runs a
+scenario of a set several times, and those calls are told apart by their seeds.
+"""
 
 from __future__ import annotations
 
 import os
+import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,17 +16,20 @@ from typing import Any
 import numpy as np
 
 from rareis_torch._utils.arrays import Labelled, are_positions
-from rareis_torch.blackbox import BlackBox
+from rareis_torch.blackbox import BlackBox, NestedModel
 from rareis_torch.errors import ModelError
+from rareis_torch.inputs import Scenarios
 from rareis_torch.io.files import is_changed
+from rareis_torch.io.scenarios import ids_of
 from rareis_torch.io.spreadsheet import as_text, write_csv
 from rareis_torch.io.tables.table import Table, read_table
 from rareis_torch.problems import Risk
 from rareis_torch.runs.pending import PendingBatch, stacked
-from rareis_torch.sample import Sample
+from rareis_torch.sample import Sample, decoded_ids
 
 _MOST_IDS_NAMED = 10
 _OUTPUT_NAMES = {"loss": ("loss", "losses"), "profit": ("profit", "profits"), "limit_state": ("limit_state",)}
+_SCENARIO_NAME = re.compile(r"(scenario|scen|trial|sim|simulation)[ _.]?(id|no|nr|number)?", re.I)
 _NO_OUTPUT = "No output was returned."
 
 
@@ -36,15 +44,39 @@ class Returned:
 
 
 def open_ids(sample: Sample, pending: PendingBatch) -> np.ndarray:
+    if pending.batch.ids is not None:
+        return decoded_ids(pending.batch.ids.numpy())[~pending.done]
     return len(sample) + 1 + np.flatnonzero(~pending.done)
 
 
+def _exchanged_columns(model: BlackBox) -> dict[int, str]:
+    """The columns of a call that a file of scenarios has, by place. The user has a set's own already."""
+    first = len(model.inputs) if isinstance(model.inputs, Scenarios) else 0
+    return dict(list(enumerate(model.columns))[first:])
+
+
+def id_column(model: BlackBox) -> str:
+    taken, name = {name.strip().casefold() for name in _exchanged_columns(model).values()}, "id"
+    while name in taken:
+        name = f"scenario_{name}"
+    return name
+
+
+def _repeats_scenarios(model: BlackBox) -> bool:
+    return isinstance(model, NestedModel) and isinstance(model.inputs, Scenarios)
+
+
 def write_scenarios(path: str | os.PathLike[str], sample: Sample, pending: PendingBatch) -> None:
-    names = pending.problem.model.inputs.names
+    model = pending.problem.model
     if is_changed(Path(path).expanduser()) and _has_scenarios(path, sample, pending):
         return
-    rows = zip(open_ids(sample, pending).tolist(), pending.x[~pending.done], strict=True)
-    write_csv(path, [id_column(names), *names], ([number, *x.tolist()] for number, x in rows))
+    columns, ids = _exchanged_columns(model), open_ids(sample, pending).tolist()
+    x = pending.x[:, list(columns)][~pending.done]
+    inputs, whole = np.split(x, [x.shape[1] + len(model.inputs) - len(model.columns)], axis=1)
+    rows = zip(ids, inputs, whole.astype(np.int64), strict=True)
+    write_csv(
+        path, [id_column(model), *columns.values()], ([own, *a.tolist(), *b.tolist()] for own, a, b in rows)
+    )
 
 
 def _has_scenarios(path: str | os.PathLike[str], sample: Sample, pending: PendingBatch) -> bool:
@@ -52,19 +84,24 @@ def _has_scenarios(path: str | os.PathLike[str], sample: Sample, pending: Pendin
     model = pending.problem.model
     with suppress(ValueError):
         table = read_table(path)
-        ids, echoed = _ids_and_inputs(table, model.inputs.names)
-        is_open = np.isin(ids, wanted := open_ids(sample, pending))
-        inputs = {j: table.numbers(column)[is_open] for j, column in echoed.items()}
-        returned = Returned(ids[is_open], np.empty(0), str(path), inputs)
-        _check_scenarios(returned, pending.x[returned.ids - len(sample) - 1], model)
-        return bool(np.isin(wanted, ids).all()) and len(echoed) == len(model.inputs)
+        _, ids, echoed = _ids_and_inputs(table, model)
+        inputs = {j: table.numbers(column) for j, column in echoed.items()}
+        x, wanted = pending.x[~pending.done], open_ids(sample, pending)
+        places = _places(Returned(ids, np.empty(0), str(path), inputs), wanted, x, model)
+        is_open = places >= 0
+        inputs = {j: values[is_open] for j, values in inputs.items()}
+        _check_scenarios(Returned(ids[is_open], np.empty(0), str(path), inputs), x[places[is_open]], model)
+        return (
+            len(np.unique(places[is_open])) == len(wanted)
+            and echoed.keys() >= _exchanged_columns(model).keys()
+        )
     return False
 
 
 def has_outputs(path: Path, problem: Risk, **reading: Any) -> bool:
     """Whether a file of scenarios has gained a column with anything in it."""
-    table, names = read_table(path, **reading), problem.model.inputs.names
-    own = {_column(table, name) for name in (id_column(names), *names)}
+    table, model = read_table(path, **reading), problem.model
+    own = {_column(table, name) for name in (id_column(model), *_exchanged_columns(model).values())}
     return any(table.kind(j) == "number" for j in range(len(table.names)) if j not in own)
 
 
@@ -81,17 +118,39 @@ def from_values(
         assert pending is not None
         ids = open_ids(sample, pending)
         outputs = _in_order_asked(told, ids)
+    elif isinstance(model.inputs, Scenarios) and model.inputs.ids.dtype.kind == "U":
+        ids = np.asarray(ids).astype(str)
+        outputs = (
+            _in_order_asked(told, ids) if set(told.labels[0] or ()) == set(ids.tolist()) else told.values
+        )
     else:
         given = Labelled.of("ids", ids)
-        ids, outputs = given.values, _in_order_of_ids(told, given)
+        if given.values.ndim != 1 or not (given.values % 1 == 0).all():
+            raise ValueError("ids must be a list of whole numbers.")
+        # A float cannot hold every digit of a long id.
+        exact = np.asarray(ids) if np.asarray(ids).dtype.kind == "i" else given.values
+        ids, outputs = exact.astype(np.int64), _in_order_of_ids(told, given)
     if outputs.ndim == 2:
         outputs = Labelled("losses", outputs, (None, told.labels[1])).ordered(None, model.returned.labels)
-    if ids.ndim != 1 or not (ids % 1 == 0).all():
-        raise ValueError("ids must be a list of whole numbers.")
     if outputs.shape != (len(ids), k) and not (k == 1 and outputs.shape == ids.shape):
         wanted = (len(ids),) if k == 1 else (len(ids), k)
         raise ValueError(f"losses must have shape {wanted}, a row for each scenario, not {outputs.shape}.")
-    return Returned(ids.astype(np.int64), outputs.reshape(-1, k), "losses", {})
+    seeds = _seeds_in_order(ids, sample, pending) if _repeats_scenarios(model) else {}
+    return Returned(ids, outputs.reshape(-1, k), "losses", seeds)
+
+
+def _seeds_in_order(ids: np.ndarray, sample: Sample, pending: PendingBatch | None) -> dict[int, np.ndarray]:
+    """The column of seeds, if each of the `ids` means the first open call of that scenario which is left."""
+    if pending is None:
+        raise ValueError(
+            "No scenarios are waiting for their losses. To replace any, tell a file with their seeds."
+        )
+    waiting = open_ids(sample, pending)
+    order, own = np.argsort(waiting, kind="stable"), np.argsort(ids, kind="stable")
+    earlier = np.arange(len(ids)) - np.searchsorted(ids[own], ids[own])
+    rows = np.empty(len(ids), int)
+    rows[own] = order[(np.searchsorted(waiting[order], ids[own]) + earlier).clip(max=len(order) - 1)]
+    return {pending.x.shape[1] - 1: pending.x[~pending.done, -1][rows]}
 
 
 def _in_order_asked(told: Labelled, ids: np.ndarray) -> np.ndarray:
@@ -99,7 +158,12 @@ def _in_order_asked(told: Labelled, ids: np.ndarray) -> np.ndarray:
     index = told.labels[0] if told.values.ndim else None
     if index is None or len(index) != len(ids):
         return told.values
-    if are_positions(index) or set(index) == set(ids.tolist()):
+    if set(index) == set(ids.tolist()):
+        rank = np.argsort(np.argsort(ids, kind="stable"))
+        # A set's own ids may be 0 to n - 1 too, but an index in that order is more likely a default one.
+        is_default = list(index) == list(range(len(index)))
+        return told.values if is_default else told.values[np.argsort(np.array(index), kind="stable")[rank]]
+    if are_positions(index):
         return told.values[np.argsort(np.array(index))]
     if (
         np.array(index).dtype.kind in "iu"
@@ -130,22 +194,38 @@ def _in_order_of_ids(told: Labelled, ids: Labelled) -> np.ndarray:
     return told.values
 
 
-def _ids_and_inputs(table: Table, names: tuple[str, ...]) -> tuple[np.ndarray, dict[int, int]]:
-    """The ids `(m,)`, and the table's column for each input that it has."""
-    at = table.find(id_column(names))
+def _ids_and_inputs(table: Table, model: BlackBox) -> tuple[int, np.ndarray, dict[int, int]]:
+    """The column of ids, the ids `(m,)`, and the table's column for each of a call's that it has."""
+    echoed = {
+        j: column for j, name in enumerate(model.columns) if (column := _column(table, name)) is not None
+    }
+    if isinstance(model.inputs, Scenarios):
+        at = _scenario_column(table)
+        if _repeats_scenarios(model) and len(model.columns) - 1 not in echoed:
+            raise ValueError(
+                f"{table.path} needs the column seed, which tells the calls of one scenario apart."
+            )
+        # Text ids such as 007 must not be read as numbers.
+        ids = np.array(table.text(at)) if model.inputs.ids.dtype.kind == "U" else ids_of(table, at)
+        return at, ids, {j: column for j, column in echoed.items() if column != at}
+    at = table.find(id_column(model))
     ids = table.numbers(at)
     if (is_bad := ~(np.abs(ids) < 2**53) | (ids % 1 != 0)).any():
         raise table.error(int(is_bad.argmax()), at, "is not the id of a scenario.")
-    echoed = {j: column for j, name in enumerate(names) if (column := _column(table, name)) is not None}
-    return ids.astype(np.int64), echoed
+    return at, ids.astype(np.int64), echoed
+
+
+def _scenario_column(table: Table) -> int:
+    """The column named id, or else the only one with a name that scenario generators give their ids."""
+    like = [j for j, name in enumerate(table.names) if _SCENARIO_NAME.fullmatch(name)]
+    return like[0] if len(like) == 1 and _column(table, "id") is None else table.find("id")
 
 
 def from_file(path: str | os.PathLike[str], problem: Risk, **reading: Any) -> Returned:
-    model = problem.model
-    table, names = read_table(path, **reading), model.inputs.names
+    model, table = problem.model, read_table(path, **reading)
     if table.like_sheets:
         raise ValueError(table.doubts_about_sheets()[0])
-    at, (ids, echoed) = table.find(id_column(names)), _ids_and_inputs(table, names)
+    at, ids, echoed = _ids_and_inputs(table, model)
     if not model.returned.names:
         columns = [_output_column(table, {at, *echoed.values()}, problem.output)]
     else:
@@ -158,28 +238,35 @@ def from_file(path: str | os.PathLike[str], problem: Risk, **reading: Any) -> Re
     return Returned(ids, outputs, str(path), inputs)
 
 
-def accept(returned: Returned, asked: list[PendingBatch], problem: Risk, last_replaceable: float) -> None:
+def accept(returned: Returned, asked: list[PendingBatch], problem: Risk, n_replaceable: float) -> np.ndarray:
     """Keep the new outputs, and those that replace a failure. If an id is wrong, none is kept.
 
-    Up to the id `last_replaceable`, an output may also replace an earlier one.
-    """
-    x, before = stacked(asked, problem)
-    is_open = ~np.concatenate([np.zeros(0, bool), *(batch.done for batch in asked)])
-    values, counts = np.unique(returned.ids, return_counts=True)
-    faults = {"repeated": values[counts > 1], "unknown": values[(values < 1) | (values > len(x))]}
-    if any(len(ids) for ids in faults.values()):
-        faults["missing"] = np.setdiff1d(1 + np.flatnonzero(is_open), values)
-        listed = "; ".join(f"{kind} {named(ids)}" for kind, ids in faults.items() if len(ids))
-        raise ValueError(f"{returned.source} has wrong ids: {listed}. None of it was taken.")
+    In the first `n_replaceable` calls of the run, an output may also replace an earlier one.
 
-    model, places = problem.model, returned.ids - 1
+    Returns:
+        The places `(m,)` in the run of the calls that were returned, from 0.
+    """
+    model, (x, before) = problem.model, stacked(asked, problem)
+    is_open = ~np.concatenate([np.zeros(0, bool), *(batch.done for batch in asked)])
+    ids = np.asarray(Sample(tuple(pending.batch for pending in asked)).ids)
+    places = _places(returned, ids, x, model)
+    counts = np.bincount(places[places >= 0], minlength=len(ids))
+    faults = {"repeated": ids[counts > 1], "unknown": returned.ids[places < 0]}
+    if any(map(len, faults.values())):
+        faults["missing"] = ids[is_open & (counts == 0)]
+        listed = "; ".join(f"{kind} {named(own)}" for kind, own in faults.items() if len(own))
+        advice = " Return only the scenarios that were asked for." * isinstance(model.inputs, Scenarios)
+        raise ValueError(
+            f"{returned.source} has wrong ids: {listed}. None of it was taken.{advice * bool(len(faults['unknown']))}"
+        )
+
     with np.errstate(invalid="ignore"):
         has_output, had_output = ~np.isnan(returned.outputs.sum(1)), ~np.isnan(before[places]).any(1)
     _check_scenarios(returned, x[places], model)
     differs = (
         has_output & had_output & ~np.isclose(returned.outputs, before[places], rtol=1e-6, atol=0).all(1)
     )
-    if (is_refused := differs & (returned.ids > last_replaceable)).any():
+    if (is_refused := differs & (places >= n_replaceable)).any():
         raise ValueError(
             f"{returned.source} has other outputs for {named(returned.ids[is_refused])} than were returned "
             "before. Is the file of this round? If the earlier outputs were wrong, set replace=True."
@@ -199,11 +286,26 @@ def accept(returned: Returned, asked: list[PendingBatch], problem: Risk, last_re
             f"with on_failure what a failed call counts as.\nInput: {model.shown(row)}",
             row,
         )
+    return places
+
+
+def _places(returned: Returned, ids: np.ndarray, x: np.ndarray, model: BlackBox) -> np.ndarray:
+    """The row `(m,)` of each returned call among those with these `ids` `(n,)` and `x` `(n, c)`, or -1."""
+    if not len(ids):
+        return np.full(len(returned.ids), -1)
+    own = returned.ids
+    if own.dtype.kind != ids.dtype.kind:
+        own, ids = own.astype(str), ids.astype(str)
+    keys, wanted = (x[:, -1], returned.inputs[x.shape[1] - 1]) if _repeats_scenarios(model) else (ids, own)
+    order = np.argsort(keys)
+    places = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
+    return np.where((keys[places] == wanted) & (ids[places] == own), places, -1)
 
 
 def named(ids: np.ndarray) -> str:
+    ids = np.unique(ids)
     more = f" and {len(ids) - _MOST_IDS_NAMED:,} more" if len(ids) > _MOST_IDS_NAMED else ""
-    return f"id{'s' * (len(ids) > 1)} {', '.join(map(str, np.sort(ids)[:_MOST_IDS_NAMED]))}{more}"
+    return f"id{'s' * (len(ids) > 1)} {', '.join(map(str, ids[:_MOST_IDS_NAMED]))}{more}"
 
 
 def _check_scenarios(returned: Returned, x: np.ndarray, model: BlackBox) -> None:
@@ -214,7 +316,7 @@ def _check_scenarios(returned: Returned, x: np.ndarray, model: BlackBox) -> None
         if (differs := np.abs(values - asked) > slack).any():
             row = int(differs.argmax())
             raise ValueError(
-                f"{returned.source} has {model.inputs.names[column]!r} = {values[row]:g} for id "
+                f"{returned.source} has {model.columns[column]!r} = {values[row]:g} for id "
                 f"{returned.ids[row]}, but that scenario has {asked[row]:g}. Is the file of another run, or "
                 "was only a part of it sorted?"
             )
@@ -223,13 +325,6 @@ def _check_scenarios(returned: Returned, x: np.ndarray, model: BlackBox) -> None
 def _unit_of_rounding(values: np.ndarray) -> float:
     values = values[np.isfinite(values)]
     return next((10.0**-digits for digits in range(16) if np.array_equal(values.round(digits), values)), 0.0)
-
-
-def id_column(names: tuple[str, ...]) -> str:
-    taken, name = {name.strip().casefold() for name in names}, "id"
-    while name in taken:
-        name = f"scenario_{name}"
-    return name
 
 
 def _column(table: Table, name: str) -> int | None:

@@ -19,6 +19,7 @@ import numpy as np
 from rareis_torch.errors import warn_user
 from rareis_torch.io.spreadsheet import write_csv
 from rareis_torch.runs.store import Store, StoreDamaged, StoredBatch, add_calls, array_of
+from rareis_torch.sample import decoded_ids
 
 # No record of a call takes fewer bytes than this.
 _SMALLEST_RECORD = 24
@@ -70,13 +71,21 @@ def _write(csv: Path, run: dict[str, Any], batches: Iterator[StoredBatch]) -> in
         nonlocal n_calls
         first_id = 1
         for number, batch in enumerate(batches, 1):
-            x = batch.arrays.get("x")
+            x, ids = batch.arrays.get("x"), batch.arrays.get("ids")
+            if ids is None:
+                # Where a damaged store has lost a set's own ids, no other number may pass for them.
+                ids = (
+                    np.full(len(batch.done), "")
+                    if run.get("scenarios")
+                    else first_id + np.arange(len(batch.done))
+                )
+            ids = decoded_ids(ids)
             for row in np.flatnonzero(batch.done).tolist():
                 failure = batch.failures.get(row, "")
                 inputs = [""] * len(run["inputs"]) if x is None else x[row].tolist()
                 values = [""] * len(outputs) if failure else batch.outputs[row].tolist()
                 n_calls += 1
-                yield [first_id + row, number, *inputs, *values, failure]
+                yield [ids[row].item(), number, *inputs, *values, failure]
             first_id += len(batch.done)
 
     write_csv(csv, ["id", "round", *run["inputs"], *outputs, "failure"], rows())

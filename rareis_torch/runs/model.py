@@ -18,8 +18,11 @@ from rareis_torch._utils.torch_settings import usual_torch_settings
 from rareis_torch.analysis.failures import Failures, counted_loss, with_failures_as
 from rareis_torch.analysis.few_chains import allow_for_few_chains
 from rareis_torch.analysis.reach import judge_reach
+from rareis_torch.analysis.readers import reader_of
+from rareis_torch.blackbox import NestedModel
 from rareis_torch.errors import ModelError
 from rareis_torch.estimators.base import BudgetSlice, ModelEstimator, Proposer
+from rareis_torch.inputs import Scenarios
 from rareis_torch.likelihood_ratio.chain_weights import with_batch
 from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures import Measure, Reading
@@ -37,6 +40,7 @@ _MOST_CALLS = 10**8
 _MOST_VALUES = 2 * 10**9
 # A proposal is fitted in the space of all inputs, at a memory cost of their number squared.
 _MOST_INPUTS_LEARNT = 10_000
+_LEAST_PATHS, _OPENING_PATHS = 1000, 20_000
 
 
 class ModelRun(Run):
@@ -46,7 +50,10 @@ class ModelRun(Run):
     """
 
     def __init__(self, problem: Risk, estimator: ModelEstimator, seed: int, device: torch.device) -> None:
-        if estimator.learns and (dim := problem.model.inputs.dim) > _MOST_INPUTS_LEARNT:
+        inputs, self._is_nested = problem.model.inputs, isinstance(problem.model, NestedModel)
+        # The paths of a scenario set are coarsened before anything is learnt from them.
+        dim = inputs.dim - isinstance(inputs, Scenarios) * sum(map(len, inputs.series.values()))
+        if estimator.learns and dim > _MOST_INPUTS_LEARNT:
             raise ValueError(
                 f"{estimator} takes at most {_MOST_INPUTS_LEARNT:,} random inputs, not {dim:,}. Use Crude()."
             )
@@ -55,7 +62,10 @@ class ModelRun(Run):
         labels = {name: repr(measure) for name, measure in problem.measures.items()}
         super().__init__(labels, problem.model.inputs.names, seed, device)
         self.problem, self.estimator, self.part_names = problem, estimator, problem.model.returned.parts
-        self.most_budget = min(_MOST_CALLS, _MOST_VALUES // len(problem.model.inputs))
+        if not self._is_nested and isinstance(inputs, Scenarios):
+            self.capacity = np.count_nonzero(inputs.weight)
+        elif not self._is_nested:
+            self.most_budget = min(_MOST_CALLS, _MOST_VALUES // len(inputs))
         self.earlier = Sample()
         self._proposer = self._new_proposer()
         self._purpose = Purpose(repr(estimator), tuple(labels.values()))
@@ -74,7 +84,7 @@ class ModelRun(Run):
 
     @property
     def spent(self) -> int:
-        return len(self.sample)
+        return self.sample.cost
 
     @property
     def n_rounds(self) -> int:
@@ -86,13 +96,17 @@ class ModelRun(Run):
 
     @property
     def n_calls(self) -> int:
-        return len(self.sample)
+        return self.spent
 
     def least_budget(self) -> int:
-        return self.estimator.least_budget(self.sample)
+        if self._is_nested:
+            return _LEAST_PATHS
+        # A scenario set's replicates are no blocks that each need calls of their own.
+        least = self.estimator.least_budget(self.sample if self.sample.has_independent_blocks else Sample())
+        return min(least, self.capacity - self.spent)
 
     def opening_budget(self) -> int:
-        return self.estimator.opening_budget(self.problem)
+        return _OPENING_PATHS if self._is_nested else self.estimator.opening_budget(self.problem)
 
     def warm_start(self, calls: Sample) -> None:
         self._catch_up()
@@ -135,7 +149,7 @@ class ModelRun(Run):
         for pending in self._waiting:
             if not pending.done.all():
                 break
-            paid += len(pending.done)
+            paid += pending.paid
         return paid >= stop
 
     def open_batch(self) -> PendingBatch | None:
@@ -164,7 +178,7 @@ class ModelRun(Run):
         bar.phase("planning")
         pending = self.next_batch(budget_slice)
         bar.phase(pending.phase)
-        bar.reached(self.spent + int(pending.done.sum()))
+        bar.reached(self.spent + pending.paid)
         is_new = not pending.done.all()
         if is_new:
             self._call_model(pending, bar)
@@ -236,16 +250,16 @@ class ModelRun(Run):
             reading.warnings[:0] = map(str, contradicted)
             reading.warnings += self._caller.doubts + self._store_doubts * bool(self._n_stored)
             if any(found.factor for found in contradicted):
-                undone = WeightedLosses.of(with_factors_undone(self.sample, contradicted))
-                reading.take_in(self.problem.measures[name].read(undone))
+                undone = with_factors_undone(self.sample, contradicted)
+                reading.take_in(reader_of(undone)(self.problem.measures[name]))
         return readings
 
     def _readings(self) -> dict[str, Reading]:
         measures, policy = self.problem.measures, self.problem.model.on_failure
         cause = next(filter(None, (done.first_cause for done in self._finished)), None)
         if cause is None:
-            losses = WeightedLosses.of(self.sample)
-            return {name: self._reviewed(measure, measure.read(losses)) for name, measure in measures.items()}
+            read = reader_of(self.sample)
+            return {name: self._reviewed(measure, read(measure)) for name, measure in measures.items()}
         failures, readings = Failures(self.sample, policy, cause), {}
         for name, measure in measures.items():
             readings[name] = self._reviewed(measure, failures.read(measure, counted_loss(policy)))
@@ -255,6 +269,8 @@ class ModelRun(Run):
     def diagnostics(self) -> dict[str, Any]:
         caller = self._caller
         found: dict[str, Any] = {"rounds": self.n_rounds, "model_seconds": caller.seconds}
+        if self._is_nested:
+            found |= {"unit": "inner paths", "nested_calls": len(self.sample)}
         if caller.n_submitted > caller.n_made:
             found["repeated_calls"] = caller.n_submitted - caller.n_made
         if self._n_stored:
@@ -331,14 +347,14 @@ class ModelRun(Run):
             sample = with_batch(sample, self._finished[number].finished())
 
     def _call_model(self, pending: PendingBatch, bar: Progress) -> None:
-        block = pending.batch.block
+        block = pending.batch.block if pending.batch.stratum_mass is None else None
         ends = block.bincount().cumsum(0).tolist() if bar.shown and block is not None else []
         n_blocks_shown = _FEWEST_BLOCKS_SHOWN - 1
 
-        def store_and_show(n_rows: int) -> None:
+        def store_and_show(rows: np.ndarray) -> None:
             nonlocal n_blocks_shown
             self.save()
-            bar.spent(n_rows)
+            bar.spent(pending.batch.rows(torch.from_numpy(rows)).cost if self._is_nested else len(rows))
             while n_blocks_shown < len(ends) and pending.done[: ends[n_blocks_shown]].all():
                 n_blocks_shown += 1
                 self._show_interval(pending, ends, n_blocks_shown, bar)
@@ -351,7 +367,7 @@ class ModelRun(Run):
             bar.interval(next(iter(self.problem.measures.values())).read(WeightedLosses.of(so_far)).ci)
 
     def _reviewed(self, measure: Measure, reading: Reading) -> Reading:
-        if reading.is_exact:
+        if reading.is_exact and self.sample.has_independent_blocks:
             return reading
         question = (self.n_rounds, self._purpose, repr(measure), reading.value, reading.ci, self._checksum())
         if self._checkpoint is not None and (known := self._checkpoint.recall(question)):
@@ -359,15 +375,19 @@ class ModelRun(Run):
         self._catch_up()
         with usual_torch_settings(self.device):
             self._proposer.review(self.sample, measure, reading)
+        if self.sample.has_independent_blocks:
+            self._judge_blocks(measure, reading)
+        if self._checkpoint is not None:
+            self._checkpoint.remember(question, reading)
+        return reading
+
+    def _judge_blocks(self, measure: Measure, reading: Reading) -> None:
         aimed_at = [done.purpose.measures for done in self._finished if not done.budget_slice.learn_only]
         if self.estimator.learns and not all(repr(measure) in measures for measures in aimed_at):
             judge_reach(self.sample, measure, reading)
         losses = WeightedLosses.of(self.sample)
         allow_for_few_chains(self.sample, losses, measure, reading)
         measure.clip_interval(reading, losses)
-        if self._checkpoint is not None:
-            self._checkpoint.remember(question, reading)
-        return reading
 
 
 def _try_out(measure: Measure) -> None:

@@ -11,6 +11,7 @@ import torch
 from rareis_torch._utils.formatting import listed
 from rareis_torch.analysis.failures import counted_loss
 from rareis_torch.estimators.base import BudgetSlice
+from rareis_torch.inputs import Scenarios
 from rareis_torch.problems import Risk
 from rareis_torch.sample import Batch
 
@@ -25,7 +26,7 @@ class Purpose:
 
 @dataclass
 class PendingBatch:
-    """Holds the inputs `x` `(n, d)`, the model's `outputs` `(n, k)` and which calls are `done` `(n,)`.
+    """Holds the model's `columns` `x` `(n, c)`, its `outputs` `(n, k)` and which calls are `done` `(n,)`.
 
     Attributes:
         failures: The cause of each call that is done and failed, by row.
@@ -50,13 +51,24 @@ class PendingBatch:
     def proposed(
         cls, batch: Batch, problem: Risk, budget_slice: BudgetSlice, purpose: Purpose
     ) -> PendingBatch:
-        x, n = problem.model.inputs.from_normal(batch.z), len(batch)
+        inputs, n = problem.model.inputs, len(batch)
+        if isinstance(inputs, Scenarios):
+            x = inputs.values[batch.tensors()["row"].numpy()]
+        else:
+            x = inputs.from_normal(batch.z)
+        if batch.paths is not None and batch.seed is not None:
+            x = np.column_stack([x, batch.paths.numpy(), batch.seed.numpy()])
         outputs = np.full((n, problem.model.n_outputs), np.nan)
         return cls(batch, problem, budget_slice, purpose, x, outputs, np.zeros(n, bool))
 
     @property
     def phase(self) -> str:
         return "learning" if self.batch.block is None and self.batch.parent is None else "sampling"
+
+    @property
+    def paid(self) -> int:
+        """What the finished calls take of the budget."""
+        return int(self.done.sum() if self.batch.paths is None else self.batch.paths.numpy() @ self.done)
 
     @property
     def first_cause(self) -> str | None:
@@ -93,7 +105,7 @@ class PendingBatch:
             raise ValueError(f"combine gave NaN for the outputs {outputs}.")
         return replace(
             batch,
-            x=torch.from_numpy(self.x),
+            x=torch.from_numpy(self.x[:, : len(model.inputs)]),
             loss=loss,
             parts=parts if model.returned.parts else None,
             outputs=None if model.outputs is None else torch.from_numpy(self.outputs.copy()),
@@ -111,5 +123,5 @@ class PendingBatch:
 
 def stacked(batches: list[PendingBatch], problem: Risk) -> tuple[np.ndarray, np.ndarray]:
     """The inputs `(n, d)` and outputs `(n, k)` of all these batches; NaN where there is no output."""
-    x, outputs = np.empty((0, len(problem.model.inputs))), np.empty((0, problem.model.n_outputs))
+    x, outputs = np.empty((0, len(problem.model.columns))), np.empty((0, problem.model.n_outputs))
     return np.vstack([x, *(b.x for b in batches)]), np.vstack([outputs, *(b.outputs for b in batches)])

@@ -73,7 +73,7 @@ def estimate(
         estimator: The method. The default is `DRM()` for a `Risk`, `CIS()` for a `Probability` or an
             `Expectation`, `DRIS()` for a `WorstCase` and `SequentialExit()` for a `WrongExit`.
         budget: The most model calls to make, including those for learning and those already in a store. For a
-            problem without a model, it is the most points or paths.
+            nested model it counts inner paths, and for a problem without a model, points or paths.
         rtol: A relative tolerance. The run stops early once every 95% interval lies within ± this share of
             its value.
         seed: A whole number that fixes the result. With None, the seed of the model's store is used, or a new
@@ -166,6 +166,13 @@ class Pipeline:
         """Every model call so far."""
         return self._run.sample
 
+    @property
+    def open_ids(self) -> np.ndarray:
+        """The ids `(n,)` of the scenarios that wait for their outputs, in the order that `ask` gave them."""
+        with self._working():
+            pending = self._model_run().open_batch()
+            return np.zeros(0, int) if pending is None else exchange.open_ids(self.sample, pending)
+
     @classmethod
     def load(
         cls, path: str | os.PathLike[str], problem: Risk, estimator: Estimator | None = None, **settings: Any
@@ -257,10 +264,11 @@ class Pipeline:
             budget: The most calls in all. The default is the budget given last, or else the store's, or else
                 10,000.
             file: A CSV file to write the scenarios to, with their ids. A file that already has them is left
-                as it is, with whatever you added to it.
+                as it is, with whatever you added to it. For a scenario set it gets only the ids.
 
         Returns:
-            The inputs `(n, d)` at which to run the model, or None once the budget is spent.
+            The inputs `(n, d)` at which to run the model, or None once the budget is spent. For a nested
+            model, each row ends with two more columns: its number of inner paths and their seed.
         """
         run = self._model_run()
         with self._working():
@@ -270,7 +278,7 @@ class Pipeline:
                 )
             pending = self._next_open_batch(self._asked_total)
             if pending is None and self._asked_total is None and not run.has_answer:
-                self._asked_total = max(DEFAULT_BUDGET, run.spent + run.least_budget())
+                self._asked_total = min(max(DEFAULT_BUDGET, run.spent + run.least_budget()), run.capacity)
                 pending = self._next_open_batch(self._asked_total)
             if pending is not None and file is not None:
                 exchange.write_scenarios(file, self.sample, pending)
@@ -300,14 +308,16 @@ class Pipeline:
                 returned = exchange.from_values(losses, ids, self.sample, pending, run.problem.model)
             n_replaceable = max((found.n_calls for found in run.contradictions()), default=0)
             with run.being_told():
-                exchange.accept(returned, run.asked(), run.problem, math.inf if replace else n_replaceable)
+                places = exchange.accept(
+                    returned, run.asked(), run.problem, math.inf if replace else n_replaceable
+                )
             if pending is None:
                 return
             if not len(missing := exchange.open_ids(self.sample, pending)):
                 run.finish_batch()
                 warn_user(str(found) for found in run.contradictions() if found.round == run.n_rounds)
                 self._report_round(pending.phase)
-            elif is_file and returned.ids.max() > len(self.sample):
+            elif is_file and places.max() >= len(self.sample):
                 raise ValueError(
                     f"{losses} lacks {exchange.named(missing)}. The others are kept; add these, and go on."
                 )

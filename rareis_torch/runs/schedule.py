@@ -21,6 +21,8 @@ class Schedule:
             raise ValueError(
                 f"A budget of {budget} is too small for {self._estimator}; give at least {least}."
             )
+        if self._run.capacity < self._run.most_budget:
+            return min(budget, self._run.capacity - spent)
         if spent + budget > self._run.most_budget:
             raise ValueError(
                 f"The budget can be at most {self._run.most_budget:,} for this problem, not {budget:,}."

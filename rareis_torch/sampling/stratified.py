@@ -36,7 +36,7 @@ def stratified_subsample(allocations: list[Allocation], n: int, random: Random) 
     """
     density = torch.stack([part.share * _normalised(part.density) for part in allocations])
     total = density.sum(0)
-    expected = _capped(total, n)
+    expected = expected_counts(total, n)
     stratum = (expected.cumsum(0) - expected / 2).long().clamp_(0, n - 1)
 
     def stratum_sums(values: Tensor) -> Tensor:
@@ -55,11 +55,39 @@ def stratified_subsample(allocations: list[Allocation], n: int, random: Random) 
     return chosen, inclusion[chosen]
 
 
+def one_per_stratum(expected: Tensor, mass: Tensor, random: Random) -> tuple[Tensor, Tensor]:
+    """Draw distinct points of an ordered population, each of which stands for exactly its stratum.
+
+    Args:
+        expected: How often each point should be drawn `(m,)`, adding up to a whole number. A point with 1
+            or more is a stratum by itself.
+        mass: The points' probabilities `(m,)`, float64. Within a stratum, they are drawn in proportion to it.
+
+    Returns:
+        The rising indices `(n,)` of the drawn points, and the mass `(n,)` of their strata.
+    """
+    is_certain = expected > 1 - 1e-9
+    certain, rest = is_certain.nonzero()[:, 0], (~is_certain).nonzero()[:, 0]
+    if not len(rest):
+        return certain, mass
+    expected, own = expected[rest], mass[rest]
+    n = max(round(float(expected.sum())), 1)
+    stratum = (
+        (expected.cumsum(0) - expected / 2).long().clamp_(0, n - 1).unique_consecutive(return_inverse=True)[1]
+    )
+    sizes = torch.bincount(stratum)
+    totals, ends = own.new_zeros(len(sizes)).index_add_(0, stratum, own), sizes.cumsum(0)
+    ticks = torch.arange(len(ends), device=ends.device) + random.uniform(len(ends), dtype=torch.float64)
+    drawn = torch.searchsorted((own / totals[stratum]).cumsum(0), ticks).clamp_(ends - sizes, ends - 1)
+    chosen, order = torch.cat([certain, rest[drawn]]).sort()
+    return chosen, torch.cat([mass[certain], totals])[order]
+
+
 def _normalised(density: Tensor) -> Tensor:
     return density / density.sum().clamp(min=1e-300)
 
 
-def _capped(density: Tensor, n: int) -> Tensor:
+def expected_counts(density: Tensor, n: int) -> Tensor:
     """Numbers `(m,)` of at most 1 that add up to `n`, otherwise in proportion to `density`."""
     density = density + 1e-6 * density.mean()
     largest = density.topk(n).values

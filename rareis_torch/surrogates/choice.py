@@ -18,7 +18,8 @@ from rareis_torch.surrogates.features import FeatureMap
 from rareis_torch.surrogates.gaussian_process import GaussianProcess
 from rareis_torch.surrogates.outputs import LinearOutputs, PolynomialOutputs
 from rareis_torch.surrogates.polynomial import Polynomial
-from rareis_torch.surrogates.proxy import Proxy
+from rareis_torch.surrogates.proxy import Proxy, ProxyValues
+from rareis_torch.surrogates.scenario_features import ScenarioFeatureMap
 from rareis_torch.surrogates.scikit import (
     LinearSupportVectors,
     NearestNeighbours,
@@ -94,10 +95,14 @@ def checked_choices(surrogate: Any) -> tuple[Any, ...]:
     """The entries of `surrogate`. None gives no choice, which leaves it to the estimator."""
     if surrogate is None:
         return ()
-    choices = tuple(surrogate) if isinstance(surrogate, (list, tuple)) else (surrogate,)
+    is_list = isinstance(surrogate, (list, tuple)) and not ProxyValues.are_given(surrogate)
+    choices = tuple(
+        ProxyValues(own) if ProxyValues.are_given(own) else own
+        for own in (surrogate if is_list else [surrogate])
+    )
     offer = (
         f"one of {', '.join(map(repr, BUILT_IN))}, a scikit-learn regressor, a torch module, a cheap "
-        "approximate model, a Surrogate, or a list of these"
+        "approximate model, its values for a scenario set, a Surrogate, or a list of these"
     )
     if not choices:
         raise ValueError(f"The list of surrogates is empty; give {offer}.")
@@ -107,19 +112,27 @@ def checked_choices(surrogate: Any) -> tuple[Any, ...]:
                 raise ValueError(f"There is no surrogate {choice!r}; give {offer}.")
         elif isinstance(choice, type):
             raise TypeError(f"surrogate must be an object, not a class: write {choice.__name__}(...).")
-        elif not (isinstance(choice, NeuralSurrogate) or _is_regressor(choice) or callable(choice)):
+        elif not (
+            isinstance(choice, (NeuralSurrogate, ProxyValues)) or _is_regressor(choice) or callable(choice)
+        ):
             raise TypeError(f"surrogate must be {offer}, not {choice!r}.")
     return tuple(NeuralSurrogate(choice) if _is_trainable(choice) else choice for choice in choices)
 
 
 def check_choices(choices: tuple[Any, ...], feature_map: FeatureMap) -> None:
     """Refuse, before any model call, a user's surrogate that does not work on these inputs."""
-    d = len(feature_map.inputs)
+    scenarios = feature_map.scenarios if isinstance(feature_map, ScenarioFeatureMap) else None
+    d, n_columns = len(feature_map.inputs), len(scenarios or feature_map.inputs)
     for choice in choices:
+        if isinstance(choice, ProxyValues) and scenarios is None:
+            raise TypeError(
+                "A proxy's values, or a file of them, serve only for an rt.Scenarios. For rt.Inputs, give the "
+                "proxy as a function."
+            )
         if isinstance(choice, Surrogate):
             _try_out(choice, feature_map)
-        if isinstance(choice, BlackBox) and len(choice.inputs) != d:
-            raise ValueError(f"The proxy has {len(choice.inputs)} inputs, but the model has {d}.")
+        if isinstance(choice, BlackBox) and len(choice.inputs) != n_columns:
+            raise ValueError(f"The proxy has {len(choice.inputs)} inputs, but the model has {n_columns}.")
         if isinstance(choice, NeuralSurrogate) and choice.module is not None:
             if any(map(nn.parameter.is_lazy, choice.module.parameters())):
                 raise ValueError(
@@ -157,7 +170,7 @@ def described(choices: tuple[Any, ...]) -> str:
     """The choices in one line that is the same in every run."""
     names = [
         repr(choice)
-        if isinstance(choice, (str, NeuralSurrogate))
+        if isinstance(choice, (str, NeuralSurrogate, ProxyValues))
         else getattr(choice, "__name__", type(choice).__name__)
         for choice in choices
     ]
@@ -172,6 +185,11 @@ def build(choice: Any) -> Surrogate:
     if isinstance(choice, NeuralSurrogate):
         return choice.build()
     return Regressor(choice) if _is_regressor(choice) else Proxy(choice)
+
+
+def is_proxy(choice: Any) -> bool:
+    """Whether a checked choice is the user's own approximate model, and nothing that is trained."""
+    return not (isinstance(choice, (str, Surrogate, NeuralSurrogate)) or _is_regressor(choice))
 
 
 def _is_regressor(choice: Any) -> bool:

@@ -52,6 +52,10 @@ class Ensemble:
         return self._selection.errors
 
     @property
+    def chosen(self) -> list[Surrogate]:
+        return self._selection.chosen
+
+    @property
     def failures(self) -> list[str]:
         return self._selection.failures
 

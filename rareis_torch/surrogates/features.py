@@ -77,17 +77,18 @@ class Features:
     Attributes:
         z: The independent standard normal coordinates `(n, dim)`, float32.
         scores: The normal score of each random input `(n, inputs)`. Without a copula these equal `z`.
+        blocks: The columns of the feature blocks that have been computed.
     """
 
     def __init__(self, feature_map: FeatureMap, z: Tensor) -> None:
         self.map, self.z, self.scores = feature_map, z, feature_map.table.scores(z)
-        self._blocks: dict[FeatureBlock, Tensor] = {}
+        self.blocks: dict[FeatureBlock, Tensor] = {}
 
     def __len__(self) -> int:
         return len(self.scores)
 
     def __getitem__(self, block: FeatureBlock) -> Tensor:
-        if block not in self._blocks:
+        if block not in self.blocks:
             if not callable(block):
                 raise TypeError(
                     f"features[...] takes a feature block, not {block!r}; use features.x for inputs"
@@ -95,8 +96,8 @@ class Features:
             columns = torch.as_tensor(block(self), device=self.z.device)
             if columns.ndim != 2 or len(columns) != len(self):
                 raise ValueError(f"a feature block must return ({len(self)}, k), not {tuple(columns.shape)}")
-            self._blocks[block] = columns
-        return self._blocks[block]
+            self.blocks[block] = columns
+        return self.blocks[block]
 
     @cached_property
     def x(self) -> Tensor:

@@ -41,6 +41,7 @@ class Selection:
     """Fits surrogates round by round, and drops those that fail or stay far behind.
 
     Attributes:
+        chosen: The surrogates that the user chose, if any.
         members: The surrogates of the last fit.
         errors: Each surrogate's cross-validated error near the threshold at its last fit, in tail scales.
         failures: Why any surrogate was dropped.
@@ -48,9 +49,9 @@ class Selection:
 
     def __init__(self, choices: tuple[Any, ...], feature_map: FeatureMap) -> None:
         self._feature_map = feature_map
-        self._chosen = [build(choice) for choice in choices]
-        names = [surrogate.name for surrogate in self._chosen]
-        for k, surrogate in enumerate(self._chosen):
+        self.chosen = [build(choice) for choice in choices]
+        names = [surrogate.name for surrogate in self.chosen]
+        for k, surrogate in enumerate(self.chosen):
             if n_before := names[:k].count(surrogate.name):
                 surrogate.name += f"_{n_before + 1}"
         self._defaults: dict[str, Surrogate] = {}
@@ -62,12 +63,12 @@ class Selection:
     def fit(self, data: TrainingSet, random: Random) -> TrainingSet:
         """Fit the members anew. Returns the data, with relevance only where the members were compared."""
         self.members = []
-        for surrogate in self._chosen or self._worth_trying(data):
+        for surrogate in self.chosen or self._worth_trying(data):
             if id(surrogate) not in self._dropped:
                 self._try(surrogate, data, random)
         if self.members:
             data = self._compared_alike(data)
-            if not self._chosen:
+            if not self.chosen:
                 self._drop_those_far_behind(len(data))
             self.errors.update({member.surrogate.name: member.error for member in self.members})
         return data

@@ -33,6 +33,7 @@ import torch
 
 from rareis_torch._utils.random import Random
 from rareis_torch._utils.validation import finite_number, whole_number
+from rareis_torch.blackbox import NestedModel
 from rareis_torch.estimators.base import BudgetSlice, ModelEstimator, Proposer
 from rareis_torch.estimators.drm import missed_regions, review, safety_net
 from rareis_torch.estimators.drm.acquisition import acquire
@@ -44,10 +45,13 @@ from rareis_torch.estimators.drm.final_sample import (
 )
 from rareis_torch.estimators.drm.initial_design import initial_design, wider
 from rareis_torch.estimators.drm.pools import PoolSource, checked_pool
+from rareis_torch.estimators.drm.scenario_set import ScenarioSetRun
 from rareis_torch.estimators.drm.schedule import Plan, Schedule, is_lost
 from rareis_torch.estimators.drm.settings import SETTINGS
 from rareis_torch.estimators.drm.state import State, fit_proposal, fit_surrogates
 from rareis_torch.estimators.drm.warm_start import WarmStart
+from rareis_torch.estimators.drm.nested import NestedRun
+from rareis_torch.inputs import Scenarios
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.problems import Risk
 from rareis_torch.sample import Batch, Sample
@@ -66,11 +70,12 @@ class DRM(ModelEstimator):
         surrogate: A name (`"linear"`, `"polynomial"`, `"svm"`, `"linear_svm"`, `"polynomial_svm"`, `"knn"`,
             `"gaussian_process"`, `"neural"`, `"sequence"`, `"ridge_functions"` or `"deep_sets"`), a
             scikit-learn regressor, a torch module to train, a `NeuralSurrogate`, a cheap approximate model (a
-            function or a `BlackBox`), an instance of your own `Surrogate` class, or a list of these. By
+            function or a `BlackBox`), such a proxy's value for every scenario of a set (an array, a series or
+            a file), an instance of your own `Surrogate` class, or a list of these. By
             default, cheap surrogates are tried first, and dearer ones join while the error stays large.
         rounds: The most batches of model calls that one budget is spent in, the final sample included. The
             least is 2. If it is not given, there are 5, or some dozens where we call the model ourselves
-            and no surrogate can locate its tail.
+            and no surrogate can locate its tail. A scenario set takes 2 to 4, and a nested model 4.
         effort: A factor, from 0.1 to 100, on the estimator's own work: the training of networks, the search
             of the surrogates and the pool of candidates. Raise it where model calls take minutes.
     """
@@ -92,7 +97,12 @@ class DRM(ModelEstimator):
         return f"DRM({', '.join(settings)})"
 
     def start(self, problem: Risk, device: torch.device, pool_source: PoolSource = checked_pool) -> Proposer:
-        return _Run(self, problem, device, pool_source)
+        inputs, rounds = problem.model.inputs, None if self.may_add_rounds else self.rounds
+        if isinstance(problem.model, NestedModel):
+            return NestedRun(problem, self.choices, rounds, self.effort, device)
+        if isinstance(inputs, Scenarios):
+            return ScenarioSetRun(problem, inputs, self.choices, rounds, self.effort, device)
+        return _Run(self, problem, FeatureMap(inputs, device), pool_source)
 
     def least_budget(self, sample: Sample) -> int:
         return max(SETTINGS.least_budget, 6 * sample.n_blocks)
@@ -102,8 +112,7 @@ class DRM(ModelEstimator):
 
 
 class _Run(Proposer):
-    def __init__(self, drm: DRM, problem: Risk, device: torch.device, pool_source: PoolSource) -> None:
-        features = FeatureMap(problem.model.inputs, device)
+    def __init__(self, drm: DRM, problem: Risk, features: FeatureMap, pool_source: PoolSource) -> None:
         check_choices(drm.choices, features)
         state = State.initial(tuple(problem.measures.values()), drm.choices, features, drm.effort)
         self._state = replace(state, loss_of=problem.loss_of)

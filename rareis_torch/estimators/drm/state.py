@@ -100,15 +100,15 @@ def fit_surrogates(state: State, calls: TrainingCalls, is_final: bool, random: R
     size_matters = len(targets) > 1 or not targets[0].has_step_influence
     data = TrainingSet(
         ensemble.feature_map(z),
-        _finite(scaler, loss),
+        finite_scaled_loss(scaler, loss),
         _relevance(z, state.proposal),
         size_matters,
         is_final,
         state.effort,
-        _outputs(state, calls.working, scaler, random.device),
+        model_outputs(state.loss_of, calls.working, scaler, random.device),
     )
     ensemble.fit(data, random)
-    _calibrate_noise(ensemble, scaler, calls, random.device)
+    calibrate_noise(ensemble, scaler, calls, random.device)
     cross_validated = scaler.inverse(ensemble.cross_validated).cpu() if ensemble.has_skill else None
     return replace(state, targets=targets, scaler=scaler, calls=calls, cross_validated=cross_validated)
 
@@ -135,7 +135,7 @@ def fit_proposal(state: State, effort: ProposalEffort, random: Random) -> State:
     return replace(state, proposal=proposal)
 
 
-def _calibrate_noise(
+def calibrate_noise(
     ensemble: Ensemble, scaler: LossScaler, calls: TrainingCalls, device: torch.device
 ) -> None:
     """Hold the ensemble's error against the last round's predictions, which were made before the calls."""
@@ -149,9 +149,10 @@ def _calibrate_noise(
         ensemble.raise_noise(SETTINGS.assumed_drift)
 
 
-def _outputs(state: State, calls: Sample, scaler: LossScaler, device: torch.device) -> ModelOutputs | None:
+def model_outputs(
+    loss_of: Callable[[Tensor], Tensor] | None, calls: Sample, scaler: LossScaler, device: torch.device
+) -> ModelOutputs | None:
     """The calls' outputs, if the model has several and every call kept them."""
-    loss_of = state.loss_of
     if loss_of is None or not calls.batches:
         return None
     if all(batch.parts is not None for batch in calls.batches):
@@ -172,7 +173,7 @@ def _relevance(z: Tensor, proposal: FittedProposal | None) -> Tensor:
     return 1 / (1 + ((radius - reach).clamp(min=0) / (4 + z.shape[1])) ** 2)
 
 
-def _finite(scaler: LossScaler, loss: Tensor) -> Tensor:
+def finite_scaled_loss(scaler: LossScaler, loss: Tensor) -> Tensor:
     """The scaled losses. An infinite loss is learnt as one a little beyond all the others."""
     scaled = scaler.transform(loss)
     others = torch.cat([scaled[loss.isfinite()], scaled.new_zeros(1)])

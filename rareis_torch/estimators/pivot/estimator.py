@@ -11,6 +11,7 @@ import torch
 
 from rareis_torch._utils.random import Random
 from rareis_torch._utils.validation import finite_number, one_of, whole_number
+from rareis_torch.blackbox import NestedModel
 from rareis_torch.estimators.base import BudgetSlice, ModelEstimator, Proposer, block_sizes, plain_batch
 from rareis_torch.estimators.pivot import review
 from rareis_torch.estimators.pivot.design import design
@@ -20,6 +21,7 @@ from rareis_torch.estimators.pivot.pivots import Pivots, as_pivots, pivot_batche
 from rareis_torch.estimators.pivot.sampler import Sampler
 from rareis_torch.estimators.pivot.selection import MODEL, Selection
 from rareis_torch.estimators.pivot.tilts import Tilt
+from rareis_torch.inputs import Inputs
 from rareis_torch.measures import ExpectedShortfall, Measure, Reading
 from rareis_torch.measures.base import QuantileMeasure
 from rareis_torch.measures.partition import PARTITIONS
@@ -106,6 +108,11 @@ class PivotDRM(ModelEstimator):
         return f"PivotDRM({', '.join(f'{name}={value}' for name, value in shown.items())})"
 
     def start(self, problem: Risk, device: torch.device) -> Proposer:
+        if isinstance(problem.model, NestedModel) or not isinstance(problem.model.inputs, Inputs):
+            raise TypeError(
+                "PivotDRM tilts a distribution towards exact losses, so it takes neither a scenario set nor a "
+                "nested model. Use rt.DRM()."
+            )
         for measure in problem.measures.values():
             if (
                 isinstance(measure, QuantileMeasure)

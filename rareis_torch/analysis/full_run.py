@@ -1,0 +1,190 @@
+"""What a run of a whole scenario set would give, read from a subset, and the set's own sampling error."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from rareis_torch.analysis.calls import Calls
+from rareis_torch.analysis.unrun_scenarios import UnrunScenarios
+from rareis_torch.likelihood_ratio.intervals import CONFIDENCE, ErrorBar
+from rareis_torch.likelihood_ratio.stratum_weights import (
+    N_REPLICATES,
+    balanced_groups,
+    is_full_run,
+    stage_shares,
+)
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
+from rareis_torch.measures import Exceedance, Measure, Reading
+from rareis_torch.measures.base import QuantileMeasure, fewest_effective_points, matching_crude_calls
+from rareis_torch.sample import Sample
+
+_N_DRAWS = 200
+# With more scenarios run, the replicates alone are quicker, and as good.
+_MOST_CALLS_TO_BOOTSTRAP = 100_000
+# A network may put this share of a tail far down in the body. More such scenarios than these would be met.
+_GROSS_SHARE, _MOST_GROSS_ERRORS = 0.02, 4
+# With a smaller error than this, beside the tail's median excess, a surrogate has found the loss's formula.
+_EXACT_ERROR = 0.03
+
+
+class FullRun:
+    """Reads measures from the sample of a scenario set."""
+
+    def __init__(self, sample: Sample) -> None:
+        self._sample, self._calls = sample, Calls.of(sample)
+        self._losses, self._mass = self._calls.losses, self._calls.column("mass")
+
+    def read(self, measure: Measure) -> Reading:
+        """The measure of the full run. Its interval holds that of the replicates and that of the bootstrap."""
+        losses, reading = self._losses, measure.read(self._losses)
+        if not math.isfinite(reading.value):
+            return reading
+        value, as_if_endless = reading.value, replace(reading)
+        # What a measure says of thin or heavy tails concerns the set's own error, and not the full run.
+        is_own_kind = isinstance(measure, QuantileMeasure) or reading.rests_on_few_points
+        reading.warnings, reading.rests_on_few_points = [] if is_own_kind else reading.warnings, False
+        if is_full_run(self._sample):
+            reading.stderr, reading.is_exact, reading.warnings = 0.0, True, []
+            reading.set_interval(value, value)
+            reading.ci = (value, value)
+        else:
+            self._add_interval(measure, reading)
+            self._judge_tail(measure, reading, as_if_endless)
+        add_error_of_set(losses, self._mass, measure, reading)
+        # A random subset's variance is that of the set's own error times the unrun scenarios for each run one.
+        random_variance = reading.diagnostics["set_stderr"] ** 2 * (1 / min(float(self._mass.sum()), 1) - 1)
+        reading.diagnostics["equivalent_crude_calls"] = matching_crude_calls(
+            random_variance * len(losses), reading.stderr
+        )
+        reading.diagnostics["run_share"] = min(float(self._mass.sum()), 1.0)
+        return reading
+
+    def _add_interval(self, measure: Measure, reading: Reading) -> None:
+        losses, value = self._losses, reading.value
+        replicates = np.array(
+            [measure.evaluate(_with_weights(losses, own)) for own in losses.replicate_weights()]
+        )
+        errors = np.array([measure.evaluate(part) - measure.evaluate(whole) for whole, part in self._made_up])
+        if not np.isfinite(replicates).all() or not np.isfinite(errors).all():
+            return
+        bar, bias = ErrorBar.of(replicates - value), float(replicates.mean()) - value
+        below, above = (
+            np.quantile(errors, [(1 + CONFIDENCE) / 2, (1 - CONFIDENCE) / 2]) * [1, -1]
+            if len(errors)
+            else (0, 0)
+        )
+        above = max(above, self._value_with_gross_errors(measure) - value)
+        rounding = 1e-12 * abs(value)
+        low = value - max(bar.below + max(bias, 0), below, rounding)
+        high = value + max(bar.above + max(-bias, 0), above, rounding)
+        reading.stderr = max(math.hypot(bar.stderr, bias), (high - low) / 6)
+        reading.set_interval(max(low, min(self._least(measure) - rounding, value)), high)
+
+    def _value_with_gross_errors(self, measure: Measure) -> float:
+        """The measure with a few more scenarios in its tail, of a kind that no residual has shown yet."""
+        losses, n = self._losses, measure.tail_length(self._losses)
+        residual = np.abs(losses.loss - self._calls.column("predicted"))
+        if not (n and np.isfinite(residual).any()):
+            return -math.inf
+        excess = float(np.median(losses.loss[: max(n, 10)]) - losses.loss[min(max(n, 10), len(losses)) - 1])
+        error = float(np.quantile(residual[np.isfinite(residual)][:100], 0.75))
+        inexactness = 1.0 if error >= _EXACT_ERROR * excess else error / (_EXACT_ERROR * excess)
+        tail_mass, typical = float(losses.weight[:n].sum()), float(self._mass[:n].mean())
+        missed = min(
+            typical + _GROSS_SHARE * tail_mass, _MOST_GROSS_ERRORS * typical, 1 - float(self._mass.sum())
+        )
+        growth = math.log1p(max(inexactness * missed, 0) / tail_mass)
+        return measure.evaluate(
+            replace(losses, log_weight=losses.log_weight + growth * (np.arange(len(losses)) < n))
+        )
+
+    def _least(self, measure: Measure) -> float:
+        """The measure if no unrun scenario has a loss in its tail, which it cannot be below."""
+        unrun = 1 - float(self._mass.sum())
+        is_monotone = isinstance(measure, Exceedance) or (
+            isinstance(measure, QuantileMeasure) and measure.alpha < 1 - unrun
+        )
+        if not is_monotone:
+            return -math.inf
+        known = WeightedLosses.of_distribution(np.r_[self._losses.loss, -np.inf], np.r_[self._mass, unrun])
+        return measure.evaluate(known)
+
+    def _judge_tail(self, measure: Measure, reading: Reading, as_if_endless: Reading) -> None:
+        """Warn where a few scenarios stand for most of the tail, or where none lies in it."""
+        losses, n = self._losses, measure.tail_length(self._losses)
+        if not n or losses.loss[0] == losses.loss[-1]:
+            reading.warnings, reading.rests_on_few_points = (
+                as_if_endless.warnings,
+                as_if_endless.rests_on_few_points,
+            )
+            reading.set_interval(
+                min(reading.ci[0], as_if_endless.ci[0]), max(reading.ci[1], as_if_endless.ci[1])
+            )
+            return
+        # Calls at an atom where the tail begins add nothing to its error.
+        is_counted = (
+            (losses.loss[:n] > losses.loss[n - 1])
+            | (np.count_nonzero(losses.loss == losses.loss[n - 1]) == 1)
+            | (measure.fixed_threshold is not None)
+        )
+        weight, mass = losses.weight[:n], self._mass[:n]
+        size = float(weight.sum() ** 2 / ((weight * (weight - mass)) @ is_counted).clip(1e-300))
+        if size < fewest_effective_points(len(losses)):
+            reading.warn_of_few_points(size)
+
+    @cached_property
+    def _made_up(self) -> list[tuple[WeightedLosses, WeightedLosses]]:
+        """Pairs of a made-up set and a sample of it. The seed is fixed, so a run has one answer."""
+        if len(self._losses) > _MOST_CALLS_TO_BOOTSTRAP:
+            return []
+        rng, shares = np.random.default_rng(0), stage_shares(self._sample)
+        known, parts = [], []
+        for number, batch in enumerate(self._sample.batches):
+            if not (share := shares[number:].sum()):
+                break
+            loss, mass = batch.tensors()["loss"].numpy(), batch.tensors()["mass"].numpy()
+            weight = share * mass
+            if shares[number]:
+                stratum_mass = batch.tensors()["stratum_mass"].numpy()
+                unrun = UnrunScenarios.of(batch, rng)
+                is_made_up = (stratum_mass > mass) & (unrun is not None)
+                weight += shares[number] * (np.where(is_made_up, 0, stratum_mass) - mass)
+                parts += [] if unrun is None else [(shares[number], unrun)]
+            known.append((loss, weight))
+        loss = np.concatenate([*(own for own, _ in known), *(unrun.loss.ravel() for _, unrun in parts)])
+        fixed, pairs = np.concatenate([weight for _, weight in known]), []
+        for _ in range(_N_DRAWS):
+            draws = [share * np.array(unrun.draw(rng)) for share, unrun in parts]
+            whole, part = (
+                WeightedLosses.of_distribution(loss, own) for own in np.hstack([[fixed, fixed], *draws])
+            )
+            pairs.append((whole, part))
+        return pairs
+
+
+def add_error_of_set(losses: WeightedLosses, mass: np.ndarray, measure: Measure, reading: Reading) -> None:
+    """Add how far the full run may lie from the generator's own value, if the scenarios are independent.
+
+    Each of the `losses` stands for its weight over its own `mass` `(n,)` of independent scenarios.
+    """
+    block, signs = balanced_groups(len(losses))
+    weight = losses.weight
+    perturbation = signs * np.sqrt(mass / weight).clip(max=1) * 0.999
+    # The set's probabilities always add up to 1.
+    perturbation -= (
+        np.bincount(block, weight * perturbation, N_REPLICATES)
+        / np.bincount(block, weight, N_REPLICATES).clip(1e-300)
+    )[block]
+    own = measure.read(
+        replace(losses, block=block, n_blocks=N_REPLICATES, perturbation=perturbation.clip(-0.999, 0.999))
+    )
+    shift = reading.value - own.value
+    reading.diagnostics.update(set_stderr=own.stderr, set_ci=[end + shift for end in own.ci])
+
+
+def _with_weights(losses: WeightedLosses, weight: np.ndarray) -> WeightedLosses:
+    return replace(losses, log_weight=np.log(weight))
