@@ -11,6 +11,7 @@ from rareis_torch._utils.validation import finite_number, number_within, positiv
 from rareis_torch.blackbox import BlackBox
 from rareis_torch.inputs import Inputs
 from rareis_torch.models.known_distribution import KnownDistribution
+from rareis_torch.result.background import Background
 
 # The probability of a year with more claims than there are inputs for.
 _IGNORED_TAIL = 1e-12
@@ -87,7 +88,10 @@ def alm(
         "claim_count": count,
         **{f"claim_{k}": claim for k in range(1, n_claims + 1)},
     }
-    return BlackBox(loss, Inputs(marginals))
+    model = BlackBox(loss, Inputs(marginals))
+    words = "the insurer's fall in equity over one year: claims less premium and the return on assets"
+    Background(words).attach_to(model)
+    return model
 
 
 def alm_distribution() -> KnownDistribution:

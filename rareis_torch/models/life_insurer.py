@@ -14,6 +14,7 @@ from rareis_torch._utils.validation import finite_number, number_within, positiv
 from rareis_torch.blackbox import NestedModel
 from rareis_torch.inputs import Inputs
 from rareis_torch.inputs.copulas import GaussianCopula
+from rareis_torch.result.background import Background
 
 _LONGEST_TERM = 60
 _HIGHEST_LAPSE_RATE = 0.5
@@ -124,7 +125,11 @@ def life_insurer(
         with_volatility=_correlation("stock_volatility_correlation", stock_volatility_correlation),
         lapse_risk=number_within("lapse_risk", lapse_risk, 0, 1),
     )
-    return NestedModel(OwnFundsLoss(company, _own_funds(company)), inputs)
+    loss = OwnFundsLoss(company, _own_funds(company))
+    model = NestedModel(loss, inputs)
+    words = "today's own funds less the discounted own funds after one year, before that year's dividend"
+    Background(words, own_funds=loss.own_funds).attach_to(model)
+    return model
 
 
 @dataclass(frozen=True)

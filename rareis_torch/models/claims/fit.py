@@ -56,8 +56,8 @@ def count_shape(counts: np.ndarray) -> float:
     return float(counts.mean() ** 2 / extra) if extra > 0 else math.inf
 
 
-def judge_poisson(year: Year, counts: np.ndarray, notes: list[str], warnings: list[str]) -> None:
-    """Counts that fail the test of dispersion get a note, or a warning where that matters to the capital."""
+def judge_poisson(year: Year, counts: np.ndarray, warnings: list[str]) -> None:
+    """Counts that fail the test of dispersion get a warning, which says how much that matters."""
     if math.isinf(count_shape(counts)):
         return
     ratio = counts.var(ddof=1) / counts.mean()
@@ -76,8 +76,10 @@ def judge_poisson(year: Year, counts: np.ndarray, notes: list[str], warnings: li
         warnings.append(
             f"{text}, and raises the capital at 99.5% by about {capitals[1] / capitals[0] - 1:.0%}."
         )
+    elif not capitals[0] > 0:
+        warnings.append(f"{text}.")
     else:
-        notes.append(f"{text}.")
+        warnings.append(f"{text}, and raises the capital at 99.5% by less than 10%.")
 
 
 def doubts_about_tail(severity: Severity, mean: float, data: Observations) -> list[str]:

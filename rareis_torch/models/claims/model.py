@@ -20,6 +20,7 @@ from rareis_torch.fitting.fit_error import (
 )
 from rareis_torch.fitting.report import labelled, number, tail_plot
 from rareis_torch.fitting.tails import EmpiricalFit
+from rareis_torch.inputs import Inputs
 from rareis_torch.io.tables.table import read_table
 from rareis_torch.measures import ExpectedShortfall, Measure
 from rareis_torch.measures.base import QuantileMeasure
@@ -38,6 +39,7 @@ from rareis_torch.models.claims.reinsurance import Cover
 from rareis_torch.models.claims.severity import EventSeverity, Severity
 from rareis_torch.models.claims.year import LARGE_A_YEAR, AnnualLoss, Year
 from rareis_torch.result import Estimate
+from rareis_torch.result.background import Background
 
 MOST_CLAIMS_A_YEAR = 10**7
 # A resample without extra spread keeps its frequency factor, which is then all but 1.
@@ -59,6 +61,11 @@ class Claims:
     warnings: tuple[str, ...]
     _listed: ClaimsList
     _year: Year | AnnualLoss
+
+    def __post_init__(self) -> None:
+        net = ", after reinsurance" * bool(self._year.per_claim or self._year.per_year)
+        words = f"the sum of the claims (the column {self._listed.column}) over one year{net}"
+        Background(words, self).attach_to(self.model)
 
     @property
     def mean(self) -> float:
@@ -114,6 +121,7 @@ class Claims:
         if not self.is_fitted:
             raise ValueError("Nothing is fitted to an event loss table, so there is no error of a fit.")
         resamples, rng = checked_resamples(resamples), np.random.default_rng(seed)
+        assert isinstance(self.model.inputs, Inputs)
         points = Points.of(next(iter(results.values())), self.model.inputs, rng)
         measures: list[Measure] = list(map(measure_of, results.values()))
         values, means = np.empty((resamples, len(measures))), np.empty(resamples)
@@ -255,7 +263,7 @@ def claims(
         return Claims(annual.model(), listed.notes, tuple(warnings), listed, annual)
     year = Year(Count(rate), severity, *covers, LARGE_A_YEAR)
     if count == "poisson":
-        judge_poisson(year, listed.counts, notes, warnings)
+        judge_poisson(year, listed.counts, warnings)
     elif len(listed.counts) < FEWEST_YEARS:
         raise ValueError(
             f"count=negative_binomial needs dates that cover at least {FEWEST_YEARS} whole years."

@@ -24,6 +24,7 @@ from rareis_torch.fitting.fit_error import (
 )
 from rareis_torch.fitting.observations import Observations
 from rareis_torch.fitting.report import labelled, number, tail_plot
+from rareis_torch.inputs import Inputs
 from rareis_torch.inputs.adapters import as_univariate
 from rareis_torch.io.tables.table import read_table
 from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
@@ -39,6 +40,7 @@ from rareis_torch.models.portfolio.price_layouts import by_day_and_asset
 from rareis_torch.models.portfolio.prices import log_returns
 from rareis_torch.models.portfolio.returns_distribution import ReturnsDistribution, resampled_days
 from rareis_torch.result import Estimate
+from rareis_torch.result.background import Background
 from rareis_torch.sample import Batch, Sample
 
 LONGEST_HORIZON = 260
@@ -74,6 +76,14 @@ class Portfolio:
     _returns: np.ndarray
     _distribution: ReturnsDistribution
 
+    def __post_init__(self) -> None:
+        words = f"the fall in the portfolio's value over {self._span_and_unit()}"
+        Background(words, self, self.in_money).attach_to(self.model)
+
+    def _span_and_unit(self) -> str:
+        days = f"one {self.period}" if self.horizon == 1 else f"{self.horizon} independent {self.period}s"
+        return f"{days}, {'in money' if self.in_money else 'as a fraction of its value'}"
+
     def historical(self, measure: Measure) -> float:
         """The measure of the periods in the data, taken as equally likely."""
         n = len(self.history)
@@ -99,6 +109,7 @@ class Portfolio:
     def fit_errors(self, results: dict[str, Estimate], resamples: int, seed: int) -> dict[str, FitError]:
         """For estimates from one run. Each refit is valued at the run's own normals and weights."""
         resamples, rng = checked_resamples(resamples), np.random.default_rng(seed)
+        assert isinstance(self.model.inputs, Inputs)
         points = Points.of(next(iter(results.values())), self.model.inputs, rng)
         measures, n = list(map(measure_of, results.values())), len(points.z)
         white = self._distribution.white_noise(points.z.reshape(n * self.horizon, -1), rng)
@@ -134,12 +145,10 @@ class Portfolio:
         assets = ", ".join(f"{name} {number(weight)}" for name, weight in self.weights.items())
         copula = "" if self.fit["copula"] is None else f", Student copula (df {self.fit['copula']['df']:.1f})"
         low, high = np.expm1([-self.return_bound, self.return_bound])
-        days = f"one {self.period}" if self.horizon == 1 else f"{self.horizon} independent {self.period}s"
-        unit = "in money" if self.in_money else "as a fraction of its value"
         corr, raw = self._distribution.corr, self._distribution.raw_corr
         repairs = matrix_lines(list(self.fit["marginals"]), corr, raw) if repair_warning(corr, raw) else []
         lines = [
-            f"Portfolio: the loss over {days}, {unit}",
+            f"Portfolio: the loss over {self._span_and_unit()}",
             f"  assets        {assets}",
             f"  fit           {len(self._returns):,} log returns, Student marginals{copula}",
             *labelled("correlations", repairs),
