@@ -8,10 +8,23 @@ from dataclasses import dataclass
 from typing import Any
 
 from rareis_torch._utils import formatting
+from rareis_torch.analysis.standalone import is_exact
 from rareis_torch.measures import Exceedance, ExpectedShortfall, RangeValueAtRisk, ValueAtRisk
-from rareis_torch.report.content import Cell, clipped, number, percent, quantity, typeset, with_interval
+from rareis_torch.measures.base import QuantileMeasure
+from rareis_torch.report.content import (
+    Cell,
+    clipped,
+    money,
+    number,
+    percent,
+    quantity,
+    typeset,
+    with_interval,
+)
 from rareis_torch.report.shell import rendered
 from rareis_torch.result import Estimate
+from rareis_torch.result.background import with_doubts
+from rareis_torch.result.solvency import own_funds, solvency_ratio
 
 _WITHOUT_MODEL = {
     "Probability": ("Probability of the event", "The chance that the inputs fall in the event."),
@@ -31,10 +44,16 @@ class Answer:
     margin: str
     fit: str
     beside: list[tuple[str, Cell]]
+    currency: str = ""
+    is_exact: bool = False
 
     @classmethod
-    def of(cls, result: Estimate, name: str = "", extra: dict[str, Any] | None = None) -> Answer:
-        extra, (title, meaning) = extra or {}, described(result)
+    def of(
+        cls, result: Estimate, name: str = "", extra: dict[str, Any] | None = None, currency: str = ""
+    ) -> Answer:
+        """`currency` is that of the loss. The answer bears it only if it is an amount."""
+        extra, (title, meaning) = extra or {}, described(result, currency)
+        own = currency if is_amount(result) else ""
         if name and not _is_generic(name, result):
             title = f"{clipped(name)}: {title}"
         if (
@@ -49,6 +68,8 @@ class Answer:
         value, low, high = map(
             typeset, formatting.of_answer(result.value, result.ci, result.log_value, result.log_ci)
         )
+        if result.ci == (result.value, result.value) and is_amount(result):
+            value = low = high = number(result.value, 6)
         value = "Unbounded" if math.isinf(result.value) else value
         reach, fit = max(result.value - result.ci[0], result.ci[1] - result.value), ""
         margin = (
@@ -56,19 +77,29 @@ class Answer:
             if 1e-9 * abs(result.value) < reach < abs(result.value) / 2
             else ""
         )
+        if result.value - result.ci[0] < 1e-6 * reach:
+            margin = margin.replace("±", "up to +")
         if extra.get("fit_error"):
-            fit = _range(extra["fit_error"])
-        return cls(title, meaning, value, f"{low} to {high}", margin, fit, _beside(result, extra))
+            fit = money(_range(extra["fit_error"]), own)
+        beside = _beside(result, extra, own) + _solvency(result, currency)
+        interval, shown = money(f"{low} to {high}", own), own if math.isfinite(result.value) else ""
+        return cls(title, meaning, value, interval, margin, fit, beside, shown, is_exact(result.sample))
 
 
-def described(result: Estimate) -> tuple[str, str]:
+def is_amount(result: Estimate) -> bool:
+    """Whether the answer is in the units of the loss. A user's own kind of measure may be in any."""
+    kind = result.measure.partition("(")[0]
+    return isinstance(result.setup.measure, QuantileMeasure) or kind in ("Distortion", "Expectation")
+
+
+def described(result: Estimate, currency: str = "") -> tuple[str, str]:
     """A title for the measure, and a sentence on what it means."""
     measure = result.setup.measure
     if isinstance(measure, Exceedance):
         if measure.threshold == 0 and result.setup.facts.get("output") == "limit_state":
             falls = "is 0 or less" if measure.inclusive else "falls below 0"
             return "Probability of failure", f"The chance that the limit state {falls}."
-        threshold = typeset(f"{measure.threshold:,.12g}")
+        threshold = money(typeset(f"{measure.threshold:,.12g}"), currency)
         if measure.inclusive:
             return (
                 f"Probability of a loss of at least {threshold}",
@@ -104,7 +135,8 @@ def notebook_view(result: Estimate) -> str:
         f"{result.n_calls:,} {formatting.unit(result.diagnostics)}, {result.estimator}, seed "
         f"{result.seed}, {result.seconds:.1f} s"
     )
-    return rendered("notebook.html", answer=Answer.of(result), run=run, warnings=result.warnings)
+    warnings = with_doubts(result.warnings, result.setup.facts)
+    return rendered("notebook.html", answer=Answer.of(result), run=run, warnings=warnings)
 
 
 def _range(fit_error: dict[str, Any]) -> str:
@@ -117,7 +149,8 @@ def _is_generic(name: str, result: Estimate) -> bool:
     return result.measure.lower().startswith(letters) or name in ("var", "es", result.measure)
 
 
-def _beside(result: Estimate, extra: dict[str, Any]) -> list[tuple[str, Cell]]:
+def _beside(result: Estimate, extra: dict[str, Any], currency: str) -> list[tuple[str, Cell]]:
+    """`currency` is that of the answer, and so is empty for a probability."""
     rows, found = [], result.diagnostics
     if extra.get("capital"):
         rows.append(("Capital: this less the mean loss", with_interval(quantity(extra["capital"]))))
@@ -125,22 +158,41 @@ def _beside(result: Estimate, extra: dict[str, Any]) -> list[tuple[str, Cell]]:
             rows.append(("Capital, for the error of the fit", Cell(_range(fit_error))))
     if "set_ci" in found:
         low, high = map(typeset, formatting.rounded(result.value, tuple(found["set_ci"]))[1:])
-        rows.append(("Upper bound for the full run, one-sided at 95%", Cell(number(result.upper_bound(), 5))))
-        rows.append(("For the set's own sampling error", Cell(f"{low} to {high}")))
+        if not is_exact(result.sample):
+            bound = typeset(formatting.rounded(result.value, (result.ci[0], result.upper_bound()))[2])
+            rows.append(("Upper bound for the full run, one-sided at 95%", Cell(bound)))
+        rows.append(("95% interval for the set's own sampling error", Cell(f"{low} to {high}")))
     if "proxy_value" in found:
         value, _, gap = formatting.proxy_alone(found["proxy_value"], result.value).partition(", which is ")
-        rows.append(("From your proxy alone", Cell(typeset(value), gap)))
-    figures = {
+        rows.append(("From the proxy alone", Cell(typeset(value), gap)))
+    like_the_answer = {
         "Mean loss": extra.get("mean"),
         "From the data alone (historical)": extra.get("historical"),
         "Before the change": found.get("baseline"),
-        "Reliability index": result.reliability_index,
-        "Decay rate": found.get("decay_rate"),
     }
+    rows = [
+        (name, Cell(money(own.text, currency), own.below)) for name, own in rows + _finite(like_the_answer)
+    ]
     if "efficiency" in found:
         rows.append(("The sampler is", Cell(formatting.efficiency(found["efficiency"]))))
-    return rows + [
-        (name, Cell(number(value)))
-        for name, value in figures.items()
-        if value is not None and math.isfinite(value)
+    return rows + _finite(
+        {"Reliability index": result.reliability_index, "Decay rate": found.get("decay_rate")}
+    )
+
+
+def _finite(figures: dict[str, float | None]) -> list[tuple[str, Cell]]:
+    return [
+        (name, Cell(number(own))) for name, own in figures.items() if own is not None and math.isfinite(own)
+    ]
+
+
+def _solvency(result: Estimate, currency: str) -> list[tuple[str, Cell]]:
+    if (funds := own_funds(result)) is None or (ratio := solvency_ratio(result)) is None:
+        return []
+    value, low, high = map(
+        typeset, formatting.rounded(100 * ratio.value, (100 * ratio.ci[0], 100 * ratio.ci[1]))
+    )
+    return [
+        ("Own funds today", Cell(money(number(funds), currency))),
+        ("Solvency ratio: own funds over this", Cell(f"{value}%", f"{low}% to {high}%")),
     ]

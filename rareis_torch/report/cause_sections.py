@@ -12,6 +12,7 @@ from rareis_torch.analysis.calls import Calls, Tail
 from rareis_torch.analysis.contributions import Contribution, contributions
 from rareis_torch.analysis.drivers import Driver, drivers
 from rareis_torch.analysis.scenarios import Scenario, scenarios
+from rareis_torch.analysis.standalone import is_exact
 from rareis_torch.measures import Exceedance, ExpectedShortfall, ValueAtRisk
 from rareis_torch.measures.distortion import DistortionMeasure
 from rareis_torch.report import plots
@@ -23,6 +24,8 @@ from rareis_torch.report.content import (
     Section,
     Table,
     clipped,
+    headed,
+    money,
     number,
     share_with_interval,
     tail_probability,
@@ -39,23 +42,23 @@ _NOTABLE_SHARE, _NOTABLE_SHIFT = 0.002, 0.3
 _DRIVERS = "What drives the tail"
 
 
-def drivers_and_scenarios(calls: Calls, result: Estimate) -> list[Section]:
+def drivers_and_scenarios(calls: Calls, result: Estimate, currency: str) -> list[Section]:
     try:
         measure = result.setup.known_measure(result.measure)
         tail = Tail(calls, measure)
         most = max(min(_MOST_TAIL_CALLS, _MOST_TAIL_VALUES // len(result.input_names)), _FEWEST_THINNED)
         if len(tail) > most:
             tail = Tail(calls.thinned(math.ceil(len(tail) / most)), measure)
-        return [_drivers(tail, result), _scenarios(tail, result)]
+        return [_drivers(tail, result, currency), _scenarios(tail, result, currency)]
     except ValueError as reason:
         return [Section(_DRIVERS, warnings=[str(reason)])]
 
 
-def _tail_in_words(result: Estimate) -> str:
+def _tail_in_words(result: Estimate, currency: str) -> str:
     measure = result.setup.measure
     if isinstance(measure, Exceedance):
         side = "of at least" if measure.inclusive else "above"
-        return f"the outcomes with a loss {side} {number(measure.threshold, 6)}"
+        return f"the outcomes with a loss {side} {money(number(measure.threshold, 6), currency)}"
     if isinstance(measure, ValueAtRisk | ExpectedShortfall):
         return f"the worst {number(100 * measure.alpha, 6)}% of outcomes"
     if not isinstance(measure, DistortionMeasure):
@@ -63,11 +66,13 @@ def _tail_in_words(result: Estimate) -> str:
     return f"the outcomes as {clipped(result.measure)} weighs them"
 
 
-def _drivers(tail: Tail, result: Estimate) -> Section:
+def _drivers(tail: Tail, result: Estimate, currency: str) -> Section:
     found = drivers(tail, result.setup, result.input_names, _MOST_DRIVERS)
     found = {name: d for name, d in found.items() if _is_notable(d)}
     if not found:
-        return Section(_DRIVERS, warnings=["No input can be told to matter from these calls."])
+        return Section(
+            _DRIVERS, warnings=tail.doubts(), notes=["No input can be told to matter from these calls."]
+        )
     rows: Rows = [
         [
             Cell(clipped(name), _side(d)),
@@ -82,8 +87,8 @@ def _drivers(tail: Tail, result: Estimate) -> Section:
     note = f"Not listed: {others:,} more, with smaller shares or shares that may be 0." if others else ""
     header = ("Input", "Share", "Usual (median)", "Mean in the tail")
     text = (
-        f"How far each input is from its usual values in {_tail_in_words(result)}, as a share of the total. "
-        "An input also counts if it only moves together with one that causes the loss."
+        f"How far each input is from its usual values in {_tail_in_words(result, currency)}, as a share of "
+        "the total. An input also counts if it only moves together with one that causes the loss."
     )
     table = Table("", header, rows, [driver.share for driver in found.values()], note)
     panels = [_tail_path(tail, result, name) for name in found if name in series][:_MOST_PATHS]
@@ -113,20 +118,30 @@ def _side(driver: Driver) -> str:
     return "when high" if driver.shift.value > 0 else "when low"
 
 
-def _scenarios(tail: Tail, result: Estimate) -> Section:
+def _scenarios(tail: Tail, result: Estimate, currency: str) -> Section:
     found = scenarios(tail, result.setup, result.input_names, _MOST_SCENARIO_INPUTS)
     names = [result.input_names[column] for column in result.setup.random_columns or ()]
     medians = dict(zip(names, result.setup.medians or (), strict=True))
     tables = []
     for place, scenario in enumerate(found[:_MOST_REGIONS], 1):
-        title, share = f"A loss of {number(scenario.loss)}", share_with_interval(scenario.share)
+        title, share = (
+            f"A loss of {money(number(scenario.loss), currency)}",
+            share_with_interval(scenario.share),
+        )
         if len(found) > 1:
-            title = f"{place}. {title}, typical of {share.text} of the tail ({share.below})"
+            title = f"{place}. {title}, typical of {share.text} of the tail" + f" ({share.below})" * bool(
+                share.below
+            )
         header = ("Input", "In this scenario", "Usual (median)", "Mean in the region")
         tables.append(Table(title, header, _scenario_rows(scenario, medians)))
+    real = (
+        "a call that the model really made"
+        if result.sample.has_independent_blocks
+        else "one that was really run"
+    )
     choice = (
-        "a call that the model really made, near the middle of the region. The inputs shown are those whose "
-        "mean in the region is unusual."
+        f"{real}, near the middle of the region. The inputs shown are those whose mean in the region is "
+        "unusual."
     )
     if len(found) == 1:
         return Section(
@@ -153,7 +168,7 @@ def _scenario_rows(scenario: Scenario, medians: dict[str, float]) -> Rows:
     ]
 
 
-def parts_of(calls: Calls, results: Sequence[Estimate]) -> Section:
+def parts_of(calls: Calls, results: Sequence[Estimate], currency: str) -> Section:
     section = Section(
         "What each part contributes", "Each part's mean in the outcomes that make up the measure."
     )
@@ -161,23 +176,27 @@ def parts_of(calls: Calls, results: Sequence[Estimate]) -> Section:
         title = described(result)[0]
         try:
             measure = result.setup.known_measure(result.measure)
-            found = contributions(Tail(calls, measure), measure, result.part_names, result.value)
+            tail = Tail(calls, measure)
+            found = contributions(tail, measure, result.part_names, result.value)
         except ValueError as reason:
             section.warnings.append(f"{title}: {reason}")
             continue
+        section.warnings += [text for text in tail.doubts() if text not in section.warnings]
         if not isinstance(measure, ValueAtRisk | DistortionMeasure):
-            title = f"The mean loss in {_tail_in_words(result)}"
+            title = f"The mean loss in {_tail_in_words(result, currency)}"
         is_whole = tail_probability(result) <= calls.whole_down_to
         note = (
             ""
             if is_whole
             else "From an even part of the calls, so the total may differ a little from the answer."
         )
-        section.tables.append(_parts_table(title, found, note))
+        if result.sample.is_of_set and not (result.sample.is_nested or is_exact(result.sample)):
+            note = "The split rests on the scenarios that were run. Any other in the tail would change it."
+        section.tables.append(_parts_table(title, found, note, currency))
     return section
 
 
-def _parts_table(title: str, found: dict[str, Contribution], note: str) -> Table:
+def _parts_table(title: str, found: dict[str, Contribution], note: str, currency: str) -> Table:
     ranked = sorted(found.items(), key=lambda pair: -abs(pair[1].amount.value))
     shown, rest = ranked[:_MOST_PARTS], ranked[_MOST_PARTS:]
     rows: Rows = [[clipped(name), with_interval(c.amount), share_with_interval(c.share)] for name, c in shown]
@@ -185,4 +204,6 @@ def _parts_table(title: str, found: dict[str, Contribution], note: str) -> Table
         if parts:
             amount, share = np.sum([(c.amount.value, c.share.value) for _, c in parts], axis=0)
             rows.append([name, number(amount), "" if math.isnan(share) else typeset(f"{share:z,.1%}")])
-    return Table(title, ("Part", "Amount", "Share"), rows, [part.amount for _, part in shown], note)
+    return Table(
+        title, ("Part", headed("Amount", currency), "Share"), rows, [part.amount for _, part in shown], note
+    )

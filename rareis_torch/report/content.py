@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from rareis_torch._utils import formatting
 from rareis_torch.analysis.calls import Quantity
+from rareis_torch.analysis.standalone import Standalone
 from rareis_torch.measures import Exceedance
+from rareis_torch.report.heading import Heading
 from rareis_torch.result import Estimate
 
 if TYPE_CHECKING:
@@ -21,12 +23,14 @@ LONGEST_NAME = 80
 
 @dataclass(frozen=True)
 class Job:
-    """What the command knows beyond the estimates: the entries of result.json, and the line to repeat it."""
+    """What is known beyond the estimates, such as the entries of result.json and the line to repeat it."""
 
     extras: dict[str, dict[str, Any]] = field(default_factory=dict)
     problem: dict[str, Any] = field(default_factory=dict)
     config: dict[str, Any] = field(default_factory=dict)
     command: str | None = None
+    heading: Heading = field(default_factory=Heading)
+    standalone: dict[str, Standalone] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -78,12 +82,15 @@ class Table:
 
 @dataclass
 class Section:
+    """Its `warnings` are doubts, and also stand at the top of the page. Its `notes` only inform."""
+
     title: str
     text: str = ""
     panels: list[Panel] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     listings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
 def tail_probability(result: Estimate) -> float:
@@ -92,9 +99,23 @@ def tail_probability(result: Estimate) -> float:
     return result.value if isinstance(measure, Exceedance) else getattr(measure, "alpha", 0.0)
 
 
+def runs_elsewhere(result: Estimate) -> bool:
+    return result.setup.facts.get("model") == "NoneType"
+
+
 def clipped(text: Any, most: int = LONGEST_NAME) -> str:
     text = str(text)
     return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def headed(label: str, currency: str) -> str:
+    """The label of a column or an axis of amounts."""
+    return f"{label} ({currency})" if currency else label
+
+
+def money(text: str, currency: str) -> str:
+    """A printed amount, or a range of them, with its currency."""
+    return f"{text}\N{NO-BREAK SPACE}{currency}" if currency else text
 
 
 def quantity(entry: dict[str, Any]) -> Quantity:
@@ -124,6 +145,9 @@ def percent(share: float) -> str:
 
 
 def with_interval(found: Quantity) -> Cell:
+    """An interval without width is left out."""
+    if found.ci == (found.value, found.value):
+        return Cell(number(found.value, 6))
     value, low, high = map(typeset, formatting.rounded(found.value, found.ci))
     return Cell(value, f"{low} to {high}")
 
@@ -132,4 +156,4 @@ def share_with_interval(found: Quantity) -> Cell:
     if math.isnan(found.value):
         return Cell("none")
     value, low, high = (typeset(f"{100 * share:z,.1f}") for share in (found.value, *found.ci))
-    return Cell(f"{value}%", f"{low} to {high}")
+    return Cell(f"{value}%", "" if found.ci[0] == found.ci[1] else f"{low} to {high}")

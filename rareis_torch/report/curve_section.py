@@ -12,18 +12,18 @@ from rareis_torch.analysis.calls import Quantity
 from rareis_torch.analysis.curves import TailCurve
 from rareis_torch.measures import Exceedance, ExpectedShortfall, ValueAtRisk
 from rareis_torch.report import plots
-from rareis_torch.report.content import Panel, Rows, Section, Table, number, percent, with_interval
+from rareis_torch.report.content import Panel, Rows, Section, Table, headed, number, percent, with_interval
 from rareis_torch.result import Estimate
 
 _TABLE_TAILS = (0.1, 0.05, 0.01, 0.005, 0.001, 1e-4)
 _N_LEVELS = 90
 _TEXT = (
-    "The same calls show the loss at other levels. The line is solid, with its 95% band, where enough "
-    "of them fell. Where it is dashed, too few did, and it is only a rough guide."
+    "The same run shows the loss at other levels. The line is solid, with its 95% band, where enough "
+    "of its calls fell. Where it is dashed, too few did, and it is only a rough guide."
 )
 
 
-def tail_curve(curve: TailCurve, results: Sequence[Estimate]) -> Section:
+def tail_curve(curve: TailCurve, results: Sequence[Estimate], currency: str) -> Section:
     marks = [mark for result in results if (mark := _mark(curve, result))]
     tails = _tails_shown(curve, [mark.probability for mark in marks] or [0.1])
     quantiles = curve.value_at_risk(tails)
@@ -36,13 +36,20 @@ def tail_curve(curve: TailCurve, results: Sequence[Estimate]) -> Section:
         marks=marks,
         shown=(tails[-1] / 1.5, 2 * tails[0]),
         has_atoms=bool(np.count_nonzero(np.isin(curve.losses.loss, losses)) > 2 * len(losses)),
+        label=headed("Loss", currency),
     )
-    draw_quantiles = partial(plots.value_at_risk, tails=tails, curve=quantiles, marks=marks)
+    draw_quantiles = partial(
+        plots.value_at_risk,
+        tails=tails,
+        curve=quantiles,
+        marks=marks,
+        label=headed("Value at risk", currency),
+    )
     panels = [
         Panel("How likely is a given loss?", "The chance that the loss is larger.", draw_exceedance),
         Panel("How large is the loss at a given level?", "The value at risk.", draw_quantiles),
     ]
-    return Section("The tail of the loss", _TEXT, panels, _level_table(curve, results))
+    return Section("The tail of the loss", _TEXT, panels, _level_table(curve, results, currency))
 
 
 def _tails_shown(curve: TailCurve, marked: list[float]) -> np.ndarray:
@@ -68,7 +75,7 @@ def _mark(curve: TailCurve, result: Estimate) -> plots.Mark | None:
     )
 
 
-def _level_table(curve: TailCurve, results: Sequence[Estimate]) -> list[Table]:
+def _level_table(curve: TailCurve, results: Sequence[Estimate], currency: str) -> list[Table]:
     """Only the levels that the sample reaches. One that was asked for is shown as it was answered."""
     answered = {
         round(result.setup.measure.alpha, 12): Quantity(result.value, result.ci)
@@ -82,5 +89,16 @@ def _level_table(curve: TailCurve, results: Sequence[Estimate]) -> list[Table]:
             cell = with_interval(
                 answered.get(tail) or Quantity(found.value[k], (found.low[k], found.high[k]))
             )
-            rows.append([percent(1 - tail), f"1 in {number(1 / tail)}", cell.text, cell.below])
-    return [Table("", ("Level", "Odds", "Value at risk", "95% interval"), rows)] if len(rows) > 1 else []
+            rows.append(
+                [
+                    percent(1 - tail),
+                    f"1 in {number(1 / tail)}",
+                    cell.text,
+                    cell.below or f"{cell.text} to {cell.text}",
+                ]
+            )
+    return (
+        [Table("", ("Level", "Odds", headed("Value at risk", currency), "95% interval"), rows)]
+        if len(rows) > 1
+        else []
+    )

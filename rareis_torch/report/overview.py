@@ -16,6 +16,7 @@ from rareis_torch.report.content import Cell, Job, Panel, Section, clipped
 from rareis_torch.report.figures import ORANGE, SIZE, styled
 from rareis_torch.report.page import sections
 from rareis_torch.result import Estimate
+from rareis_torch.result.background import with_doubts
 
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -44,8 +45,8 @@ def overview(result: Estimate) -> Figure:
     figure.suptitle(
         f"{answer.title}: {answer.value}  (95% interval {answer.interval})", fontsize=12, **_PLAIN
     )
-    if result.warnings:
-        figure.supxlabel(f"Warning: {clipped(result.warnings[0], 120)}", color=ORANGE, fontsize=9, **_PLAIN)
+    if warnings := with_doubts(result.warnings, result.setup.facts):
+        figure.supxlabel(f"Warning: {clipped(warnings[0], 120)}", color=ORANGE, fontsize=9, **_PLAIN)
     return figure
 
 

@@ -25,16 +25,16 @@ class Mark(NamedTuple):
 
 
 def exceedance(
-    axes: Axes, curve: Curve, marks: Sequence[Mark], shown: tuple[float, float], has_atoms: bool
+    axes: Axes, curve: Curve, marks: Sequence[Mark], shown: tuple[float, float], has_atoms: bool, label: str
 ) -> None:
     _curve(axes, curve.at, curve, "post" if has_atoms else None)
     log_axis(axes.yaxis, *shown)
     _loss_axis(axes.xaxis, curve.at)
     _marks(axes, [(loss, tail, label) for loss, tail, label in sorted(marks, reverse=True)], -1)
-    axes.set_ylabel("Probability of a larger loss")
+    axes.set(xlabel=label, ylabel="Probability of a larger loss")
 
 
-def value_at_risk(axes: Axes, tails: np.ndarray, curve: Curve, marks: Sequence[Mark]) -> None:
+def value_at_risk(axes: Axes, tails: np.ndarray, curve: Curve, marks: Sequence[Mark], label: str) -> None:
     _curve(axes, tails, curve)
     log_axis(axes.xaxis, tails.min() / 1.5, tails.max() * 1.2, most_ticks=4)
     axes.invert_xaxis()
@@ -43,7 +43,7 @@ def value_at_risk(axes: Axes, tails: np.ndarray, curve: Curve, marks: Sequence[M
     )
     _loss_axis(axes.yaxis, curve.value[np.isfinite(curve.value)])
     _marks(axes, [(tail, loss, label) for loss, tail, label in sorted(marks, reverse=True)], 1)
-    axes.set(xlabel="Level", ylabel="Value at risk")
+    axes.set(xlabel="Level", ylabel=label)
 
 
 def _marks(axes: Axes, points: list[tuple[float, float, str]], rise: int) -> None:
@@ -77,7 +77,6 @@ def _curve(axes: Axes, x: np.ndarray, curve: Curve, step: Any = None) -> None:
 
 
 def _loss_axis(axis: Any, losses: np.ndarray) -> None:
-    axis.set_label_text("Loss")
     if len(losses) and losses.min() > 0 and losses.max() > 10 * np.median(losses):
         log_axis(axis, losses.min() / 1.2, losses.max() * 1.2)
 

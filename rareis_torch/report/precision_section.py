@@ -47,8 +47,15 @@ def precision(calls: Calls | None, results: Sequence[Estimate]) -> Section:
             subject = f" ({described(result)[0]})" if len(results) > 1 else ""
             savings.append(f"{gain} times{subject}")
     text = f"The run took {first.n_calls:,} {formatting.unit(first.diagnostics)}."
+    if nested_calls := first.diagnostics.get("nested_calls"):
+        text = f"{text[:-1]}, spread over {nested_calls:,} valuations of an outer scenario."
     if savings:
-        text += f" With as many, crude Monte Carlo's standard error would be {' or '.join(savings)} as large."
+        crude = (
+            "a random subset's"
+            if first.sample.is_of_set and not first.sample.is_nested
+            else "crude Monte Carlo's"
+        )
+        text += f" With as many, {crude} standard error would be {' or '.join(savings)} as large."
     if stored := formatting.stored_calls(first.diagnostics):
         text += f" {stored}."
     return Section("How precise the answer is", text, panels + (_surrogate(calls, first) if calls else []))
@@ -126,6 +133,10 @@ def _surrogate(calls: Calls, result: Estimate) -> list[Panel]:
         "Each dot is a call, beside what was forecast for it. The surrogate only chooses where the model is "
         "called: the answer rests on true losses."
     )
-    caption += " A nested model's losses are shown without their inner noise." * calls.sample.is_nested
+    if calls.sample.is_nested:
+        caption = (
+            "Each dot is an outer scenario of the final sample, beside what was forecast for it. Its loss is "
+            "an estimate from its inner paths, corrected for their noise."
+        )
     draw = partial(plots.forecasts, predicted=predicted[rows], loss=loss[rows], in_tail=loss[rows] > edge)
     return [Panel("The surrogate against the true model.", caption, draw)]

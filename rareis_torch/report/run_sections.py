@@ -13,7 +13,7 @@ import yaml
 from rareis_torch._utils import formatting
 from rareis_torch.io import json_files
 from rareis_torch.report import plots
-from rareis_torch.report.answers import described
+from rareis_torch.report.answers import described, is_amount
 from rareis_torch.report.content import (
     Job,
     Panel,
@@ -21,11 +21,14 @@ from rareis_torch.report.content import (
     Section,
     Table,
     clipped,
+    headed,
     number,
     quantity,
+    runs_elsewhere,
     with_interval,
 )
 from rareis_torch.result import Estimate
+from rareis_torch.result.background import loss_in_words
 
 MOST_TAIL_PLOTS, _LONGEST_LISTING, _MOST_DIAGNOSTICS = 6, 20_000, 30
 _SCORES = {
@@ -55,7 +58,7 @@ def repeated(results: dict[str, Estimate], job: Job) -> Section:
     return section
 
 
-def failures(results: Sequence[Estimate]) -> Section:
+def failures(results: Sequence[Estimate], currency: str) -> Section:
     failed = [(result, found) for result in results if (found := result.diagnostics.get("failures"))]
     if not failed or not failed[0][1]["calls"]:
         return Section("")
@@ -63,11 +66,15 @@ def failures(results: Sequence[Estimate]) -> Section:
     chance = with_interval(quantity(first["probability"]))
     text = (
         f"The model failed on {first['calls']:,} calls. The inputs on which it fails have a probability of "
-        f"{chance.text} ({chance.below}). The answer counts them by the rule on_failure={first['policy']!r}, "
+        f"{chance.text} ({chance.below or 'exactly'}). The answer counts them by the rule "
+        f"on_failure={first['policy']!r}, "
         "and the table shows how much that choice matters."
     )
     rows: Rows = [
-        [described(result)[0], *(with_interval(quantity(found[side])) for side in ("best", "worst"))]
+        [
+            headed(described(result, currency)[0], currency * is_amount(result)),
+            *(with_interval(quantity(found[side])) for side in ("best", "worst")),
+        ]
         for result, found in failed
     ]
     header = ("Measure", "If failures are harmless", "If they are the worst losses")
@@ -100,7 +107,7 @@ def fit_to_data(job: Job) -> Section:
 
 def input_distributions(result: Estimate) -> Section:
     if scenarios := result.setup.facts.get("scenarios"):
-        text = "The answer is that of a full run of these scenarios."
+        text = "The answer refers to a full run of these scenarios."
         if share := result.diagnostics.get("run_share"):
             text += f" Those that were run hold {number(100 * share, 3)}% of their probability."
         return Section("The scenario set", text, listings=[clipped(scenarios, _LONGEST_LISTING)])
@@ -121,10 +128,8 @@ def to_repeat(results: Sequence[Estimate], job: Job) -> Section:
             [result.measure for result in results], 12
         ),
         "Calls were drawn for": found.get("drawn_for"),
-        "Model": None if facts.get("model", "_")[0] in "_<" else facts["model"],
-        "The loss is": {"loss": "the model's output", None: None}.get(
-            facts.get("output"), "minus the model's output"
-        ),
+        "Model": None if facts.get("model", "_")[0] in "_<" or runs_elsewhere(first) else facts["model"],
+        "The loss is": loss_in_words(facts, first.part_names) if "output" in facts else None,
         "Inputs": formatting.listed([clipped(name) for name in first.input_names], 12),
         "Dependence": facts.get("dependence"),
         "Estimator": first.estimator,
@@ -143,7 +148,9 @@ def to_repeat(results: Sequence[Estimate], job: Job) -> Section:
     if job.command:
         section.listings.append(clipped(job.command, _LONGEST_LISTING))
     if job.config:
-        config = json_files.plain({k: v for k, v in job.config.items() if v is not None}, tagged=False)
+        heading = {key: text for key, text in (job.config.get("report") or {}).items() if text is not None}
+        given = job.config | {"report": heading or None}
+        config = json_files.plain({k: v for k, v in given.items() if v is not None}, tagged=False)
         text = yaml.safe_dump(
             config, sort_keys=False, allow_unicode=True, default_flow_style=None, width=math.inf
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 import os
 from collections.abc import Iterable, Mapping
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import rareis_torch.result.file as file
 from rareis_torch._utils import formatting
-from rareis_torch.analysis.calls import Calls, Tail
+from rareis_torch.analysis.calls import Calls, Quantity, Tail
 from rareis_torch.analysis.contributions import Contribution, contributions
 from rareis_torch.analysis.curves import Curve, checked_levels, checked_losses
 from rareis_torch.analysis.drivers import Driver, drivers
@@ -21,6 +22,7 @@ from rareis_torch.analysis.rereading import inherit, reread
 from rareis_torch.analysis.reweighting import Change
 from rareis_torch.analysis.scenarios import Scenario, scenarios
 from rareis_torch.analysis.setup import GIVE_PROBLEM, Setup, check_inputs_made
+from rareis_torch.analysis.standalone import Standalone, check_question, from_same_calls
 from rareis_torch.analysis.upper_bound import upper_bound
 from rareis_torch.analysis.what_if import what_if
 from rareis_torch.errors import warn_user
@@ -30,10 +32,13 @@ from rareis_torch.inputs.copulas import Copula
 from rareis_torch.io import json_files
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.problems import Risk
+from rareis_torch.result.background import facts_of
 from rareis_torch.sample import Sample
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_NO_CALLS = "This result holds no model calls to ask: it is a what-if, or of a problem without a model."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -196,6 +201,21 @@ class Estimate:
             raise ValueError("The model has no parts. Return them as columns, with rt.BlackBox(parts=[...]).")
         return contributions(self._tail(), self._measure, self.part_names, self.value)
 
+    def standalone(self) -> Standalone:
+        """Read each part's own measure, and the diversification benefit, from the same calls.
+
+        Calls that were aimed at the total often miss a part's own tail. That part's figure, the sum and the
+        benefit are then not `reached`, and `Pipeline.standalone` can spend further calls on them. A full run
+        of a scenario set gives exact figures, and a nested run none.
+
+        Returns:
+            The figures, each with its 95% interval.
+        """
+        if not self.sample.n_blocks:
+            raise ValueError(_NO_CALLS)
+        check_question(self.part_names, [self._measure])
+        return from_same_calls(self.sample, self._measure, self.part_names, Quantity(self.value, self.ci))
+
     def what_if(
         self, inputs: Mapping[str, Any] | Inputs | None = None, *, copula: Copula | None = None
     ) -> Estimate:
@@ -217,8 +237,8 @@ class Estimate:
             )
         if self.sample.is_of_set:
             raise ValueError(
-                "A scenario set has no distributions to change. Run again on another set, or on this one with "
-                "other weights."
+                "A scenario set has no distributions to change. Run again on another set, or on this one "
+                "with other weights."
             )
         if self.sample.is_nested:
             raise ValueError(
@@ -236,28 +256,45 @@ class Estimate:
         return self._derived(reading, sample=Sample(), problem=None, key=None, _saved_setup=setup)
 
     def report(
-        self, path: str | os.PathLike[str] = "report.html", *, fit_error: FitError | None = None
+        self,
+        path: str | os.PathLike[str] = "report.html",
+        *,
+        fit_error: FitError | None = None,
+        title: str | None = None,
+        currency: str | None = None,
+        valuation_date: datetime.date | str | None = None,
+        loss: str | None = None,
+        standalone: Standalone | Mapping[str, Standalone] | None = None,
     ) -> Path:
         """Write a report as one self-contained HTML page.
 
         Args:
             path: The file to write.
             fit_error: What `fit_error` of the fitted inputs returned for this result, to be shown beside it.
+            title: The page's title.
+            currency: The unit of the loss, such as "EUR" or "€ million". It only labels amounts.
+            valuation_date: The date to which the figures refer, as a date or as text.
+            loss: What the loss is, in your own words. By default the problem says it.
+            standalone: What `Pipeline.standalone` returned for this result. By default the page shows the
+                standalone figures that this result's own calls reach.
 
         Returns:
             The path of the page.
         """
         from rareis_torch.report.content import Job
+        from rareis_torch.report.heading import Heading
         from rareis_torch.report.page import write_report
+        from rareis_torch.report.standalone_section import read_unasked
 
-        name = self.key or self.measure
-        if fit_error is None:
-            return write_report(path, {name: self})
-        if not isinstance(fit_error, FitError):
+        heading = Heading.of(title=title, currency=currency, valuation_date=valuation_date, loss=loss)
+        if fit_error is not None and not isinstance(fit_error, FitError):
             raise TypeError(
                 f"fit_error must be what inputs.fit_error(result) returns, not {fit_error!r:.80}."
             )
-        return write_report(path, {name: self}, Job({name: {"fit_error": asdict(fit_error)}}))
+        name = self.key or self.measure
+        extras = {} if fit_error is None else {name: {"fit_error": asdict(fit_error)}}
+        parts = read_unasked({name: self}) if standalone is None else {name: self._own_standalone(standalone)}
+        return write_report(path, {name: self}, Job(extras, heading=heading, standalone=parts))
 
     def plot(self) -> Figure:
         """Draw the report's plots.
@@ -272,19 +309,37 @@ class Estimate:
     @cached_property
     def setup(self) -> Setup:
         """What is known of the problem, also after `load`. For the package's own use."""
-        return self._saved_setup or Setup.of(self.problem, self.key)
+        if self._saved_setup is not None:
+            return self._saved_setup
+        setup = Setup.of(self.problem, self.key)
+        return replace(setup, facts=setup.facts | facts_of(self.problem))
 
     @cached_property
     def _calls(self) -> Calls:
         if not self.sample.n_blocks:
-            raise ValueError(
-                "This result holds no model calls to ask: it is a what-if, or of a problem without a model."
-            )
+            raise ValueError(_NO_CALLS)
         return calls_of(self.sample)
 
     @property
     def _measure(self) -> Measure:
         return self.setup.known_measure(self.measure)
+
+    def _own_standalone(self, given: Any) -> Standalone:
+        if isinstance(given, Mapping):
+            found = (own for own in given.values() if getattr(own, "measure", None) == self.measure)
+            given = given.get(self.key) or next(found, given)
+        if not isinstance(given, Standalone):
+            raise TypeError(f"standalone must be what Pipeline.standalone returns, not {given!r:.80}.")
+        if (given.measure, tuple(given.parts), given.total.value) != (
+            self.measure,
+            self.part_names,
+            self.value,
+        ):
+            raise ValueError(
+                f"standalone is of another estimate: its total is {given.measure} = {given.total!r}. "
+                "Ask the pipeline for both after its last call."
+            )
+        return given
 
     def _tail(self) -> Tail:
         tail = Tail(self._calls, self._measure)
@@ -353,7 +408,9 @@ def load(path: str | os.PathLike[str], problem: Risk | None = None) -> Estimate:
     check_inputs_made(problem.model.inputs, result.input_names, result._calls.sample)
     key = next((key for key, measure in problem.measures.items() if repr(measure) == result.measure), None)
     setup = Setup.of(problem, key)
-    setup = replace(setup, measure=setup.measure or result.setup.measure, facts=result.setup.facts)
+    # An older file lacks what its problem can still tell.
+    facts = facts_of(problem) | result.setup.facts
+    setup = replace(setup, measure=setup.measure or result.setup.measure, facts=facts)
     return replace(result, problem=problem, key=key, _saved_setup=setup)
 
 
