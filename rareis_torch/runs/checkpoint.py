@@ -113,7 +113,7 @@ class Checkpoint:
 
     def _check_run(self) -> None:
         # Stores of release 0.2.0 knew only sums, and no scenario sets.
-        stored = {"combine": "sum", "scenarios": None}
+        stored: dict[str, Any] = {"combine": "sum", "scenarios": None}
         stored |= self._store.fact("run") if self._store.n_batches() else self._run
         if stored["scenarios"] != self._run["scenarios"]:
             if None in (stored["scenarios"], self._run["scenarios"]):

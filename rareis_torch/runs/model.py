@@ -19,7 +19,7 @@ from rareis_torch.analysis.failures import Failures, counted_loss, with_failures
 from rareis_torch.analysis.few_chains import allow_for_few_chains
 from rareis_torch.analysis.reach import judge_reach
 from rareis_torch.analysis.readers import reader_of
-from rareis_torch.blackbox import NestedModel
+from rareis_torch.blackbox import BlackBox, NestedModel
 from rareis_torch.errors import ModelError
 from rareis_torch.estimators.base import BudgetSlice, ModelEstimator, Proposer
 from rareis_torch.inputs import Scenarios
@@ -40,7 +40,14 @@ _MOST_CALLS = 10**8
 _MOST_VALUES = 2 * 10**9
 # A proposal is fitted in the space of all inputs, at a memory cost of their number squared.
 _MOST_INPUTS_LEARNT = 10_000
-_LEAST_PATHS, _OPENING_PATHS = 1000, 20_000
+LEAST_PATHS, _OPENING_PATHS = 1000, 20_000
+
+
+def most_calls(model: BlackBox) -> int | None:
+    """The largest budget whose calls fit into memory. Scenario sets and nested models have none."""
+    if isinstance(model, NestedModel) or isinstance(model.inputs, Scenarios):
+        return None
+    return min(_MOST_CALLS, _MOST_VALUES // len(model.inputs))
 
 
 class ModelRun(Run):
@@ -63,9 +70,10 @@ class ModelRun(Run):
         super().__init__(labels, problem.model.inputs.names, seed, device)
         self.problem, self.estimator, self.part_names = problem, estimator, problem.model.returned.parts
         if not self._is_nested and isinstance(inputs, Scenarios):
-            self.capacity = np.count_nonzero(inputs.weight)
-        elif not self._is_nested:
-            self.most_budget = min(_MOST_CALLS, _MOST_VALUES // len(inputs))
+            self.capacity = int(np.count_nonzero(inputs.weight))
+        self.most_budget = most_calls(problem.model) or self.most_budget
+        # The other runs of this model on the same scenario set, whose calls need not be made again.
+        self.relatives: list[ModelRun] = []
         self.earlier = Sample()
         self._proposer = self._new_proposer()
         self._purpose = Purpose(repr(estimator), tuple(labels.values()))
@@ -76,7 +84,7 @@ class ModelRun(Run):
         self._checkpoint: Checkpoint | None = None
         self._store_identity: str | None = None
         self._caller = Caller(problem)
-        self._n_told = 0
+        self._n_told = self._n_shared = 0
         self._is_rechecked = False
         self._contradictions: tuple[Sample, list[Contradiction]] = self.sample, []
         self._store_dates: list[str] = []
@@ -100,7 +108,7 @@ class ModelRun(Run):
 
     def least_budget(self) -> int:
         if self._is_nested:
-            return _LEAST_PATHS
+            return LEAST_PATHS
         # A scenario set's replicates are no blocks that each need calls of their own.
         least = self.estimator.least_budget(self.sample if self.sample.has_independent_blocks else Sample())
         return min(least, self.capacity - self.spent)
@@ -178,9 +186,13 @@ class ModelRun(Run):
         bar.phase("planning")
         pending = self.next_batch(budget_slice)
         bar.phase(pending.phase)
-        bar.reached(self.spent + pending.paid)
         is_new = not pending.done.all()
-        if is_new:
+        if is_new and self.relatives:
+            for known in (batch for run in self.relatives for batch in run._finished + run._waiting):
+                self._n_shared += pending.take_from(known)
+            self.save()
+        bar.reached(self.spent + pending.paid)
+        if not pending.done.all():
             self._call_model(pending, bar)
         self.finish_batch()
         return pending.phase if is_new else None
@@ -222,7 +234,7 @@ class ModelRun(Run):
     @property
     def _n_stored(self) -> int:
         """The calls of the sample that an earlier run made."""
-        return max(len(self.sample) - self._caller.n_made - self._n_told, 0)
+        return max(len(self.sample) - self._caller.n_made - self._n_told - self._n_shared, 0)
 
     def _take_up_changes(self) -> None:
         has_changed = any(pending.is_changed for pending in self._finished)

@@ -85,6 +85,19 @@ class PendingBatch:
             self.unsaved.append((rows, cause))
         self.done[rows], self.is_changed = True, True
 
+    def take_from(self, other: PendingBatch) -> int:
+        """Answer open scenarios from the finished calls of `other` on the same set, and count them."""
+        mine, theirs = np.flatnonzero(~self.done), np.flatnonzero(other.done)
+        own_rows, other_rows = (pending.batch.tensors()["row"].numpy() for pending in (self, other))
+        _, here, there = np.intersect1d(own_rows[mine], other_rows[theirs], return_indices=True)
+        mine, theirs = mine[here], theirs[there]
+        has_failed = np.isin(theirs, list(other.failures))
+        if not has_failed.all():
+            self.keep(mine[~has_failed], other.outputs[theirs[~has_failed]], None)
+        for row, source in zip(mine[has_failed], theirs[has_failed], strict=True):
+            self.keep(np.array([row]), other.outputs[[source]], other.failures[source])
+        return len(mine)
+
     def forget_failures(self) -> None:
         """Have the calls that failed made again."""
         self.done[list(self.failures)], self.failures = False, {}

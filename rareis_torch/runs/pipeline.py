@@ -6,6 +6,7 @@ import dataclasses
 import math
 import os
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -15,13 +16,21 @@ import numpy as np
 import torch
 
 from rareis_torch._utils.validation import chosen_seed
-from rareis_torch.errors import warn_user
+from rareis_torch.analysis.calls import Quantity
+from rareis_torch.analysis.standalone import (
+    Standalone,
+    check_question,
+    from_own_runs,
+    has_standalone,
+    is_exact,
+)
+from rareis_torch.errors import EstimateWarning, warn_user
 from rareis_torch.estimators import Estimator, default_estimator
 from rareis_torch.estimators.base import BudgetSlice, ModelEstimator, ModelFreeEstimator
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.problems import ModelFreeProblem, Problem, Risk
 from rareis_torch.result import Estimate
-from rareis_torch.runs import earlier_calls, exchange, stopping
+from rareis_torch.runs import earlier_calls, exchange, part_runs, stopping
 from rareis_torch.runs.base import Run
 from rareis_torch.runs.checkpoint import stored_seed
 from rareis_torch.runs.model import ModelRun
@@ -154,6 +163,7 @@ class Pipeline:
         self.callbacks = list(callbacks)
         self._asked_total: int | None = None
         self._is_working = False
+        self._parts: dict[str, Pipeline] = {}
         self._started = time.perf_counter()
         self._run = _started_run(problem, self.estimator, self.seed, self.device)
         self._schedule = Schedule(self._run, self.estimator)
@@ -333,6 +343,39 @@ class Pipeline:
                 self._run.open_batch()
             return self._answer(self._run.read(), None)
 
+    def standalone(self, *, budget: int | None = None, progress: bool | None = None) -> Any:
+        """Estimate each part's own measure and the diversification benefit, once the total is estimated.
+
+        Each part gets a run of its own, with the model's settings and a seed that derives from this run's. It
+        learns from this run's calls where the estimator can. If the model has a store `calls.sqlite`, the
+        parts have `calls.part1.sqlite` and so on. No scenario of a set is run twice.
+
+        Args:
+            budget: The most further calls for each part, or inner paths for a nested model. Those of an
+                earlier `standalone`, or in the part's store, count towards it, so the same request goes on
+                after an error. With None, the figures are read from the calls already made.
+            progress: Whether to show a progress bar. With None, one is shown only on a terminal.
+
+        Returns:
+            A `Standalone`. Where the problem has a dict of measures, a dict of them with the keys of its
+            VaRs and distortion measures.
+        """
+        run = self._model_run()
+        check_question(run.part_names, list(run.problem.measures.values()))
+        if budget is not None:
+            budget = part_runs.checked_budget(run.problem, self.estimator, budget)
+        # The total has warned already, and the parts warn below under their names.
+        with warnings.catch_warnings(action="ignore", category=EstimateWarning):
+            result = self.result()
+            estimates = result if isinstance(result, dict) else {result.key: result}
+            totals = {key: own for key, own in estimates.items() if has_standalone(run.problem.measures[key])}
+            if budget is None or is_exact(self.sample):
+                found = {key: total.standalone() for key, total in totals.items()}
+            else:
+                found = self._standalone_by_runs(totals, budget, progress)
+        warn_user([f"Standalone {own.measure}, {text}" for own in found.values() for text in own.warnings])
+        return found if isinstance(result, dict) else found[result.key]
+
     def finished_calls(self) -> tuple[np.ndarray, np.ndarray]:
         """Get all the calls that gave an output, including those of a round that was cut short.
 
@@ -340,6 +383,62 @@ class Pipeline:
             The inputs `(m, d)` and the model's outputs, which are `(m,)`, or `(m, k)` for a model with parts.
         """
         return self._model_run().finished_calls()
+
+    def _standalone_by_runs(
+        self, totals: dict[str, Estimate], budget: int, progress: bool | None
+    ) -> dict[str, Standalone]:
+        run, results, calls = self._model_run(), {}, {}
+        self._parts = self._parts or self._started_parts()
+        was_run = part_runs.rows_of(self.sample)
+        for name, part in self._parts.items():
+            if not run.relatives:
+                results[name], calls[name] = part._estimate_up_to(budget, progress), part._run.spent
+                continue
+            # Repeats are free, so a budget that pays for the scenarios still unrun buys the exact figure.
+            is_enough = budget >= run.capacity - len(was_run)
+            results[name] = part._estimate_up_to(run.capacity if is_enough else budget, progress)
+            calls[name] = len(new := part_runs.rows_of(part.sample) - was_run)
+            was_run |= new
+        return {
+            key: from_own_runs(
+                self.sample,
+                run.problem.measures[key],
+                {name: part_runs.reading_of(own[key], total.warnings) for name, own in results.items()},
+                Quantity(total.value, total.ci),
+                calls,
+            )
+            for key, total in totals.items()
+        }
+
+    def _started_parts(self) -> dict[str, Pipeline]:
+        run, parts = self._model_run(), {}
+        for column, name in enumerate(run.part_names):
+            problem = part_runs.problem_of_part(run.problem, column)
+            estimator, seed = (
+                part_runs.estimator_of_parts(self.estimator),
+                part_runs.seed_of_part(self.seed, column),
+            )
+            part = parts[name] = Pipeline(problem, estimator, seed=seed, device=self.device)
+            if estimator.learns and not self.sample.is_nested:
+                part._model_run().warm_start(part_runs.head_start(run.problem, self.sample, column))
+            if problem.model.store is not None and problem.model.store.exists():
+                # Before any part makes a call, every store is checked and its scenarios are known.
+                with part._working():
+                    pass
+        if self.sample.is_of_set and not self.sample.is_nested:
+            family = [run, *(part._model_run() for part in parts.values())]
+            for member in family:
+                member.relatives = [other for other in family if other is not member]
+        return parts
+
+    def _estimate_up_to(self, total: int, progress: bool | None) -> Any:
+        """Estimate with `total` calls in all, of which some or all may have been made."""
+        run, request = self._run, self._schedule.request
+        is_cut_short = request is not None and request.stop > run.spent
+        budget = total - (request.start if request is not None and is_cut_short else run.spent)
+        if run.has_answer and not is_cut_short and budget < max(run.least_budget(), 1):
+            return self.result()
+        return self.estimate(budget=budget, progress=progress)
 
     def _model_run(self) -> ModelRun:
         if not isinstance(self._run, ModelRun):
