@@ -13,6 +13,14 @@ rtol: null  # stop earlier, once every 95% interval is within this share of its 
 seed: null  # null draws one, and reports it
 device: cpu
 repeats: null  # run this many times, and report the error against the truth and against crude Monte Carlo
+standalone_budget: null  # further calls for each of a model's parts, for its standalone capital
+
+# The head of report.html, as free text.
+report:
+  title: null
+  currency: null  # labels the amounts, such as EUR; nothing is converted
+  valuation_date: null
+  loss: null  # what the loss is, in your own words
 
 # How the model is run. null keeps what the model itself declares.
 workers: null  # local processes
@@ -82,6 +90,9 @@ hydra:
       workers, dask  run the model in local processes, or on a Dask cluster
       store          a file that keeps every call, and from which the same command goes on
       on_failure     what a failed call counts as: raise, worst, best, or a loss
+      standalone_budget
+                     further calls for each part of the loss, for its standalone capital
+      report.title   with report.currency, report.valuation_date and report.loss, the report's head
       measure.level  such as 0.99; or give measure.alpha, which is 1 - level
 
       Current values (add a group, as in `rareis problem=portfolio --help`, to see its keys):

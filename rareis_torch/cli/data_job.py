@@ -10,7 +10,7 @@ from typing import Any
 
 from rareis_torch._utils.formatting import rounded
 from rareis_torch.cli.problem_keys import problem_keys_in_errors, with_problem_keys
-from rareis_torch.cli.running import estimates_for, print_estimates, save_run
+from rareis_torch.cli.running import check_standalone_budget, estimates_with_parts, print_estimates, save_run
 from rareis_torch.estimators import Estimator
 from rareis_torch.fitting.fit_error import FitError, checked_resamples
 from rareis_torch.fitting.report import labelled, number
@@ -19,6 +19,7 @@ from rareis_torch.models.claims import Claims, claims
 from rareis_torch.models.portfolio import Portfolio, portfolio
 from rareis_torch.problems import Risk
 from rareis_torch.result import Estimate
+from rareis_torch.result.background import doubts_about
 
 DATA_PROBLEMS = ("portfolio", "claims")
 Extras = dict[str, dict[str, Any]]
@@ -34,20 +35,22 @@ def run_on_data(
     fitted = _fitted(typed_in, **keys)
     resamples = fitted.usual_resamples if resamples is None else resamples
     problem, summary = Risk(fitted.model, measures), with_problem_keys(str(fitted))
+    check_standalone_budget(problem, estimator, settings)
     print(summary, flush=True)
-    estimates = estimates_for(problem, estimator, settings, folder)
+    estimates, standalone = estimates_with_parts(problem, estimator, settings, folder)
     seed = next(iter(estimates.values())).seed
     if isinstance(fitted, Claims):
         # No sample shows that a mean is infinite, but the fit does.
         for name, result in estimates.items():
             if math.isinf(fitted.mean) and isinstance(measures[name], ExpectedShortfall):
                 estimates[name] = replace(result, ci=(result.ci[0], math.inf))
+                standalone.pop(name, None)
         extras, lines = _of_claims(fitted, estimates, measures, resamples, seed)
     else:
         extras, lines = _of_portfolio(fitted, estimates, measures, resamples, seed)
-    print_estimates(estimates, lines)
+    print_estimates(estimates, lines, standalone)
     print("The 95% interval covers sampling error only, not the error of the fit.")
-    doubts = list(map(with_problem_keys, fitted.warnings))
+    doubts = list(map(with_problem_keys, doubts_about(problem.model.inputs)))
     estimates = {name: replace(e, warnings=[*doubts, *e.warnings]) for name, e in estimates.items()}
     description = {
         "inputs": problem.model.inputs.names,
@@ -58,7 +61,7 @@ def run_on_data(
         "summary": summary,
         "tail_plots": fitted.tail_plots(),
     }
-    save_run(folder, settings, estimates, extras, description)
+    save_run(folder, settings, estimates, extras, description, standalone)
 
 
 def _of_claims(

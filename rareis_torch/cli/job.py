@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import chdir, contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +21,17 @@ from rareis_torch.cli.convex_job import run_convex
 from rareis_torch.cli.data_job import DATA_PROBLEMS, run_on_data
 from rareis_torch.cli.exit_job import chosen_exit, run_exit
 from rareis_torch.cli.outside_models import elsewhere_model, program_model, run_elsewhere
+from rareis_torch.cli.problem_keys import with_problem_keys
 from rareis_torch.cli.repeats import repeat, with_partition_sums
-from rareis_torch.cli.running import estimates_for, print_estimates, save_run
+from rareis_torch.cli.risk_figures import print_solvency, solvency_entries
+from rareis_torch.cli.running import (
+    check_standalone_budget,
+    estimates_for,
+    estimates_with_parts,
+    print_estimates,
+    save_run,
+    standalone_unasked,
+)
 from rareis_torch.cli.scenario_job import proxies_of, scenario_model
 from rareis_torch.cli.user_file import loaded_from_file
 from rareis_torch.estimators import Estimator
@@ -34,6 +43,8 @@ from rareis_torch.models.exit_examples import EXIT_EXAMPLES
 from rareis_torch.models.life_insurer import life_insurer
 from rareis_torch.models.truths import known_distribution
 from rareis_torch.problems import ConvexProblem, ModelFreeProblem, Problem, Risk, WrongExit
+from rareis_torch.result.background import doubts_about
+from rareis_torch.result.solvency import own_funds
 
 _OUTSIDE_MODELS: dict[str, Callable[..., BlackBox]] = {"program": program_model, "elsewhere": elsewhere_model}
 
@@ -41,6 +52,8 @@ _OUTSIDE_MODELS: dict[str, Callable[..., BlackBox]] = {"program": program_model,
 def run_job(settings: dict[str, Any], typed_in: Path, folder: Path) -> None:
     """Print the estimates that `settings` ask for and write them to `folder`. Paths start at `typed_in`."""
     run_folder.clear(folder)
+    # The report comes last, when a slip in its keys would have cost the whole run.
+    run_folder.heading_of(settings)
     if settings["store"] is not None:
         settings = settings | {"store": str(typed_in / Path(str(settings["store"])).expanduser())}
     measures = chosen_measures(**settings["measure"])
@@ -54,6 +67,7 @@ def run_job(settings: dict[str, Any], typed_in: Path, folder: Path) -> None:
             run_on_data(settings, measures, estimator, typed_in, folder)
             return
         with chosen_problem(settings, measures, typed_in) as problem:
+            check_standalone_budget(problem, estimator, settings)
             if isinstance(problem, ConvexProblem):
                 run_convex(settings, problem, estimator, folder)
             elif isinstance(problem, WrongExit):
@@ -66,10 +80,20 @@ def run_job(settings: dict[str, Any], typed_in: Path, folder: Path) -> None:
 
 
 def _run_once(settings: dict[str, Any], problem: Risk, estimator: Estimator, folder: Path) -> None:
-    solve = run_elsewhere if problem.model.fn is None else estimates_for
-    estimates = solve(problem, estimator, settings, folder)
-    print_estimates(estimates)
-    save_run(folder, settings, estimates, {}, _description(problem))
+    if problem.model.fn is None:
+        estimates = run_elsewhere(problem, estimator, settings, folder)
+        standalone = standalone_unasked(estimates)
+    else:
+        estimates, standalone = estimates_with_parts(problem, estimator, settings, folder)
+    if settings["problem"]["name"] == "scenarios":
+        doubts = list(map(with_problem_keys, doubts_about(problem.model.inputs)))
+        estimates = {name: replace(own, warnings=[*doubts, *own.warnings]) for name, own in estimates.items()}
+    print_estimates(estimates, standalone=standalone)
+    print_solvency(estimates)
+    description = _description(problem)
+    if (funds := own_funds(next(iter(estimates.values())))) is not None:
+        description["own_funds"] = funds
+    save_run(folder, settings, estimates, solvency_entries(estimates), description, standalone)
 
 
 def _run_experiment(settings: dict[str, Any], problem: Risk, estimator: Estimator, folder: Path) -> None:

@@ -13,7 +13,9 @@ from typing import Any
 import yaml
 
 from rareis_torch import __version__
+from rareis_torch.analysis.standalone import Standalone
 from rareis_torch.io.files import remove, unused_name, write_text
+from rareis_torch.report.heading import Heading
 from rareis_torch.result import Estimate
 
 FORMAT_VERSION = 1
@@ -50,12 +52,23 @@ def new_store(folder: Path) -> Path:
     return unused_name(folder / "calls.sqlite")
 
 
+def heading_of(settings: dict[str, Any]) -> Heading:
+    given = settings.get("report") or {}
+    if not isinstance(given, dict):
+        raise ValueError(
+            "report has the keys report.title, report.currency, report.valuation_date and report.loss."
+        )
+    # A file of settings reads a bare year as a number.
+    return Heading.of("report.", **{key: str(own) if type(own) is int else own for key, own in given.items()})
+
+
 def write_result(
     folder: Path,
     settings: dict[str, Any],
     estimates: dict[str, Estimate],
     extras: dict[str, dict[str, Any]],
     problem: dict[str, Any],
+    standalone: dict[str, Standalone] | None = None,
 ) -> Path:
     """Write result.json, each estimate with its sample unless the samples are large, and report.html.
 
@@ -65,6 +78,8 @@ def write_result(
     entries = {name: {**result.to_dict(), "file": files.get(name)} for name, result in estimates.items()}
     for name, result in estimates.items():
         entries[name].update(break_even_seconds=result.break_even_seconds, **extras.get(name, {}))
+    for name, figures in (standalone or {}).items():
+        entries[name]["standalone"] = figures.to_dict()
     config = {**settings, "seed": next(iter(estimates.values())).seed}
     document = {
         "format_version": FORMAT_VERSION,
@@ -77,7 +92,7 @@ def write_result(
     write_text(folder / _RESULT, json.dumps(strict, indent=2, allow_nan=False) + "\n")
     for name, file in files.items():
         estimates[name].save(folder / file)
-    _write_report(folder, estimates, extras, problem, config)
+    _write_report(folder, estimates, extras, problem, config, standalone or {})
     return folder / _RESULT
 
 
@@ -87,13 +102,14 @@ def _write_report(
     extras: dict[str, dict[str, Any]],
     problem: dict[str, Any],
     config: dict[str, Any],
+    standalone: dict[str, Standalone],
 ) -> None:
     """Last, and forgiving of any fault, so that it can never cost the result."""
     try:
         from rareis_torch.report.content import Job
         from rareis_torch.report.page import write_report
 
-        job = Job(extras, problem, config, _command(folder, config["seed"]))
+        job = Job(extras, problem, config, _command(folder, config["seed"]), heading_of(config), standalone)
         write_report(folder / _REPORT, estimates, job)
     except Exception as error:
         print(f"warning: {_REPORT} could not be written ({type(error).__name__}: {error})", file=sys.stderr)

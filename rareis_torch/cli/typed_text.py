@@ -30,6 +30,8 @@ _NAME_KEYS = tuple(
         "weight",
     )
 )
+_FREE_TEXT_KEYS = tuple(f"report.{key}" for key in ("title", "currency", "valuation_date", "loss"))
+_IN_QUOTES = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 _BY_NAME_KEYS = ("problem.weights", "problem.positions")
 _LIST_KEYS = ("problem.command", "problem.files", "problem.parts", "problem.outputs")
 _ITEM = re.compile(r"""\s*(?:'[^']*'|"[^"]*")\s*(?=,|$)|[^,]+""")
@@ -40,11 +42,14 @@ def quoted(argument: str, is_sweep: bool) -> str:
     """One key=value of the command line, in the form that Hydra reads as it was meant."""
     typed_key, _, value = argument.partition("=")
     key = typed_key.lstrip("+")
+    if key in _FREE_TEXT_KEYS and value not in ("", "null"):
+        # Prose has commas of its own, so it is one value also in a sweep.
+        value = _without_interpolation(value)
+        return f"{typed_key}={value if _IN_QUOTES.fullmatch(value) else _in_quotes(value)}"
     if not value or value == "null" or (is_sweep and _SWEEP_FUNCTION.fullmatch(value)):
         return argument
     if key in (*_NAME_KEYS, *_BY_NAME_KEYS, "problem.parts", "problem.outputs"):
-        # An odd number of backslashes makes ${ text, and a user may have typed one already.
-        value = re.sub(r"(\\*)\$\{", lambda found: "\\" * (len(found[1]) | 1) + "${", value)
+        value = _without_interpolation(value)
     if value[0] in "'\"" or (key == "problem.censored" and re.fullmatch(r"[\d.,_e+]+", value)):
         # It is quoted already, or a limit and not the name of a column.
         return f"{typed_key}={value}"
@@ -60,6 +65,11 @@ def quoted(argument: str, is_sweep: bool) -> str:
     else:
         return argument
     return f"{typed_key}=" + ",".join("null" if text == "null" else _in_quotes(text) for text in values)
+
+
+def _without_interpolation(text: str) -> str:
+    """An odd number of backslashes makes ${ text, and a user may have typed one already."""
+    return re.sub(r"(\\*)\$\{", lambda found: "\\" * (len(found[1]) | 1) + "${", text)
 
 
 def _quoted_list(items: str) -> str:
