@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import itertools
-import json
 import math
-import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -24,7 +22,6 @@ from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.sample import Batch, Sample
 
-TUNE = dict(shape=2.0) | json.loads(os.environ.get("TUNE", "{}"))
 _N_DRAWS, _N_SET_DRAWS = 200, 32
 _ENDS = [(1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2]
 
@@ -66,8 +63,10 @@ class ConditionalMean:
                 np.quantile(draws, _ENDS, axis=0, method="nearest") - draws.mean(0)
             ) + draws.mean(0)
             # What twice the noise does to the error's shape shows what the noise itself has done to it.
-            bias = TUNE["shape"] * (noisier.mean(0) - value)
+            bias = 2 * (noisier.mean(0) - value)
             below = np.hypot(np.maximum(value - low, stderr), np.maximum(bias, 0))
+            # Noise in the local fits spreads the losses, and the draws show by how much that raises the value.
+            below = below + np.maximum(draws.mean(0) - value, 0)
             above = np.hypot(np.maximum(high - value, stderr), np.maximum(-bias, 0))
         below, above, stderr = (
             np.nan_to_num(own, nan=np.inf, posinf=np.inf)

@@ -11,9 +11,7 @@ Without noise this is an ordinary weighted sample, and with a perfect proxy it i
 
 from __future__ import annotations
 
-import json
 import math
-import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,7 +23,10 @@ from rareis_torch.likelihood_ratio.inner_means import InnerMeans
 from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.sample import Batch
 
-TUNE = dict(prior=16, skew=0.7, garrote=1.5) | json.loads(os.environ.get("TUNE", "{}"))
+# A local variance rests on at least this many scenarios.
+_LEAST_SIZE = 16
+# The standard deviation of a skewness of the error that the noise hides.
+_HIDDEN_SKEWNESS = 0.7
 _MOST_POINTS = 16_000
 
 
@@ -83,7 +84,7 @@ class Deconvolution:
     def errors(self) -> Errors:
         """The estimates. A variance that hardly stands out from the noise is shrunk (Breiman's garrote)."""
         errors, doubt = self._fitted(np.ones(len(self.weight)))
-        kept = (1 - TUNE["garrote"] * doubt**2 / (errors.variance**2).clip(1e-300)).clip(0)
+        kept = (1 - 2 * doubt**2 / (errors.variance**2).clip(1e-300)).clip(0)
         return replace(errors, variance=errors.variance * np.where(errors.noise > 0, kept, 1))
 
     def denoised(self) -> np.ndarray:
@@ -112,7 +113,7 @@ class Deconvolution:
         """A Bayesian bootstrap draw, which also has the pool's error and a skewness that the noise may hide."""
         multiplier = rng.exponential(size=len(self.weight))
         errors, _ = self._fitted(multiplier)
-        skewness = TUNE["skew"] * rng.standard_normal() * (1 - errors.signal_share**1.5)
+        skewness = _HIDDEN_SKEWNESS * rng.standard_normal() * (1 - errors.signal_share**1.5)
         curvature = np.minimum(errors.shrunk**2, 16 * errors.variance) - errors.variance
         shrunk = errors.shrunk + skewness / 6 * curvature / np.sqrt(errors.variance).clip(1e-300)
         variance = self._pool_error.clip(1e-9) ** 2
@@ -123,14 +124,20 @@ class Deconvolution:
         """The local estimates with these weights `(n,)` on the scenarios, and the standard error of v."""
         means, local = self.means, self._local
         paths, residual = means.paths[means.worked], means.mean - self.predicted
-        noise = local.mean(means.noise * paths, multiplier, TUNE["prior"])[0] / paths
+        noise = local.mean(means.noise * paths, np.ones(len(paths)), _LEAST_SIZE)[0] / paths
         # Every path counts alike while the noise dominates, and every scenario once it does not.
         precision = 1 / (1 + noise / max(np.var(residual) - noise.mean(), 1e-6 * noise.mean(), 1e-300))
-        bias, leverage = local.line(residual, multiplier * precision / precision.max())
-        excess = (residual - bias) ** 2 / (1 - leverage) - means.noise
-        variance, size = local.mean(excess, multiplier * (precision / precision.max()) ** 2, TUNE["prior"])
-        errors = Errors(bias, variance.clip(0), noise, residual - bias)
-        return errors, noise * np.sqrt(2.7 / size)
+        precision = precision / precision.max()
+        bias, leverage = local.line(residual, precision)
+        squares = (residual - bias) ** 2 / (1 - leverage)
+        variance, size = local.mean(squares - means.noise, multiplier * precision**2, _LEAST_SIZE)
+        # A few precise scenarios may agree by chance, so a draw moves the fit by what they should differ by too.
+        typical = np.sign(residual - bias) * np.sqrt((squares + variance.clip(0) + noise) / 2)
+        bias = bias + local.line((multiplier - 1) * typical, precision)[0]
+        n_calls = means.replicates.shape[1]
+        return Errors(bias, variance.clip(0), noise, residual - bias), noise * np.sqrt(
+            2 * n_calls / (n_calls - 1) / size
+        )
 
     def _distribution(
         self,

@@ -40,27 +40,29 @@ class FullRun:
 
     def read(self, measure: Measure) -> Reading:
         """The measure of the full run. Its interval holds that of the replicates and that of the bootstrap."""
-        losses, reading = self._losses, measure.read(self._losses)
-        if not math.isfinite(reading.value):
-            return reading
-        value, as_if_endless = reading.value, replace(reading)
-        # What a measure says of thin or heavy tails concerns the set's own error, and not the full run.
-        is_own_kind = isinstance(measure, QuantileMeasure) or reading.rests_on_few_points
-        reading.warnings, reading.rests_on_few_points = [] if is_own_kind else reading.warnings, False
+        losses, as_if_endless = self._losses, measure.read(self._losses)
+        if not math.isfinite(value := as_if_endless.value):
+            return as_if_endless
+        # What a measure says of a thin or heavy tail concerns an endless distribution, and not this set.
+        is_about_tail = isinstance(measure, QuantileMeasure) or as_if_endless.rests_on_few_points
+        reading = replace(
+            as_if_endless, warnings=[] if is_about_tail else as_if_endless.warnings, rests_on_few_points=False
+        )
         if is_full_run(self._sample):
-            reading.stderr, reading.is_exact, reading.warnings = 0.0, True, []
             reading.set_interval(value, value)
-            reading.ci = (value, value)
+            reading = replace(reading, stderr=0.0, ci=(value, value), warnings=[], is_exact=True)
+            reading.diagnostics.pop("bias", None)
         else:
             self._add_interval(measure, reading)
             self._judge_tail(measure, reading, as_if_endless)
         add_error_of_set(losses, self._mass, measure, reading)
+        run_share = min(float(self._mass.sum()), 1.0)
         # A random subset's variance is that of the set's own error times the unrun scenarios for each run one.
-        random_variance = reading.diagnostics["set_stderr"] ** 2 * (1 / min(float(self._mass.sum()), 1) - 1)
-        reading.diagnostics["equivalent_crude_calls"] = matching_crude_calls(
-            random_variance * len(losses), reading.stderr
+        random_variance = reading.diagnostics["set_stderr"] ** 2 * (1 / run_share - 1)
+        reading.diagnostics.update(
+            run_share=run_share,
+            equivalent_crude_calls=matching_crude_calls(random_variance * len(losses), reading.stderr),
         )
-        reading.diagnostics["run_share"] = min(float(self._mass.sum()), 1.0)
         return reading
 
     def _add_interval(self, measure: Measure, reading: Reading) -> None:
@@ -114,26 +116,28 @@ class FullRun:
         return measure.evaluate(known)
 
     def _judge_tail(self, measure: Measure, reading: Reading, as_if_endless: Reading) -> None:
-        """Warn where a few scenarios stand for most of the tail, or where none lies in it."""
+        """Where the tail was sampled and not run, it is as uncertain as an endless one, and warned of alike."""
         losses, n = self._losses, measure.tail_length(self._losses)
-        if not n or losses.loss[0] == losses.loss[-1]:
+        weight, mass = losses.weight[:n], self._mass[:n]
+        # The calls at an atom where a quantile's tail begins are rightly few and heavy.
+        is_counted = (
+            losses.loss[:n] > losses.loss[n - 1] if _starts_at_atom(measure, losses, n) else np.ones(n, bool)
+        )
+        size = float(weight.sum() ** 2 / ((weight * (weight - mass)) @ is_counted).clip(1e-300))
+        has_few = size < fewest_effective_points(len(losses))
+        top = slice(max(n // 20, 3))
+        if (
+            has_few
+            or losses.loss[0] == losses.loss[-1]
+            or losses.weight[top].sum() > 3 * self._mass[top].sum()
+        ):
+            low = max(as_if_endless.ci[0], min(self._least(measure), reading.ci[0]))
+            reading.set_interval(min(reading.ci[0], low), max(reading.ci[1], as_if_endless.ci[1]))
             reading.warnings, reading.rests_on_few_points = (
                 as_if_endless.warnings,
                 as_if_endless.rests_on_few_points,
             )
-            reading.set_interval(
-                min(reading.ci[0], as_if_endless.ci[0]), max(reading.ci[1], as_if_endless.ci[1])
-            )
-            return
-        # Calls at an atom where the tail begins add nothing to its error.
-        is_counted = (
-            (losses.loss[:n] > losses.loss[n - 1])
-            | (np.count_nonzero(losses.loss == losses.loss[n - 1]) == 1)
-            | (measure.fixed_threshold is not None)
-        )
-        weight, mass = losses.weight[:n], self._mass[:n]
-        size = float(weight.sum() ** 2 / ((weight * (weight - mass)) @ is_counted).clip(1e-300))
-        if size < fewest_effective_points(len(losses)):
+        if has_few and n:
             reading.warn_of_few_points(size)
 
     @cached_property
@@ -184,6 +188,10 @@ def add_error_of_set(losses: WeightedLosses, mass: np.ndarray, measure: Measure,
     )
     shift = reading.value - own.value
     reading.diagnostics.update(set_stderr=own.stderr, set_ci=[end + shift for end in own.ci])
+
+
+def _starts_at_atom(measure: Measure, losses: WeightedLosses, n: int) -> bool:
+    return measure.fixed_threshold is None and np.count_nonzero(losses.loss == losses.loss[n - 1]) > 1
 
 
 def _with_weights(losses: WeightedLosses, weight: np.ndarray) -> WeightedLosses:

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import json
-import os
-
 import numpy as np
 
-TUNE = dict(h=0.7, ridge=0.4, near=12) | json.loads(os.environ.get("TUNE", "{}"))
+_FEWEST_NEAR = 12
 _N_NODES = 12
 
 
 class LocalRegression:
     """Fits at some nodes, interpolated to the `n` points.
 
-    A normal tail falls by a factor e over a distance of 1 / score, and that is the bandwidth. It is wider
-    where the points are few.
+    A normal tail falls by a factor e over a distance of 1 / score, and the bandwidth is a little less. It is
+    wider where the points are few.
     """
 
     def __init__(self, score: np.ndarray) -> None:
@@ -23,8 +20,8 @@ class LocalRegression:
         self._score = score
         self._nodes = np.unique(np.r_[np.quantile(score, even), score.min() + np.ptp(score) * even])
         self._distance = score - self._nodes[:, None]
-        nearest = np.sort(np.abs(self._distance), axis=1)[:, min(TUNE["near"], len(score) - 1)]
-        self._bandwidth = np.maximum(TUNE["h"] / np.maximum(self._nodes, 2), nearest)[:, None]
+        nearest = np.sort(np.abs(self._distance), axis=1)[:, min(_FEWEST_NEAR, len(score) - 1)]
+        self._bandwidth = np.maximum(0.7 / np.maximum(self._nodes, 2), nearest)[:, None]
         self._kernel = np.exp(-0.5 * (self._distance / self._bandwidth) ** 2)
         self._own_node = np.abs(self._distance).argmin(0)
 
@@ -47,7 +44,7 @@ class LocalRegression:
         centre = (kernel * self._distance).sum(1, keepdims=True)
         centred = self._distance - centre
         # The slope is shrunk where the points lie too close together to show it.
-        spread = (kernel * centred**2).sum(1, keepdims=True) + (TUNE["ridge"] * self._bandwidth) ** 2
+        spread = (kernel * centred**2).sum(1, keepdims=True) + (0.4 * self._bandwidth) ** 2
         smoother = kernel * (1 - centre * centred / spread)
         leverage = 2 * smoother[self._own_node, np.arange(len(values))] - (smoother**2).sum(1)[self._own_node]
         return self._at_points(smoother @ values), leverage.clip(0, 0.5)

@@ -58,6 +58,9 @@ class UnrunScenarios:
         typical = sampled[starts + rng.integers(n_strata)]
         cells = _CELL_EDGES[:-1] + np.diff(_CELL_EDGES) * rng.random((len(starts), len(_CELL_EDGES) - 1))
         made_up = centre[typical, None] + scale[typical, None] * _smoothed_quantiles(residuals, cells)
+        if "predicted" in columns:
+            # The scenarios with the largest predictions were run, and no error is taken to outdo them all.
+            made_up = made_up.clip(max=loss[is_usable].max())
         run_mass, unrun_mass = (np.add.reduceat(own[sampled], starts) for own in (mass, unrun))
         n_unrun = np.ceil(unrun_mass / run_mass * n_strata - 1e-6).clip(1, 1e9).astype(int)
         return cls(made_up, n_strata, n_unrun, run_mass, unrun_mass)

@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -31,6 +32,10 @@ class BudgetSlice:
     @property
     def calls(self) -> int:
         return self.stop - self.start
+
+    def rounds_done(self, sample: Sample) -> int:
+        """How many of the sample's batches belong to this slice."""
+        return sum(end > self.start for end in accumulate(batch.cost for batch in sample.batches))
 
     def next_batch_size(self, sample: Sample, dim: int, most_values: int) -> int:
         """What is left, or an equal part of it if its `dim` coordinates would pass `most_values`."""

@@ -10,6 +10,8 @@ from collections.abc import Sequence
 # Each is a module with `main(arguments)`. Only the chosen one is imported, since some need an extra.
 BENCHMARKS = {
     "drm": "error, coverage and cost of DRM, beside crude Monte Carlo and OpenTURNS",
+    "scenario_sets": "DRM on a fixed set of scenarios, beside a random subset",
+    "nested": "DRM on nested models, beside least-squares Monte Carlo and plain nesting",
     "bettels_weber": "PivotDRM beside the figures of Bettels and Weber",
     "convex": "CIS and DRIS: precision, coverage and the figures of Ahn and Zheng",
     "exits": "SequentialExit: precision, speed, coverage and the figures of Song and Fellouris",

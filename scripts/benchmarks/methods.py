@@ -84,7 +84,7 @@ def _measured(job: Job) -> Record:
     counter = CallCounter(model.fn)
     counted = model.with_settings(fn=counter)
     solve = _peer_solver(job) if is_peer(job.method) else _own_solver(job)
-    _reset_peak_memory()
+    reset_peak_memory()
     # On one thread, processor time is what a quiet machine would show, whatever else runs.
     clock = time.process_time if os.environ.get("OMP_NUM_THREADS") == "1" else time.perf_counter
     started = clock()
@@ -92,7 +92,7 @@ def _measured(job: Job) -> Record:
     seconds = clock() - started
     for name, answer in answers.items():
         answer.update(truth=CASES[name].truth, truth_error=CASES[name].truth_error)
-    return {"answers": answers, "calls": counter.calls, "seconds": seconds, "peak_mb": _peak_megabytes()}
+    return {"answers": answers, "calls": counter.calls, "seconds": seconds, "peak_mb": peak_megabytes()}
 
 
 def _own_solver(job: Job) -> Solver:
@@ -137,13 +137,13 @@ def _warm_up(method: str) -> None:
     rt.estimate(CASES["RP22"].problem(), _estimator(method), budget=500, seed=0, progress=False)
 
 
-def _reset_peak_memory() -> None:
+def reset_peak_memory() -> None:
     # Only Linux can. Elsewhere the peak is that of all the worker's runs so far.
     with suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")
 
 
-def _peak_megabytes() -> float:
+def peak_megabytes() -> float:
     """The process's peak resident memory, imports included."""
     with suppress(OSError, IndexError):
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6

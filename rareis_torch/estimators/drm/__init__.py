@@ -11,6 +11,7 @@
     review           checks after the calls, which widen the interval or warn
     safety_net       subset simulation on the model itself, for a rare tail that no surrogate can locate
     scenario_set     the same method for a fixed set of scenarios
+    nested           the method for a model with an inner simulation
     settings         the tuning numbers
 
 `schedule`, `warm_start` and `failed_calls` stand beside that plain path.

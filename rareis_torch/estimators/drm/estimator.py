@@ -44,13 +44,13 @@ from rareis_torch.estimators.drm.final_sample import (
     unguided_blocks,
 )
 from rareis_torch.estimators.drm.initial_design import initial_design, wider
+from rareis_torch.estimators.drm.nested import NestedRun
 from rareis_torch.estimators.drm.pools import PoolSource, checked_pool
 from rareis_torch.estimators.drm.scenario_set import ScenarioSetRun
 from rareis_torch.estimators.drm.schedule import Plan, Schedule, is_lost
 from rareis_torch.estimators.drm.settings import SETTINGS
 from rareis_torch.estimators.drm.state import State, fit_proposal, fit_surrogates
 from rareis_torch.estimators.drm.warm_start import WarmStart
-from rareis_torch.estimators.drm.nested import NestedRun
 from rareis_torch.inputs import Scenarios
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.problems import Risk
@@ -75,7 +75,7 @@ class DRM(ModelEstimator):
             default, cheap surrogates are tried first, and dearer ones join while the error stays large.
         rounds: The most batches of model calls that one budget is spent in, the final sample included. The
             least is 2. If it is not given, there are 5, or some dozens where we call the model ourselves
-            and no surrogate can locate its tail. A scenario set takes 2 to 4, and a nested model 4.
+            and no surrogate can locate its tail. A scenario set takes 2 to 4, and a nested model 4 or 5.
         effort: A factor, from 0.1 to 100, on the estimator's own work: the training of networks, the search
             of the surrogates and the pool of candidates. Raise it where model calls take minutes.
     """
@@ -108,7 +108,9 @@ class DRM(ModelEstimator):
         return max(SETTINGS.least_budget, 6 * sample.n_blocks)
 
     def opening_budget(self, problem: Risk) -> int:
-        return 400 + 10 * problem.model.inputs.dim
+        inputs = problem.model.inputs
+        # A set with thousands of columns would otherwise be run whole before its first check.
+        return 400 + 10 * (min(inputs.dim, 60) if isinstance(inputs, Scenarios) else inputs.dim)
 
 
 class _Run(Proposer):

@@ -9,13 +9,13 @@ by
 
 where P_h is the stratum's probability. A scenario that is likely to matter is a stratum by itself, so a large
 enough budget runs the whole tail. S is unbiased however poor the surrogates are, and no scenario runs twice.
+Where the tail is too wide for the budget, every round after the first is such a sample, and they are averaged.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -34,9 +34,15 @@ from rareis_torch.estimators.drm.state import (
     finite_scaled_loss,
     model_outputs,
 )
-from rareis_torch.estimators.subsets import report_proxy, RandomSubset, batch_of, rest_of, unrun_rows, weighted_batch_of
+from rareis_torch.estimators.subsets import (
+    RandomSubset,
+    batch_of,
+    report_proxy,
+    rest_of,
+    unrun_rows,
+    weighted_batch_of,
+)
 from rareis_torch.inputs import Scenarios
-from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.problems import Risk
 from rareis_torch.sample import Batch, Sample, joined
@@ -64,6 +70,11 @@ class Prediction:
     @property
     def widest(self) -> InfluenceFunction:
         return min(self.influences, key=lambda function: function.threshold)
+
+    @property
+    def mass_in_doubt(self) -> float:
+        """The probability of the scenarios whose losses matter. For a step, only its edge does."""
+        return max(min(own.mass, 1 - own.mass) / 5 if own.is_step else own.mass for own in self.influences)
 
 
 class ScenarioSetRun(Proposer):
@@ -94,25 +105,36 @@ class ScenarioSetRun(Proposer):
         scenarios, left = self._scenarios, unrun_rows(self._scenarios, sample, random.device)
         if budget_slice.stop - len(sample) >= len(left):
             return rest_of(scenarios, left, sample, budget_slice)
-        n_learning = self._learning_size(sample, budget_slice)
+        n = self._round_size(sample, budget_slice)
+        is_final = not budget_slice.learn_only and len(sample) + n == budget_slice.stop
         calls = Sample(sample.batches + self._earlier.batches)
-        prediction = self._prediction = self._learnt(calls, not n_learning, random) if calls.batches else None
-        if prediction is None and n_learning:
-            return batch_of(scenarios, self._initial_design(left, n_learning, random))
+        prediction = self._prediction = self._learnt(calls, is_final, random) if calls.batches else None
+        if prediction is None and not (is_final or (calls.batches and not budget_slice.learn_only)):
+            return batch_of(scenarios, self._initial_design(left, n, random))
         if prediction is None:
-            return RandomSubset(scenarios).propose(sample, budget_slice, random)
+            batch = RandomSubset(scenarios).propose(
+                sample, replace(budget_slice, stop=len(sample) + n), random
+            )
+            return _with_share(batch, len(sample), 1.0)
 
         left = left[_rank(prediction, left).argsort(descending=True, stable=True)]
         forecast = Forecast(prediction.forecast.mean[left], prediction.forecast.spread[left])
         density = _allocation(prediction.influences, forecast, self._mass[left])
-        expected = expected_counts(density, n_learning or budget_slice.stop - len(sample))
-        chosen, stratum_mass = one_per_stratum(expected, self._mass[left], random)
+        # The poorer the surrogates, the nearer to a random subset.
+        doubt = float(
+            np.interp(self._ensemble.noise / prediction.widest.tail_scale, SETTINGS.set_errors, [0, 1])
+        )
+        density = torch.lerp(density / density.sum(), self._mass[left] / self._mass[left].sum(), doubt)
+        chosen, stratum_mass = one_per_stratum(expected_counts(density, n), self._mass[left], random)
         predicted = prediction.scaler.inverse(forecast.mean[chosen]).cpu()
-        if n_learning:
+        # Where the budget can run the whole tail, the last sample is so exact that earlier ones would spoil it.
+        is_within_reach = (
+            doubt < 0.2 and budget_slice.calls > 2 * scenarios.n_scenarios * prediction.mass_in_doubt
+        )
+        if budget_slice.learn_only or (is_within_reach and not is_final):
             return replace(batch_of(scenarios, left[chosen]), predicted=predicted)
         batch = weighted_batch_of(scenarios, left[chosen], stratum_mass, len(left))
-        # A later sample counts for more, since its surrogates have learnt more and less of the tail is left.
-        return replace(batch, predicted=predicted, share=batch.share * budget_slice.stop**2)
+        return _with_share(replace(batch, predicted=predicted), len(sample), doubt)
 
     def warm_start(self, earlier: Sample) -> None:
         self._earlier = earlier
@@ -123,25 +145,18 @@ class ScenarioSetRun(Proposer):
         if self._proxy is not None:
             report_proxy(self._proxy.cpu(), self._scenarios, sample, measure, reading)
 
-    def _learning_size(self, sample: Sample, budget: BudgetSlice) -> int:
-        """The size of the next learning round, or 0 once it is time for the final sample."""
-        if not budget.learn_only and (budget.start or sample.n_blocks):
-            return 0
-        # Learning calls cost no precision where the budget can run the whole tail anyway.
-        n_tail = self._scenarios.n_scenarios * max(
-            own.tail_probability for own in self._problem.measures.values()
+    def _round_size(self, sample: Sample, budget: BudgetSlice) -> int:
+        """The budget is spent in rounds of nearly equal size, and a further budget in one."""
+        left, has_proxy = budget.stop - len(sample), self._proxy is not None
+        rounds = (self._rounds or SETTINGS.set_rounds - budget.is_asked - has_proxy) - budget.learn_only
+        rounds_left = min(rounds, budget.calls // 24) - budget.rounds_done(sample)
+        if rounds_left <= 1 or (budget.start and not budget.learn_only):
+            return left
+        # A proxy needs few calls to be set right, and the first round's calls only teach.
+        return min(
+            round((0.6 if has_proxy else 0.9) * left / rounds_left),
+            left if sample.batches else SETTINGS.most_training_calls // 2,
         )
-        share = float(np.interp(budget.calls / n_tail, [1, 3], SETTINGS.set_learning_shares))
-        share = share if self._proxy is None else share / 2
-        total = (
-            budget.calls
-            if budget.learn_only
-            else round(min(share * budget.calls, SETTINGS.most_training_calls))
-        )
-        rounds = self._rounds or SETTINGS.set_rounds - budget.is_asked - (self._proxy is not None)
-        rounds_done = sum(end > budget.start for end in accumulate(map(len, sample.batches)))
-        rounds_left = min(rounds - 1, max(total // 16, 1)) - rounds_done
-        return math.ceil((budget.start + total - len(sample)) / rounds_left) if rounds_left > 0 else 0
 
     def _initial_design(self, left: Tensor, n: int, random: Random) -> Tensor:
         """Rows `(n,)` from all over the set, with as many from each decade of rarity of their extremeness."""
@@ -231,6 +246,11 @@ class ScenarioSetRun(Proposer):
         return Forecast(mean.index_copy_(0, rows, fresh.mean), spread.index_copy_(0, rows, fresh.spread))
 
 
+def _with_share(batch: Batch, n_before: int, doubt: float) -> Batch:
+    """A guided sample counts for more than a random one, and a later one more, as it has learnt more."""
+    return replace(batch, share=batch.share * (n_before + len(batch)) ** 2 * 30 ** (1 - doubt))
+
+
 def _rank(prediction: Prediction, rows: Tensor) -> Tensor:
     """Neighbours in this order have a like influence. Below every tail, that is their chance of reaching one."""
     forecast, widest = (
@@ -258,5 +278,6 @@ def _allocation(influences: list[InfluenceFunction], forecast: Forecast, mass: T
             ),
             (shares.body, mass),
         ):
-            total += share * density / density.sum().clamp(min=1e-300)
+            # A wide tail needs more calls than a narrow one for the same gain.
+            total += share * (function.mass + 1e-9) ** (1 / 3) * density / density.sum().clamp(min=1e-300)
     return total

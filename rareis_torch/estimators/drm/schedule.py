@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from itertools import accumulate
 
 from rareis_torch.estimators.base import BudgetSlice, block_sizes
 from rareis_torch.estimators.drm import safety_net
@@ -73,8 +72,7 @@ class Schedule:
             # A thousand calls and 20 for each input train most surrogates. A large budget can spare more.
             enough = min(1000 + 20 * self.dim + budget.calls / 30, SETTINGS.most_training_calls)
             total = round(min(SETTINGS.learning_share * budget.calls, enough))
-        rounds_done = sum(end > budget.start for end in accumulate(map(len, sample.batches)))
-        rounds_left = max(min(self.rounds - 1, total // 8) - rounds_done, 1)
+        rounds_left = max(min(self.rounds - 1, total // 8) - budget.rounds_done(sample), 1)
         if not sample.batches and rounds_left > 1:
             return round(total * SETTINGS.initial_share)
         return max(math.ceil((budget.start + total - len(sample)) / rounds_left), 0)

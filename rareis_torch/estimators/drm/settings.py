@@ -180,10 +180,10 @@ class _Settings:
 
     set_rounds: int = 4
     """A scenario set takes one round fewer where the user makes the calls, and one fewer with a proxy."""
-    set_learning_shares: tuple[float, float] = (0.4, 0.7)
-    """The part of a set's budget that learns, where that budget is one and three times the tail's size."""
     set_shares: AllocationShares = AllocationShares(0.45, 0.15, 0.05, 0.3, 0.0, 0.05)
     """In a set, `importance` falls with a scenario's rank, to meet gross errors. The optimum is flat."""
+    set_errors: tuple[float, float] = (1.0, 3.0)
+    """Between these errors of the surrogates, a set's sample turns from a guided one into a random one."""
     set_microseconds: float = 3e6
     """A round scores a huge scenario set for about this long, and the likeliest scenarios first."""
 

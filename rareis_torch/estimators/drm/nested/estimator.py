@@ -21,17 +21,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from rareis_torch._utils.random import Random
 from rareis_torch.estimators.base import BudgetSlice, Proposer
 from rareis_torch.estimators.drm.initial_design import design_scales, initial_design
 from rareis_torch.estimators.drm.nested import screening
+from rareis_torch.estimators.drm.nested.learning import FittedProxy, Learner
+from rareis_torch.estimators.drm.settings import SETTINGS
 from rareis_torch.estimators.nested_calls import (
     FINAL_REPLICATES,
     LEARNING_REPLICATES,
@@ -41,7 +41,6 @@ from rareis_torch.estimators.nested_calls import (
     with_inner_paths,
     with_strata,
 )
-from rareis_torch.estimators.drm.nested.learning import FittedProxy, Learner
 from rareis_torch.estimators.subsets import report_proxy
 from rareis_torch.inputs import Scenarios
 from rareis_torch.measures import Measure, Reading
@@ -50,114 +49,145 @@ from rareis_torch.sample import Batch, Sample
 from rareis_torch.sampling.stratified import expected_counts, one_per_stratum
 from rareis_torch.surrogates.scenario_features import ScenarioFeatureMap
 
-import os, json
-TUNE = dict(shares=[0.1,0.13,0.1], shoulder=0.15, least=48, cap=0.7, cap2=0.25, most=1500, screen=0.6) | json.loads(os.environ.get("TUNE", "{}"))
+# The part of the budget that each learning round takes, by the most rounds that a run may have.
+_LEARNING_SHARES = {2: [0.3], 3: [0.15, 0.2], 4: [0.1, 0.13, 0.1]}
+_SCREENING_SHARE = 0.6
+# The part of each kind of round that goes below the tail.
+_LEARNING_SHOULDER, _PILOT_SHOULDER, _FINAL_SHOULDER = 0.6, 0.3, 0.15
+# Fewer scenarios than these show too little of the proxy's error, or of the tail.
+_FEWEST_PILOT, _FEWEST_FINAL, _FEWEST_SCREENED = 80, 48, 300
 _N_QUANTILES = 16
 
 
 class NestedRun(Proposer):
     """`rounds` is None where the user left their number open."""
 
-    def __init__(self, problem: Risk, choices: tuple[Any, ...], rounds: int | None, effort: float, device: torch.device) -> None:
+    def __init__(
+        self, problem: Risk, choices: tuple[Any, ...], rounds: int | None, effort: float, device: torch.device
+    ) -> None:
         self._inputs, self._measures = problem.model.inputs, list(problem.measures.values())
-        self._rounds, self._effort = rounds or 5, effort
+        self._rounds, self._effort = rounds or SETTINGS.rounds, effort
         self._learner = Learner(self._inputs, self._measures, choices, device)
 
     @torch.no_grad()
     def propose(self, sample: Sample, budget_slice: BudgetSlice, random: Random) -> Batch:
         """One round: learn from the calls so far, and choose the next scenarios and their inner paths."""
-        left, learnt = budget_slice.stop - sample.cost, self._learner.last
-        n_done = sum(end > budget_slice.start for end in accumulate(batch.cost for batch in sample.batches))
-        shares = self._learning_shares(budget_slice)[n_done:]
-        n_paths = round(left * shares[0] / sum(shares) if budget_slice.learn_only else budget_slice.calls * sum(shares[:1]))
+        left, n_done = budget_slice.stop - sample.cost, budget_slice.rounds_done(sample)
+        sizes = self._learning_sizes(budget_slice)[n_done:]
         if not sample.batches:
-            return self._calls(self._initial_design(self._n_learning(n_paths), random), n_paths, sample, random)
-        last = sample.batches[-1]
-        if learnt and last.stratum_mass is not None and last.block is None:
-            return self._final_sample(screening.screened(learnt, last, self._measures), left, sample, random)
-
-        proxy = self._learner.fit(sample, 2**15 if shares else self._pool_size(budget_slice), random)
+            return self._initial_design(sizes[0], random)
+        if self._learner.last and screening.is_screening(sample.batches[-1]):
+            return self._final_sample(
+                screening.screened(self._learner.last, sample.batches[-1], self._measures),
+                left,
+                sample,
+                random,
+            )
+        proxy = self._learner.fit(sample, 2**15 if sizes else self._pool_size(budget_slice), random)
         if proxy is None:
             return PlainNesting(self._inputs).propose(sample, budget_slice, random)
-        is_poor = screening.is_poor(proxy) or any(screening.has_found_jump(proxy, batch) for batch in sample.batches[2:])
-        may_screen = not budget_slice.learn_only and n_done + 2 <= self._rounds and (len(shares) < 2 or n_done + 2 == self._rounds)
-        if is_poor and may_screen and (batch := self._screening(proxy, round(TUNE["screen"] * left), sample, random)):
-            return batch
-        if not shares:
-            return self._final_sample(proxy, left, sample, random)
-        if len(shares) > 1 or n_done < 2:
-            points = proxy.pool.points[random.resample(proxy.sensitivity.density(0.6), self._n_learning(n_paths))]
-        else:
-            # The last learning round has few scenarios with many paths, so that it shows the proxy's error.
-            n = min(_best_count(proxy, n_paths, 80), self._n_learning(n_paths))
-            points = proxy.pool.points[random.resample(proxy.sensitivity.density(0.3), n)]
-            points = torch.cat([points, screening.suspects(proxy, last)])[: n_paths // LEARNING_REPLICATES]
-        return replace_predicted(self._calls(points, n_paths, sample, random), proxy.predict(points))
+        rounds_left = self._rounds - n_done
+        if not budget_slice.learn_only and (rounds_left == 2 or (rounds_left > 2 and not sizes)):
+            n_paths = round(_SCREENING_SHARE * left)
+            n = min(screening.n_screened(proxy, n_paths), n_paths // LEARNING_REPLICATES, MOST_SCENARIOS)
+            if n >= min(_FEWEST_SCREENED, len(proxy.pool.mass)) and screening.is_needed(proxy, sample):
+                return self._screening(proxy, round(n), n_paths, sample, random)
+        if sizes:
+            return self._learning_round(proxy, sizes[0], n_done == 2, sample, random)
+        return self._final_sample(proxy, left, sample, random)
 
     def review(self, sample: Sample, measure: Measure, reading: Reading) -> None:
         if self._learner.proxies and isinstance(self._inputs, Scenarios):
-            report_proxy(self._learner.proxies[0].values_on(self._inputs), self._inputs, sample, measure, reading)
+            report_proxy(
+                self._learner.proxies[0].values_on(self._inputs), self._inputs, sample, measure, reading
+            )
 
-    def _learning_shares(self, budget: BudgetSlice) -> list[float]:
-        """The part of the budget that each learning round takes. A run that goes on has learnt already."""
+    def _learning_sizes(self, budget: BudgetSlice) -> list[int]:
+        """The inner paths of each learning round. A run that goes on has learnt already."""
         if budget.start and not budget.learn_only:
             return []
-        return {2: [0.3], 3: [0.15, 0.2]}.get(self._rounds, TUNE["shares"])
+        ends = np.cumsum(_LEARNING_SHARES[min(self._rounds, 4)])
+        ends = np.round(budget.calls * ends / (ends[-1] if budget.learn_only else 1))
+        return np.diff(ends, prepend=0).astype(int).tolist()
 
     def _n_learning(self, n_paths: int) -> int:
-        return min(n_paths // LEARNING_REPLICATES, round(TUNE["most"] * self._effort**0.5), 450 + 150 * self._learner.features.n_inputs)
+        """Least squares gains from many scenarios with few paths, but each scenario costs the user a call."""
+        enough = min(450 + 150 * self._learner.features.n_inputs, round(1500 * self._effort**0.5))
+        return min(n_paths // LEARNING_REPLICATES, enough)
 
     def _pool_size(self, budget: BudgetSlice) -> int:
         """The pool's error must stay small beside that of the inner paths."""
-        return 2 ** round(math.log2(np.clip(budget.stop / 3, 2**16, 2**19) * self._effort))
+        return 2 ** round(math.log2(np.clip(budget.stop / 3, 2**16, 2**19) * min(self._effort, 8)))
 
-    def _initial_design(self, n: int, random: Random) -> Tensor:
-        """The points of the first scenarios, many of them far out."""
-        features, dim = self._learner.features, self._inputs.dim
-        if not isinstance(features, ScenarioFeatureMap):
-            return initial_design(n, dim, design_scales(self._measures, dim), random).z
-        rows = torch.from_numpy(features.scenarios.weight).nonzero()[:, 0].to(random.device)
-        rows = rows[features.extremeness(rows).argsort(descending=True, stable=True)]
-        return rows[random.resample(1 / (torch.arange(len(rows), device=rows.device) + len(rows) / 50), n), None]
+    def _initial_design(self, n_paths: int, random: Random) -> Batch:
+        """Scenarios from all over, many of them far out."""
+        features, dim, n = self._learner.features, self._inputs.dim, self._n_learning(n_paths)
+        if isinstance(features, ScenarioFeatureMap):
+            rows = torch.from_numpy(features.scenarios.weight).nonzero()[:, 0].to(random.device)
+            rows = rows[features.extremeness(rows).argsort(descending=True, stable=True)]
+            points = rows[
+                random.resample(1 / (torch.arange(len(rows), device=rows.device) + len(rows) / 50), n), None
+            ]
+        else:
+            points = initial_design(n, dim, design_scales(self._measures, dim), random).z
+        return with_inner_paths(
+            scenarios_at(self._inputs, points), n_paths, LEARNING_REPLICATES, Sample(), random
+        )
 
-    def _calls(self, points: Tensor, n_paths: int, sample: Sample, random: Random) -> Batch:
-        return with_inner_paths(scenarios_at(self._inputs, points), n_paths, LEARNING_REPLICATES, sample, random)
+    def _learning_round(
+        self, proxy: FittedProxy, n_paths: int, is_pilot: bool, sample: Sample, random: Random
+    ) -> Batch:
+        """Scenarios near the tail. The pilot has few with many paths, so that it shows the proxy's error."""
+        n, shoulder = self._n_learning(n_paths), _LEARNING_SHOULDER
+        if is_pilot:
+            n, shoulder = min(_best_count(proxy, n_paths, _FEWEST_PILOT), n), _PILOT_SHOULDER
+        points = proxy.pool.points[random.resample(proxy.sensitivity.density(shoulder), n)]
+        if is_pilot:
+            points = torch.cat([points, screening.suspects(proxy, sample.batches[-1])])[
+                : n_paths // LEARNING_REPLICATES
+            ]
+        scenarios = replace(scenarios_at(self._inputs, points), predicted=proxy.predict(points).cpu())
+        return with_inner_paths(scenarios, n_paths, LEARNING_REPLICATES, sample, random)
 
-    def _screening(self, proxy: FittedProxy, n_paths: int, sample: Sample, random: Random) -> Batch | None:
-        """A stratified sample of the pool with few paths each, or None if the paths allow too few scenarios."""
+    def _screening(self, proxy: FittedProxy, n: int, n_paths: int, sample: Sample, random: Random) -> Batch:
+        """A stratified sample of the pool that reaches far into the body."""
         pool = proxy.pool
-        n = round(min(screening.n_screened(proxy, n_paths), n_paths // LEARNING_REPLICATES, MOST_SCENARIOS, len(pool.mass)))
-        if n < min(300, len(pool.mass)):
-            return None
-        density = 0.5 * proxy.sensitivity.density(0.6) + 0.5 * pool.mass * TUNE.get("body", 0.3)
-        chosen, stratum_mass = one_per_stratum(expected_counts(density, n), pool.mass, random)
-        scenarios = replace(scenarios_at(self._inputs, pool.points[chosen]), stratum_mass=stratum_mass.cpu(), predicted=pool.predicted[chosen].cpu())
+        density = proxy.sensitivity.density(_LEARNING_SHOULDER) + 0.3 * pool.mass
+        chosen, stratum_mass = one_per_stratum(
+            expected_counts(density, min(n, len(density))), pool.mass, random
+        )
+        scenarios = replace(
+            scenarios_at(self._inputs, pool.points[chosen]),
+            stratum_mass=stratum_mass.cpu(),
+            predicted=pool.predicted[chosen].cpu(),
+        )
         return with_inner_paths(scenarios, n_paths, LEARNING_REPLICATES, sample, random)
 
     def _final_sample(self, proxy: FittedProxy, n_paths: int, sample: Sample, random: Random) -> Batch:
-        pool, n = proxy.pool, _best_count(proxy, n_paths, TUNE["least"])
-        density = proxy.sensitivity.density(TUNE["shoulder"])
+        pool, n = proxy.pool, _best_count(proxy, n_paths, _FEWEST_FINAL)
+        density = proxy.sensitivity.density(_FINAL_SHOULDER)
         # A scenario of a small pool that would be drawn several times is drawn once, with as many more paths.
         portions = (n * density).clamp(min=1).round()
-        n = min(max(round(float((n * density).clamp(max=1).sum())), TUNE["least"]), n, len(density))
+        n = min(max(round(float((n * density).clamp(max=1).sum())), _FEWEST_FINAL), n, len(density))
         chosen, stratum_mass = one_per_stratum(expected_counts(density, n), pool.mass, random)
         scenarios = with_strata(scenarios_at(self._inputs, pool.points[chosen]), stratum_mass, n_paths)
         scenarios = replace(scenarios, predicted=pool.predicted[chosen].cpu())
-        if pool.variance is not None:
+        if not pool.is_screened:
             places = (torch.arange(_N_QUANTILES, device=random.device) + 0.5) / _N_QUANTILES
             tails = (stratum_mass.cumsum(0) - stratum_mass)[:, None] + stratum_mass[:, None] * places
-            scenarios = replace(scenarios, stratum_quantiles=pool.quantiles(tails).cpu(), pool_error=pool.relative_errors(stratum_mass).cpu())
+            scenarios = replace(
+                scenarios,
+                stratum_quantiles=pool.quantiles(tails).cpu(),
+                pool_error=pool.relative_errors(stratum_mass).cpu(),
+            )
         return with_inner_paths(scenarios, n_paths, FINAL_REPLICATES, sample, random, portions[chosen])
-
-
-def replace_predicted(batch: Batch, predicted: Tensor) -> Batch:
-    return replace(batch, predicted=predicted.cpu()[batch.outer])
 
 
 def _best_count(proxy: FittedProxy, n_paths: int, least: int) -> int:
     """The number of scenarios that minimises the variance in this module's docstring."""
     v, squared_length = proxy.error_variance, proxy.sensitivity.decay_length**2
-    # More noise than this would hide the shape of the error, on which the tail then depends.
-    noise = min(math.sqrt(v**2 + 1.5 * v * squared_length), (TUNE["cap"] if proxy.pool.variance is not None else TUNE["cap2"]) * squared_length)
+    # More noise than this would hide the shape of the error, which matters most after screening.
+    most_noise = (0.25 if proxy.pool.is_screened else 0.7) * squared_length
+    noise = min(math.sqrt(v**2 + 1.5 * v * squared_length), most_noise)
     n = n_paths * noise / proxy.path_variance if proxy.path_variance > 0 else math.inf
     return min(round(min(max(n, least), MOST_SCENARIOS)), n_paths // FINAL_REPLICATES)

@@ -13,7 +13,7 @@ from torch import Tensor
 from rareis_torch._utils.chunks import in_chunks
 from rareis_torch._utils.random import Random
 from rareis_torch.estimators.drm.nested.pool import Pool, Sensitivity, importance_pool
-from rareis_torch.estimators.drm.nested.regression import Regression, fit_regression
+from rareis_torch.estimators.drm.nested.regression import fit_regression
 from rareis_torch.inputs import Inputs, Scenarios
 from rareis_torch.likelihood_ratio.inner_means import InnerMeans
 from rareis_torch.measures import Measure
@@ -47,7 +47,9 @@ class OuterScenarios:
         columns = []
         for means in map(InnerMeans.of, batches):
             first = means.scenarios.rows(torch.from_numpy(means.worked))
-            numbers = map(torch.from_numpy, (means.mean, means.noise, means.paths[means.worked].astype(float)))
+            numbers = map(
+                torch.from_numpy, (means.mean, means.noise, means.paths[means.worked].astype(float))
+            )
             columns.append((first.z if first.row is None else first.row[:, None], *numbers))
         step = math.ceil(sum(len(own[0]) for own in columns) / _MOST_SCENARIOS) if len(batches) > 1 else 1
         return cls(*(torch.cat(own)[:: step or 1].to(device) for own in zip(*columns, strict=True)))
@@ -73,14 +75,24 @@ class FittedProxy:
 class Learner:
     """Fits a proxy once a round. The user's own proxies are further inputs of that fit."""
 
-    def __init__(self, inputs: Inputs | Scenarios, measures: list[Measure], choices: tuple[Any, ...], device: torch.device) -> None:
+    def __init__(
+        self,
+        inputs: Inputs | Scenarios,
+        measures: list[Measure],
+        choices: tuple[Any, ...],
+        device: torch.device,
+    ) -> None:
         if not all(map(is_proxy, choices)):
             raise TypeError(
                 f"A nested model is learnt by least squares, since {described(choices)} would take inner noise "
                 "for loss. Leave out the surrogate, or give your own proxy of the loss as a function."
             )
         self._inputs, self._measures, self._device = inputs, measures, device
-        self.features = ScenarioFeatureMap(inputs, device) if isinstance(inputs, Scenarios) else FeatureMap(inputs, device)
+        self.features = (
+            ScenarioFeatureMap(inputs, device)
+            if isinstance(inputs, Scenarios)
+            else FeatureMap(inputs, device)
+        )
         check_choices(choices, self.features)
         self.proxies = [own for own in map(build, choices) if isinstance(own, Proxy)]
         if isinstance(inputs, Scenarios):
@@ -96,22 +108,30 @@ class Learner:
             return None
         offset, scale = float(calls.mean.mean()), float(calls.mean.std())
         variance = self._variances(calls) / scale**2 + 1e-6
-        regression = fit_regression(self._columns(calls.points), (calls.mean - offset) / scale, variance, random)
+        regression = fit_regression(
+            self._columns(calls.points), (calls.mean - offset) / scale, variance, random
+        )
 
         def predict(points: Tensor) -> Tensor:
-            return offset + scale * in_chunks(lambda own: regression(self._columns(own)), 2048, points).double()
+            return (
+                offset + scale * in_chunks(lambda own: regression(self._columns(own)), 2048, points).double()
+            )
 
         known = self.last.error_variance if self.last else 0.0
         pool = self._pool(predict, math.sqrt(known), pool_size, random)
         near = random.resample(Sensitivity(pool, self._measures, math.sqrt(known)).density(0.0), 512)
         errors = scale * regression.errors(self._columns(pool.points[near.unique()]), 32, random).double()
-        path_variance, unlearnt = _variances_above(float(pool.predicted[near].quantile(0.1)), calls, predict(calls.points), known + 1e-9 * scale**2)
+        path_variance, unlearnt = _variances_above(
+            float(pool.predicted[near].quantile(0.1)), calls, predict(calls.points), known + 1e-9 * scale**2
+        )
         # The points are in the order of their predictions, so neighbours differ by the error at one level.
         error_variance = float(errors.diff(dim=0).square().mean().nan_to_num(0.0)) / 2 + unlearnt
         # The error that they share moves a fixed threshold against the proxy, so the sample allows for it too.
         is_fixed = any(measure.fixed_threshold is not None for measure in self._measures)
         error = math.sqrt(error_variance + is_fixed * float(errors.mean(0).square().mean()))
-        self.last = FittedProxy(predict, pool, Sensitivity(pool, self._measures, error), path_variance, error_variance)
+        self.last = FittedProxy(
+            predict, pool, Sensitivity(pool, self._measures, error), path_variance, error_variance
+        )
         return self.last
 
     def _variances(self, calls: OuterScenarios) -> Tensor:
@@ -119,8 +139,12 @@ class Learner:
         if self.last is None:
             return (calls.noise * calls.paths).mean() / calls.paths
         predicted, tail = self.last.predict(calls.points), self.last.sensitivity
-        variance = _running_mean(calls.noise * calls.paths, predicted) / calls.paths + self.last.error_variance
-        return variance * (1 + ((tail.threshold - predicted).clamp(min=0) / (_TAPER * tail.decay_length)) ** 2)
+        variance = (
+            _running_mean(calls.noise * calls.paths, predicted) / calls.paths + self.last.error_variance
+        )
+        return variance * (
+            1 + ((tail.threshold - predicted).clamp(min=0) / (_TAPER * tail.decay_length)) ** 2
+        )
 
     def _columns(self, points: Tensor) -> Tensor:
         features = self.features(points)
@@ -141,7 +165,9 @@ class Learner:
         return importance_pool(predict, self._inputs.dim, self._measures, error, size, random)
 
 
-def _variances_above(level: float, calls: OuterScenarios, predicted: Tensor, known: float) -> tuple[float, float]:
+def _variances_above(
+    level: float, calls: OuterScenarios, predicted: Tensor, known: float
+) -> tuple[float, float]:
     """Among the calls predicted above `level`: one path's variance, and what the proxy cannot learn.
 
     That is what the residuals vary by beyond their noise, if it is significant. `known` is the last v.
@@ -158,7 +184,10 @@ def _variances_above(level: float, calls: OuterScenarios, predicted: Tensor, kno
 def _running_mean(values: Tensor, along: Tensor) -> Tensor:
     """The mean `(n,)` of `values` `(n,)` over the fifth of the points that are nearest in rank of `along`."""
     order, n = along.argsort(), len(values)
-    sums, place = torch.nn.functional.pad(values[order].cumsum(0), (1, 0)), torch.arange(n, device=values.device)
+    sums, place = (
+        torch.nn.functional.pad(values[order].cumsum(0), (1, 0)),
+        torch.arange(n, device=values.device),
+    )
     start, stop = (place - n // 10 - 8).clamp(min=0), (place + n // 10 + 9).clamp(max=n)
     local = torch.empty_like(values).index_copy_(0, order, (sums[stop] - sums[start]) / (stop - start))
     return local.clamp(min=0.05 * float(values.mean()))

@@ -55,6 +55,10 @@ class Pool:
         variance = (sums - sums.mean(0)).square_().sum(0) * (len(masses) / max(len(masses) - 1, 1))
         return cls(joined[order], predicted, mass, variance.cummax(0).values)
 
+    @property
+    def is_screened(self) -> bool:
+        return self.variance is None
+
     @cached_property
     def survival(self) -> Tensor:
         return self.mass.cumsum(0)
@@ -66,8 +70,12 @@ class Pool:
     def relative_errors(self, stratum_mass: Tensor) -> Tensor:
         """The relative standard errors `(n,)` of the probabilities `(n,)` of successive strata."""
         assert self.variance is not None
-        ends = torch.searchsorted(self.survival, stratum_mass.cumsum(0) * (1 - 1e-12)).clamp_(max=len(self.mass) - 1)
-        return self.variance[ends].diff(prepend=self.variance.new_zeros(1)).sqrt() / stratum_mass.clamp(min=1e-300)
+        ends = torch.searchsorted(self.survival, stratum_mass.cumsum(0) * (1 - 1e-12)).clamp_(
+            max=len(self.mass) - 1
+        )
+        return self.variance[ends].diff(prepend=self.variance.new_zeros(1)).sqrt() / stratum_mass.clamp(
+            min=1e-300
+        )
 
 
 class Sensitivity:

@@ -17,17 +17,24 @@ from rareis_torch.estimators.drm.nested.learning import FittedProxy, OuterScenar
 from rareis_torch.estimators.drm.nested.pool import Pool, Sensitivity
 from rareis_torch.likelihood_ratio.inner_means import InnerMeans
 from rareis_torch.measures import Measure
-from rareis_torch.sample import Batch
+from rareis_torch.sample import Batch, Sample
 
-import os, json
-TUNE = dict(poor=0.6, sig=2.0, wide=0.8) | json.loads(os.environ.get("TUNE", "{}"))
 # With a larger error than this, in decay lengths, the tail depends on the error's shape, which noise hides.
 _POOR_ERROR = 0.6
-N_FOLLOW_UPS = 24
+# The noise of a screened scenario's mean, in decay lengths.
+_SCREENING_NOISE = 2.0
+_N_FOLLOW_UPS = 24
+# The mean of fewer inner paths can be too skewed to judge.
+_FEWEST_PATHS = 24
 
 
-def is_poor(proxy: FittedProxy) -> bool:
-    return proxy.error_variance > (TUNE["poor"] * proxy.sensitivity.decay_length) ** 2
+def is_needed(proxy: FittedProxy, sample: Sample) -> bool:
+    is_poor = proxy.error_variance > (_POOR_ERROR * proxy.sensitivity.decay_length) ** 2
+    return is_poor or any(_has_found_jump(proxy, batch) for batch in sample.batches[2:])
+
+
+def is_screening(batch: Batch) -> bool:
+    return batch.stratum_mass is not None and batch.block is None
 
 
 def suspects(proxy: FittedProxy, batch: Batch) -> Tensor:
@@ -39,27 +46,33 @@ def suspects(proxy: FittedProxy, batch: Batch) -> Tensor:
     predicted = proxy.predict(calls.points)
     # The log of how much likelier the mean is for a loss at the threshold than for the predicted one.
     evidence = (calls.mean - predicted).square() - (calls.mean - tail.threshold).clamp(max=0).square()
-    evidence = evidence.where((predicted < tail.threshold - 2 * tail.decay_length) & (calls.mean > predicted), -math.inf)
-    best = evidence.topk(min(N_FOLLOW_UPS, len(evidence)))
+    evidence = evidence.where(
+        (predicted < tail.threshold - 2 * tail.decay_length) & (calls.mean > predicted), -math.inf
+    )
+    best = evidence.topk(min(_N_FOLLOW_UPS, len(evidence)))
     return calls.points[best.indices[best.values.isfinite()]]
 
 
-def has_found_jump(proxy: FittedProxy, batch: Batch) -> bool:
+def _has_found_jump(proxy: FittedProxy, batch: Batch) -> bool:
     """Whether a scenario of the batch lies at the tail, and far above what was predicted before it ran."""
     means, tail = InnerMeans.of(batch), proxy.sensitivity
-    if means.scenarios.predicted is None or not means.worked.any():
+    if means.scenarios.predicted is None or means.paths.min() < _FEWEST_PATHS:
         return False
-    excess = means.mean - means.scenarios.predicted.numpy()[means.worked]
+    predicted = means.scenarios.predicted.numpy()[means.worked]
+    in_body = predicted < tail.threshold - 2 * tail.decay_length
+    if not in_body.any():
+        return False
+    usual = math.sqrt(means.noise[in_body].mean() + proxy.error_variance)
     # Skewed noise can throw one call far out, but not all the calls of a scenario.
-    least = excess + (means.replicates[means.worked].min(1) - means.mean)
-    usual = math.sqrt(means.noise.mean() + proxy.error_variance)
-    is_jump = (excess > 4 * usual) & (least > 3 * usual) & (excess > 2 * tail.decay_length)
-    return bool((is_jump & (means.mean > tail.threshold - tail.decay_length)).any())
+    is_clear = (means.mean - predicted > 4 * usual) & (
+        means.replicates[means.worked].min(1) - predicted > 3 * usual
+    )
+    return bool((in_body & is_clear & (means.mean > tail.threshold - tail.decay_length)).any())
 
 
 def n_screened(proxy: FittedProxy, n_paths: int) -> float:
     """So many scenarios leave a noise that still lets the tail stand out."""
-    noise = max((TUNE["sig"] * proxy.sensitivity.decay_length) ** 2, proxy.error_variance / 2)
+    noise = max((_SCREENING_NOISE * proxy.sensitivity.decay_length) ** 2, proxy.error_variance / 2)
     return n_paths * noise / max(proxy.path_variance, 1e-9 * noise)
 
 
@@ -74,7 +87,14 @@ def screened(proxy: FittedProxy, batch: Batch, measures: list[Measure]) -> Fitte
     mean[torch.from_numpy(means.worked).to(device)] = torch.from_numpy(means.mean).to(device)
     residual = mean - columns["predicted"]
     # The shrinkage is limited, so that a jump keeps its size (Efron and Morris).
-    predicted, order = (columns["predicted"] + (share * residual).maximum(residual - 1.5 * math.sqrt(noise))).sort(descending=True, stable=True)
-    pool = Pool((columns["row"][:, None] if "row" in columns else columns["z"])[order], predicted, columns["stratum_mass"][order])
-    error_variance = TUNE["wide"] * noise
-    return replace(proxy, pool=pool, sensitivity=Sensitivity(pool, measures, math.sqrt(error_variance)), error_variance=error_variance)
+    predicted, order = (
+        columns["predicted"] + (share * residual).maximum(residual - 1.5 * math.sqrt(noise))
+    ).sort(descending=True, stable=True)
+    pool = Pool(
+        (columns["row"][:, None] if "row" in columns else columns["z"])[order],
+        predicted,
+        columns["stratum_mass"][order],
+    )
+    return replace(
+        proxy, pool=pool, sensitivity=Sensitivity(pool, measures, math.sqrt(noise)), error_variance=noise
+    )
