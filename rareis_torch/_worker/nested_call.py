@@ -24,7 +24,7 @@ class NestedCall(ModelCall):
                 if isinstance(outcome, Fault):
                     return outcome
                 if isinstance(outcome, Doubted):
-                    outcome, doubt = outcome.outputs, outcome.doubt
+                    doubt, outcome = outcome.doubt, outcome.outputs
                 outputs[piece] = outcome
         return outputs if doubt is None else Doubted(outputs, doubt)
 

@@ -160,8 +160,9 @@ class Tail:
 
     def doubts(self) -> list[str]:
         size = effective_sample_size(self.mass)
-        is_all_run = (
-            self.losses.perturbation is not None and not self.losses.perturbation[self.mass > 0].any()
+        in_tail = self.mass > 0
+        is_all_run = np.allclose(
+            self.losses.weight[in_tail], self.calls.column("mass", len(self))[in_tail], atol=0
         )
         if size >= _FEWEST_EFFECTIVE or (is_all_run and not self.calls.sample.is_nested):
             return []

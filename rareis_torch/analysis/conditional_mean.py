@@ -1,4 +1,4 @@
-"""Measures of a nested model's conditional mean, with intervals for the noise and for the bias that is left."""
+"""Measures of a nested model's conditional mean, with intervals for the noise and the remaining bias."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ class ConditionalMean:
         return reading
 
     def interval(self, statistic: Statistic) -> tuple[np.ndarray, ...]:
-        """A statistic of the loss's distribution, the two ends of its 95% interval, and its standard error."""
+        """A statistic of the loss's distribution, the ends of its 95% interval, and its standard error."""
         with np.errstate(invalid="ignore"):
             value, noisier, draws = (self._values(statistic, own) for own in self._distributions)
             value, stderr = value.mean(0), draws.std(0)
@@ -65,7 +65,7 @@ class ConditionalMean:
             # What twice the noise does to the error's shape shows what the noise itself has done to it.
             bias = 2 * (noisier.mean(0) - value)
             below = np.hypot(np.maximum(value - low, stderr), np.maximum(bias, 0))
-            # Noise in the local fits spreads the losses, and the draws show by how much that raises the value.
+            # Noise in the local fits spreads the losses, and the draws show how much that raises the value.
             below = below + np.maximum(draws.mean(0) - value, 0)
             above = np.hypot(np.maximum(high - value, stderr), np.maximum(-bias, 0))
         below, above, stderr = (
@@ -93,7 +93,7 @@ class ConditionalMean:
         )
 
     def _judge_tail(self, measure: Measure, reading: Reading, as_sample: Reading) -> None:
-        """Warn where the proxy does not place the tail, and too few scenarios lie in it to make up for that."""
+        """Warn where the proxy does not place the tail, and too few scenarios lie in it."""
         losses, predicted = self.calls.losses, np.nan_to_num(self.calls.column("predicted"))
         n, stage = measure.tail_length(losses), next(reversed(self._stages.values()))
         near = np.argsort(

@@ -33,7 +33,7 @@ class Contribution:
 def contributions(
     tail: Tail, measure: Measure, names: tuple[str, ...], value: float
 ) -> dict[str, Contribution]:
-    """They add up to the `value` of a distortion measure or VaR, and otherwise to the mean loss in the tail."""
+    """The amounts add up to the `value` of a distortion measure or VaR, or else to the tail's mean loss."""
     if isinstance(measure, ValueAtRisk):
         amounts, names = _at_quantile(tail.calls, measure, names)
     else:

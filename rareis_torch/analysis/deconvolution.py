@@ -1,4 +1,4 @@
-"""The distribution of a nested model's loss, from a proxy's distribution and the residuals of fresh scenarios.
+"""The distribution of a nested model's loss, from that of a proxy and the residuals of fresh scenarios.
 
 A scenario's mean of inner paths is m + b(m) + e + noise, where m is the proxy, b its bias at that level and e
 the rest of its error. The spread of the scenario's calls gives the variance of the noise, and the residuals'
@@ -32,7 +32,7 @@ _MOST_POINTS = 16_000
 
 @dataclass(frozen=True)
 class Errors:
-    """At each of the `n` scenarios: the proxy's `bias`, the `variance` v, and that of the `noise`, all `(n,)`.
+    """At each scenario `(n,)`: the proxy's `bias`, the `variance` v, and the variance of the `noise`.
 
     Attributes:
         residual: The scenario's mean less the proxy and its bias.
@@ -110,7 +110,7 @@ class Deconvolution:
         return self._distribution(errors, errors.shrunk, self.weight, np.ones(len(self.weight)), rng)
 
     def bootstrap(self, rng: np.random.Generator) -> WeightedLosses:
-        """A Bayesian bootstrap draw, which also has the pool's error and a skewness that the noise may hide."""
+        """A Bayesian bootstrap draw, with the pool's error and a skewness that the noise may hide."""
         multiplier = rng.exponential(size=len(self.weight))
         errors, _ = self._fitted(multiplier)
         skewness = _HIDDEN_SKEWNESS * rng.standard_normal() * (1 - errors.signal_share**1.5)
@@ -131,7 +131,7 @@ class Deconvolution:
         bias, leverage = local.line(residual, precision)
         squares = (residual - bias) ** 2 / (1 - leverage)
         variance, size = local.mean(squares - means.noise, multiplier * precision**2, _LEAST_SIZE)
-        # A few precise scenarios may agree by chance, so a draw moves the fit by what they should differ by too.
+        # A few precise scenarios may agree by chance, so a draw also uses their expected spread.
         typical = np.sign(residual - bias) * np.sqrt((squares + variance.clip(0) + noise) / 2)
         bias = bias + local.line((multiplier - 1) * typical, precision)[0]
         n_calls = means.replicates.shape[1]

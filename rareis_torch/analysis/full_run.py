@@ -39,7 +39,7 @@ class FullRun:
         self._losses, self._mass = self._calls.losses, self._calls.column("mass")
 
     def read(self, measure: Measure) -> Reading:
-        """The measure of the full run. Its interval holds that of the replicates and that of the bootstrap."""
+        """The measure of the full run. Its interval holds those of the replicates and of the bootstrap."""
         losses, as_if_endless = self._losses, measure.read(self._losses)
         if not math.isfinite(value := as_if_endless.value):
             return as_if_endless
@@ -57,13 +57,34 @@ class FullRun:
             self._judge_tail(measure, reading, as_if_endless)
         add_error_of_set(losses, self._mass, measure, reading)
         run_share = min(float(self._mass.sum()), 1.0)
-        # A random subset's variance is that of the set's own error times the unrun scenarios for each run one.
+        # A random subset has the set's own variance, times the ratio of unrun to run scenarios.
         random_variance = reading.diagnostics["set_stderr"] ** 2 * (1 / run_share - 1)
         reading.diagnostics.update(
             run_share=run_share,
             equivalent_crude_calls=matching_crude_calls(random_variance * len(losses), reading.stderr),
         )
         return reading
+
+    @property
+    def calls(self) -> Calls:
+        """The calls for further questions. Their replicates allow for a scenario or two missing from a tail.
+
+        A scenario that fills its stratum has no sampling error, so a tail of these would seem to be exact.
+        """
+        losses = self._losses
+        if is_full_run(self._sample):
+            return self._calls
+        assert losses.perturbation is not None
+        block, signs = balanced_groups(len(losses))
+        # Down to rank n, these add up to an error of sqrt(log(n) / 2) scenarios.
+        least = signs / np.sqrt(2 * np.arange(2, len(losses) + 2))
+        is_certain = losses.perturbation == 0
+        widened = replace(
+            losses,
+            block=np.where(is_certain, block, losses.block),
+            perturbation=np.where(is_certain, least, losses.perturbation),
+        )
+        return replace(self._calls, losses=widened)
 
     def _add_interval(self, measure: Measure, reading: Reading) -> None:
         losses, value = self._losses, reading.value
@@ -116,7 +137,7 @@ class FullRun:
         return measure.evaluate(known)
 
     def _judge_tail(self, measure: Measure, reading: Reading, as_if_endless: Reading) -> None:
-        """Where the tail was sampled and not run, it is as uncertain as an endless one, and warned of alike."""
+        """A tail that was only sampled gets the interval and the warnings of an endless distribution."""
         losses, n = self._losses, measure.tail_length(self._losses)
         weight, mass = losses.weight[:n], self._mass[:n]
         # The calls at an atom where a quantile's tail begins are rightly few and heavy.
@@ -191,7 +212,7 @@ def add_error_of_set(losses: WeightedLosses, mass: np.ndarray, measure: Measure,
 
 
 def _starts_at_atom(measure: Measure, losses: WeightedLosses, n: int) -> bool:
-    return measure.fixed_threshold is None and np.count_nonzero(losses.loss == losses.loss[n - 1]) > 1
+    return measure.fixed_threshold is None and int((losses.loss == losses.loss[n - 1]).sum()) > 1
 
 
 def _with_weights(losses: WeightedLosses, weight: np.ndarray) -> WeightedLosses:

@@ -23,8 +23,9 @@ def reader_of(sample: Sample) -> Callable[[Measure], Reading]:
 
 
 def calls_of(sample: Sample, condensed_beyond: float | None = None) -> Calls:
-    """The calls that answer further questions. Beyond a tail probability, those of a huge run may be thinned."""
+    """The calls that answer further questions. A huge run may be thinned beyond a tail probability."""
     if sample.is_nested:
         return ConditionalMean(sample).calls
-    is_whole = condensed_beyond is None or sample.is_of_set
-    return Calls.of(sample) if is_whole else Calls.condensed(sample, condensed_beyond or 1.0)
+    if sample.is_of_set:
+        return FullRun(sample).calls
+    return Calls.of(sample) if condensed_beyond is None else Calls.condensed(sample, condensed_beyond or 1.0)

@@ -1,8 +1,8 @@
 """The error that the scenarios which were not run could cause, by a bootstrap of the surrogates' residuals.
 
-With a good surrogate, all that is in doubt is whether a few unrun scenarios lie in the tail. Most samples meet
-none of them, so their own spread shows no error. The bootstrap makes up the losses of all unrun scenarios from
-their predictions and from residuals, draws a sample from them as the run did, and compares the two.
+With a good surrogate, all that is in doubt is whether a few unrun scenarios lie in the tail. Most samples
+meet none of them, so their own spread shows no error. The bootstrap makes up the losses of the unrun ones
+from predictions and residuals, draws a sample from them as the run did, and compares the two.
 """
 
 from __future__ import annotations
@@ -77,7 +77,7 @@ class UnrunScenarios:
 def _residuals(
     loss: np.ndarray, predicted: np.ndarray | None, is_usable: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each stratum's likeliest loss `(n,)` and the size `(n,)` of its error, and the standardised residuals."""
+    """Each stratum's likeliest loss `(n,)`, the size `(n,)` of its error, and the standardised residuals."""
     if predicted is None:
         return np.zeros(len(loss)), np.ones(len(loss)), loss[is_usable]
     # Predictions below a floor of the loss are made up.

@@ -61,7 +61,7 @@ class NestedModel(BlackBox):
         return NestedModel(**self._settings() | changes)
 
     def forward(self, x: Any, paths: int, seeds: Any) -> Tensor:  # type: ignore[override]
-        """The means `(n,)` of `paths` inner paths for scenarios `(n, d)` and seeds `(n,)`, without the store."""
+        """The means `(n,)` of `paths` inner paths for scenarios `(n, d)` and seeds `(n,)`. None is stored."""
         rows = self.inputs.rows_of("x", x)
         calls = np.column_stack([rows, np.full(len(rows), whole_number("paths", paths, 1)), seeds])
         return self._combined(calls).to(x.device if isinstance(x, Tensor) else "cpu")

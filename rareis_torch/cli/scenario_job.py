@@ -1,4 +1,4 @@
-"""The model of a job on a fixed set of scenarios: a Python function, a program, or one that runs elsewhere."""
+"""The model of a job on a scenario set: a Python function, a program, or one that runs elsewhere."""
 
 from __future__ import annotations
 

@@ -39,7 +39,7 @@ class InnerMeans:
     @cached_property
     def worked(self) -> np.ndarray:
         """Whether `(n,)` all of a scenario's calls gave a finite loss."""
-        return ~self.is_bad.any(1)
+        return np.asarray(~self.is_bad.any(1))
 
     def failed_loss(self) -> np.ndarray:
         """For each scenario `(n,)` that did not work, the loss that its first such call counts as."""

@@ -88,7 +88,7 @@ class WeightedLosses:
         return float(self.loss[min(int(np.searchsorted(np.cumsum(self.weight), tail)), len(self) - 1)])
 
     def reach(self, tail: float) -> float:
-        """How far down the weights must be added for every replicate to have passed the probability `tail`."""
+        """How far down the weights must be added until every replicate has passed the probability `tail`."""
         if self.perturbation is not None:
             return float(
                 np.interp(

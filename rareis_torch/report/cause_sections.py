@@ -12,7 +12,6 @@ from rareis_torch.analysis.calls import Calls, Tail
 from rareis_torch.analysis.contributions import Contribution, contributions
 from rareis_torch.analysis.drivers import Driver, drivers
 from rareis_torch.analysis.scenarios import Scenario, scenarios
-from rareis_torch.analysis.standalone import is_exact
 from rareis_torch.measures import Exceedance, ExpectedShortfall, ValueAtRisk
 from rareis_torch.measures.distortion import DistortionMeasure
 from rareis_torch.report import plots
@@ -190,8 +189,6 @@ def parts_of(calls: Calls, results: Sequence[Estimate], currency: str) -> Sectio
             if is_whole
             else "From an even part of the calls, so the total may differ a little from the answer."
         )
-        if result.sample.is_of_set and not (result.sample.is_nested or is_exact(result.sample)):
-            note = "The split rests on the scenarios that were run. Any other in the tail would change it."
         section.tables.append(_parts_table(title, found, note, currency))
     return section
 

@@ -255,10 +255,9 @@ def accept(returned: Returned, asked: list[PendingBatch], problem: Risk, n_repla
     if any(map(len, faults.values())):
         faults["missing"] = ids[is_open & (counts == 0)]
         listed = "; ".join(f"{kind} {named(own)}" for kind, own in faults.items() if len(own))
-        advice = " Return only the scenarios that were asked for." * isinstance(model.inputs, Scenarios)
-        raise ValueError(
-            f"{returned.source} has wrong ids: {listed}. None of it was taken.{advice * bool(len(faults['unknown']))}"
-        )
+        has_unasked = isinstance(model.inputs, Scenarios) and len(faults["unknown"]) > 0
+        advice = " Return only the scenarios that were asked for." * has_unasked
+        raise ValueError(f"{returned.source} has wrong ids: {listed}. None of it was taken.{advice}")
 
     with np.errstate(invalid="ignore"):
         has_output, had_output = ~np.isnan(returned.outputs.sum(1)), ~np.isnan(before[places]).any(1)

@@ -6,7 +6,7 @@ import copy
 import inspect
 from collections.abc import Callable
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import nn
@@ -126,8 +126,8 @@ def check_choices(choices: tuple[Any, ...], feature_map: FeatureMap) -> None:
     for choice in choices:
         if isinstance(choice, ProxyValues) and scenarios is None:
             raise TypeError(
-                "A proxy's values, or a file of them, serve only for an rt.Scenarios. For rt.Inputs, give the "
-                "proxy as a function."
+                "A proxy's values, or a file of them, serve only for an rt.Scenarios. For rt.Inputs, give "
+                "the proxy as a function."
             )
         if isinstance(choice, Surrogate):
             _try_out(choice, feature_map)
@@ -196,7 +196,7 @@ def _is_regressor(choice: Any) -> bool:
     return hasattr(choice, "fit") and hasattr(choice, "predict")
 
 
-def _is_trainable(choice: Any) -> bool:
+def _is_trainable(choice: Any) -> TypeGuard[nn.Module]:
     if not isinstance(choice, nn.Module) or isinstance(choice, (BlackBox, Surrogate)):
         return False
     return any(parameter.requires_grad for parameter in choice.parameters())

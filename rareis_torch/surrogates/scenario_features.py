@@ -51,7 +51,7 @@ class ScenarioFeatureMap(FeatureMap):
         )
 
     def extremeness(self, rows: Tensor) -> Tensor:
-        """How far out `(n,)` these rows lie, in their static columns and in the slow movements of their paths."""
+        """How far out `(n,)` these rows lie, in their static columns and their paths' slow movements."""
         basis = torch.eye(self.n_inputs, device=rows.device)[:, : self._n_static]
         for own in self.inputs.series.values():
             time = (torch.arange(len(own), device=rows.device) + 0.5) / len(own)

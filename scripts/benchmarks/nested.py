@@ -99,7 +99,7 @@ def _plain_nesting(
 
 
 def _least_squares(model: rt.NestedModel, budget: int, rng: np.random.Generator) -> WeightedLosses:
-    """The polynomial that Akaike's criterion prefers, fitted to widely spread scenarios and taken as the loss."""
+    """The loss is taken to be the polynomial that Akaike's criterion prefers on widely spread scenarios."""
     dim, n = model.inputs.dim, 4096
     z = 1.5 * _sobol_normals(n, dim, rng).clip(-2.6, 2.6)
     means, fits = _means(model, z, round(budget / n), rng), []

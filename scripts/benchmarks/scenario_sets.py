@@ -36,7 +36,7 @@ class SetCase:
 
     Attributes:
         has_levels: Whether the table holds accumulation factors, which the model turns back into shocks.
-        has_proxy: Whether the run gets a proxy's values. The proxy sees blurred shocks, and is a tenth too low.
+        has_proxy: Whether the run gets the values of a proxy that sees blurred shocks and is 10% too low.
         is_asked: Whether the run goes by ask and tell, in its fewer rounds.
     """
 

@@ -132,7 +132,7 @@ def report(records: list[Record], baselines: dict[str, str]) -> str:
     summary = [
         f"Intervals that held: {share(sum(map(_holds, answers)), len(answers))}.",
         f"Upper bounds that held: {share(sum(answer['bound'] >= 0 for answer in answers), len(answers))}.",
-        f"Answers with a warning: {share(sum(bool(answer['warnings']) for answer in answers), len(answers))}.",
+        f"Answers with a warning: {share(sum(bool(own['warnings']) for own in answers), len(answers))}.",
         f"Longest run: {number(max((run['seconds'] for run in finished), default=np.nan))} s.",
         f"Most memory: {number(max((run['peak_mb'] for run in finished), default=np.nan))} MB.",
         *(

@@ -36,6 +36,23 @@ def path_risk(**settings):
     return rt.Risk(model, rt.Exceedance(12))
 
 
+def set_risk(nested=False):
+    """Weighted scenarios with a skewed column and a path of levels."""
+    x = np.random.default_rng(0).standard_normal((500, 13))
+    columns = {"size": np.exp(x[:, 0])} | {f"rate_{t}": x[:, 1 : t + 1].sum(1) for t in range(1, 13)}
+    scenarios = rt.Scenarios(columns, weight=np.linspace(1, 2, 500))
+    model = rt.NestedModel(inner, scenarios) if nested else rt.BlackBox(lambda x: x.sum(1), scenarios)
+    return rt.Risk(model, rt.ExpectedShortfall(level=0.95))
+
+
+def inner(x, paths, seeds):
+    return x.sum(1) + np.random.default_rng(seeds).standard_normal(len(x)) / paths**0.5
+
+
+def nested_risk(fn=inner):
+    return rt.Risk(rt.NestedModel(fn, risk().model.inputs), rt.ValueAtRisk(level=0.95))
+
+
 def network():
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
@@ -72,6 +89,17 @@ RUNS = {
         300,
     ),
     "drm_safety_net": (rt.Risk(risk().model, rt.ValueAtRisk(alpha=1e-4)), rt.DRM(Blind()), 400),
+    "set": (set_risk(), rt.DRM(rounds=3, effort=0.1), 120),
+    "set_proxy": (set_risk(), rt.DRM(set_risk().model.inputs.values[:, -1]), 120),
+    "set_crude": (set_risk(), rt.Crude(), 400),
+    "nested": (nested_risk(), rt.DRM(lambda x: x[:, 0], effort=0.1), 5000),
+    "nested_screened": (
+        nested_risk(lambda x, *rest: inner(np.sin(1e4 * x), *rest)),
+        rt.DRM(effort=0.1),
+        20_000,
+    ),
+    "nested_set": (set_risk(nested=True), rt.DRM(rounds=3), 5000),
+    "nested_crude": (set_risk(nested=True), rt.Crude(), 100_000),
     "pivot": (risk(), rt.PivotDRM("linear", pivots=300), 1000),
     "pivot_explored": (risk(), rt.PivotDRM("linear", pivots=300, explore=0.2), 1000),
     "pivot_conditioned": (risk(), rt.PivotDRM("linear", pivots=300, condition_level=0.5), 1000),

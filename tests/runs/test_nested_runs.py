@@ -1,4 +1,4 @@
-"""A nested model through the whole life of a run: its calls, workers, programs, the store, and ask and tell."""
+"""A nested model through the whole life of a run: calls, workers, programs, the store, and ask and tell."""
 
 import csv
 import sys

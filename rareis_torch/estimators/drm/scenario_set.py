@@ -9,7 +9,7 @@ by
 
 where P_h is the stratum's probability. A scenario that is likely to matter is a stratum by itself, so a large
 enough budget runs the whole tail. S is unbiased however poor the surrogates are, and no scenario runs twice.
-Where the tail is too wide for the budget, every round after the first is such a sample, and they are averaged.
+Where the tail is too wide for the budget, each round after the first is such a sample, and S is their mean.
 """
 
 from __future__ import annotations
@@ -127,7 +127,7 @@ class ScenarioSetRun(Proposer):
         density = torch.lerp(density / density.sum(), self._mass[left] / self._mass[left].sum(), doubt)
         chosen, stratum_mass = one_per_stratum(expected_counts(density, n), self._mass[left], random)
         predicted = prediction.scaler.inverse(forecast.mean[chosen]).cpu()
-        # Where the budget can run the whole tail, the last sample is so exact that earlier ones would spoil it.
+        # If the budget can run the whole tail, the last sample is so exact that earlier ones would spoil it.
         is_within_reach = (
             doubt < 0.2 and budget_slice.calls > 2 * scenarios.n_scenarios * prediction.mass_in_doubt
         )
@@ -252,7 +252,7 @@ def _with_share(batch: Batch, n_before: int, doubt: float) -> Batch:
 
 
 def _rank(prediction: Prediction, rows: Tensor) -> Tensor:
-    """Neighbours in this order have a like influence. Below every tail, that is their chance of reaching one."""
+    """An order in which neighbours have a like influence, or a like chance of reaching a tail."""
     forecast, widest = (
         Forecast(prediction.forecast.mean[rows], prediction.forecast.spread[rows]),
         prediction.widest,

@@ -110,8 +110,8 @@ class PivotDRM(ModelEstimator):
     def start(self, problem: Risk, device: torch.device) -> Proposer:
         if isinstance(problem.model, NestedModel) or not isinstance(problem.model.inputs, Inputs):
             raise TypeError(
-                "PivotDRM tilts a distribution towards exact losses, so it takes neither a scenario set nor a "
-                "nested model. Use rt.DRM()."
+                "PivotDRM tilts a distribution towards exact losses, so it takes neither a scenario set nor "
+                "a nested model. Use rt.DRM()."
             )
         for measure in problem.measures.values():
             if (

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from rareis_torch._utils.chunks import in_chunks, rows_per_chunk
 from rareis_torch._utils.random import Random
+from rareis_torch.inputs import Inputs
 from rareis_torch.problems import Risk
 from rareis_torch.surrogates.base import LossScaler, Surrogate, SurrogateFailed, TrainingSet
 from rareis_torch.surrogates.choice import build, check_choices
@@ -53,7 +54,9 @@ class Selection:
         self._surrogates = (
             [] if self.uses_model else [build(choice) for choice in choices or PAPER_SURROGATES]
         )
-        self._feature_map = FeatureMap(problem.model.inputs, device)
+        assert isinstance(problem.model.inputs, Inputs)
+        self._inputs = problem.model.inputs
+        self._feature_map = FeatureMap(self._inputs, device)
         check_choices(choices, self._feature_map)
         self.ranked: list[Candidate] = []
         self.errors: dict[str, float] = {}
@@ -105,7 +108,7 @@ class Selection:
             self.failures.append(str(failure))
 
     def _true_loss(self, z: Tensor) -> Tensor:
-        x = self.problem.model.inputs.from_normal(z)
+        x = self._inputs.from_normal(z)
         started = time.perf_counter()
         self.model_calls += len(x)
         output = self.problem.model(torch.from_numpy(x))

@@ -84,8 +84,8 @@ class Learner:
     ) -> None:
         if not all(map(is_proxy, choices)):
             raise TypeError(
-                f"A nested model is learnt by least squares, since {described(choices)} would take inner noise "
-                "for loss. Leave out the surrogate, or give your own proxy of the loss as a function."
+                f"A nested model is learnt by least squares, since {described(choices)} would take inner "
+                "noise for loss. Leave out the surrogate, or give your own proxy of the loss as a function."
             )
         self._inputs, self._measures, self._device = inputs, measures, device
         self.features = (
@@ -126,7 +126,7 @@ class Learner:
         )
         # The points are in the order of their predictions, so neighbours differ by the error at one level.
         error_variance = float(errors.diff(dim=0).square().mean().nan_to_num(0.0)) / 2 + unlearnt
-        # The error that they share moves a fixed threshold against the proxy, so the sample allows for it too.
+        # Their shared error moves a fixed threshold against the proxy, so the sample allows for that too.
         is_fixed = any(measure.fixed_threshold is not None for measure in self._measures)
         error = math.sqrt(error_variance + is_fixed * float(errors.mean(0).square().mean()))
         self.last = FittedProxy(
@@ -135,7 +135,7 @@ class Learner:
         return self.last
 
     def _variances(self, calls: OuterScenarios) -> Tensor:
-        """The variances `(n,)` for least squares. A call's own noise is no guide, as it moves with its mean."""
+        """The variances `(n,)` for least squares. A call's own noise moves with its mean, so is no guide."""
         if self.last is None:
             return (calls.noise * calls.paths).mean() / calls.paths
         predicted, tail = self.last.predict(calls.points), self.last.sensitivity

@@ -172,7 +172,7 @@ def _decay_length(losses: WeightedLosses, tail: float) -> float:
 def _smoothed_slope(
     measure: Measure, losses: WeightedLosses, start: float, at: np.ndarray, width: float
 ) -> np.ndarray:
-    """The slope `(k,)` of the measure's influence function, averaged over a normal error about `at` `(k,)`."""
+    """The slope `(k,)` of the measure's influence function, smoothed by a normal error, `at` `(k,)`."""
     if measure.has_step_influence:
         places, rises = np.array([start]), np.ones(1)
     else:
