@@ -148,7 +148,13 @@ class Deconvolution:
         rng: np.random.Generator,
     ) -> WeightedLosses:
         """Each stratum's quantiles, each with the shrunk residual of another neighbour."""
-        loss = self._quantiles + errors.bias[:, None] + shrunk[self._neighbours]
+        deviation = np.sqrt(errors.variance)
+        # A wide stratum's neighbours may lie far off, where the proxy's error is much larger than here.
+        theirs = deviation[self._neighbours]
+        scale = np.divide(
+            2 * deviation[:, None], theirs, out=np.ones_like(theirs), where=theirs > 2 * deviation[:, None]
+        )
+        loss = self._quantiles + errors.bias[:, None] + scale * shrunk[self._neighbours]
         portion = multiplier[self._neighbours]
         has_neighbours = portion.shape[1] > 1
         portion = portion / (portion.sum(1, keepdims=True) if has_neighbours else portion.mean())
