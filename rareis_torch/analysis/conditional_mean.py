@@ -20,7 +20,7 @@ from rareis_torch.likelihood_ratio.intervals import CONFIDENCE, student_quantile
 from rareis_torch.likelihood_ratio.stratum_weights import stage_shares
 from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures import Measure, Reading
-from rareis_torch.sample import Batch, Sample
+from rareis_torch.sample import Batch, Sample, joined
 
 _N_DRAWS, _N_SET_DRAWS = 200, 32
 _ENDS = [(1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2]
@@ -47,6 +47,11 @@ class ConditionalMean:
         if as_sample.log_ci is not None:
             reading = Reading.of_probability(value, stderr, (low, high))
         self._judge_tail(measure, reading, as_sample)
+        if _ignores_seeds(self._sample):
+            reading.warnings.append(
+                "Calls of one scenario with different seeds returned the same mean, so the inner noise is "
+                "hidden and the interval may be far too narrow. Draw each row's inner paths from its seed."
+            )
         if self._sample.is_of_set:
             add_error_of_set(self.calls.losses, self.calls.column("mass"), measure, reading)
         return reading
@@ -145,6 +150,17 @@ class _BootstrapCurve(TailCurve):
             ]
         )
         return _with_band(plain, *found[:3])
+
+
+def _ignores_seeds(sample: Sample) -> bool:
+    """Whether the seeds never change a scenario's mean, unless its number of paths never does either."""
+    outer = joined(batch.outer for batch in sample.batches).numpy()
+    loss, paths = sample.loss.numpy(), sample.paths.numpy()
+    is_pair = (outer[1:] == outer[:-1]) & np.isfinite(loss[1:]) & np.isfinite(loss[:-1])
+    differs = ~np.isclose(loss[1:], loss[:-1], rtol=1e-12, atol=0)
+    has_same_paths = paths[1:] == paths[:-1]
+    by_seed, by_paths = differs[is_pair & has_same_paths], differs[is_pair & ~has_same_paths]
+    return len(by_seed) > 0 and not by_seed.any() and bool(by_paths.any() or not len(by_paths))
 
 
 def _with_band(plain: Curve, value: np.ndarray, low: np.ndarray, high: np.ndarray) -> Curve:

@@ -91,3 +91,13 @@ def test_contributions_add_up_and_drivers_ignore_the_noise():
     assert sum(own.amount.value for own in found.values()) == pytest.approx(result.value)
     assert found["noisy"].share.value == pytest.approx(0.36, abs=0.06)
     assert result.drivers()["x1"].share.value == pytest.approx(0.64, abs=0.12)
+
+
+def test_a_model_that_ignores_its_seeds_draws_a_warning_and_one_without_noise_does_not():
+    def same_paths(x, paths, seeds):
+        return x[:, 0] + 3 * np.random.default_rng(0).standard_normal(paths).mean()
+
+    with pytest.warns(rt.EstimateWarning, match="different seeds returned the same mean"):
+        run(rt.NestedModel(same_paths, rt.Inputs.normal(1)), measures=MEASURES["es"])
+    exact = run(nested(lambda x: x[:, 0], lambda x: 0), measures=MEASURES["es"])
+    assert exact.value == pytest.approx(OF_NORMAL["es"], rel=2e-3) and not exact.warnings
