@@ -35,6 +35,8 @@ def rounded(value: float, ci: tuple[float, float]) -> list[str]:
     if not 0 < width < math.inf:
         return [f"{number:.6g}" for number in numbers]
     size = max(map(abs, finite))
+    # An interval that only allows for rounding errors earns no digits.
+    width = width if width > 1e-11 * size else 1e-5 * size
     # A value that is small beside its interval does not earn more digits.
     first = _exponent(abs(value) if width / 100 < abs(value) < math.inf else size)
     last = max(min(_exponent(width) - 1, first - 2), first - 14)

@@ -82,6 +82,8 @@ class ModelCall:
     labels: tuple[str, ...] | None
     n_outputs: int
     _index_numbers_rows: bool = True
+    _shape_hint = ROW_BY_ROW_HINT
+    _columns_hint = f"Name its columns in parts=[...], or give outputs= and combine=. {ROW_BY_ROW_HINT}"
 
     def __call__(self, x: np.ndarray) -> Outcome:
         try:
@@ -113,14 +115,14 @@ class ModelCall:
         except LabelError as error:
             return _misfit(str(error))
         except TypeError:
-            hint = f" {ROW_BY_ROW_HINT}" if self.vectorized else ""
+            hint = f" {self._shape_hint}" if self.vectorized else ""
             return _misfit(f"The model must return real numbers, but returned {returned!r:.200}.{hint}")
         k = self.n_outputs
         if not self.vectorized:
             if outputs.size != k:
                 return _misfit(f"The model returned {outputs.size} numbers for one row, not {k}.")
         elif outputs.shape != (n, k) and not (k == 1 and outputs.shape == (n,)):
-            hint = ROW_BY_ROW_HINT
+            hint = self._shape_hint
             if outputs.shape == (k, n) and k > 1:
                 hint = f"Return the outputs as columns, with np.column_stack. {hint}"
             elif outputs.ndim > 2 and outputs.size == n * k:
@@ -128,7 +130,7 @@ class ModelCall:
             elif outputs.ndim == 2 and len(outputs) == n and k > 1:
                 hint = f"It was declared with {k} outputs."
             elif outputs.ndim == 2 and len(outputs) == n:
-                hint = f"Name its columns in parts=[...], or give outputs= and combine=. {hint}"
+                hint = self._columns_hint
             return _misfit(
                 f"The model returned shape {outputs.shape} for {n} rows, "
                 f"not {(n,) if k == 1 else (n, k)}. {hint}"

@@ -15,6 +15,11 @@ _MOST_PATHS_PER_CALL = 2**18
 class NestedCall(ModelCall):
     """Maps rows `(m, d + 2)` to a `Fault`, or to outputs `(m, k)`."""
 
+    _shape_hint = "It must return one mean for each row of x."
+    _columns_hint = (
+        "Return each row's mean over its inner paths. If the columns are parts, name them in parts."
+    )
+
     def __call__(self, x: np.ndarray) -> Outcome:
         outputs, doubt = np.empty((len(x), self.n_outputs)), None
         for paths in np.unique(x[:, -2]):

@@ -21,6 +21,10 @@ from rareis_torch.sample import Sample, joined
 
 _FEWEST_EFFECTIVE = 20
 _MOST_WHOLE, _MOST_THINNED = 250_000, 80_000
+BEYOND_CALLS = (
+    "A nested run for a quantile or a probability puts its scenarios at the threshold. To describe the "
+    "outcomes beyond it, run the expected shortfall at that level."
+)
 
 
 @dataclass(frozen=True)
@@ -134,6 +138,7 @@ class Tail:
 
     def __init__(self, calls: Calls, measure: Measure) -> None:
         self.calls = calls
+        self._is_step = measure.has_step_influence
         self._mass_of: Callable[[np.ndarray], np.ndarray]
         if isinstance(measure, ValueAtRisk | DistortionMeasure):
             distortion = (
@@ -158,6 +163,12 @@ class Tail:
         replicates = (self._mass_of(weight) for weight in self.losses.replicate_weights())
         return np.array([statistic(self.mass), *map(statistic, replicates)])
 
+    @property
+    def lies_beyond_calls(self) -> bool:
+        """Whether a nested run has put nearly all its scenarios at the threshold, as a quantile needs."""
+        is_few = effective_sample_size(self.mass) < _FEWEST_EFFECTIVE
+        return self.calls.sample.is_nested and self._is_step and is_few
+
     def doubts(self) -> list[str]:
         size = effective_sample_size(self.mass)
         in_tail = self.mass > 0
@@ -166,9 +177,12 @@ class Tail:
         )
         if size >= _FEWEST_EFFECTIVE or (is_all_run and not self.calls.sample.is_nested):
             return []
+        advice = (
+            BEYOND_CALLS if self.lies_beyond_calls else "Raise the budget, or run again for this measure."
+        )
         return [
             f"Only about {max(size, 1):.0f} effective calls describe this tail, so the intervals may be too "
-            "narrow. Raise the budget, or run again for this measure."
+            f"narrow. {advice}"
         ]
 
 

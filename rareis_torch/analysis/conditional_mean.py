@@ -15,14 +15,17 @@ from rareis_torch.analysis.calls import Calls
 from rareis_torch.analysis.curves import Curve, TailCurve
 from rareis_torch.analysis.deconvolution import Deconvolution
 from rareis_torch.analysis.full_run import add_error_of_set
+from rareis_torch.analysis.inner_path_checks import doubts_about_inner_paths
 from rareis_torch.likelihood_ratio.diagnostics import effective_sample_size
 from rareis_torch.likelihood_ratio.intervals import CONFIDENCE, student_quantile
-from rareis_torch.likelihood_ratio.stratum_weights import stage_shares
+from rareis_torch.likelihood_ratio.stratum_weights import stage_shares, with_least_perturbation
 from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures import Measure, Reading
-from rareis_torch.sample import Batch, Sample, joined
+from rareis_torch.sample import Batch, Sample
 
 _N_DRAWS, _N_SET_DRAWS = 200, 32
+# A level is reached if this many scenarios have tail probabilities within this factor of its own.
+_FEWEST_NEAR, _NEAR = 24, 1.5
 _ENDS = [(1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2]
 
 Statistic = Callable[[WeightedLosses], "float | np.ndarray"]
@@ -41,19 +44,15 @@ class ConditionalMean:
     def read(self, measure: Measure) -> Reading:
         value, low, high, stderr = map(float, self.interval(measure.evaluate))
         reading = Reading(value, stderr, (low, high))
-        as_sample = measure.read(self.calls.losses)
+        as_sample = measure.read(self._calls.losses)
         if not math.isfinite(value):
             return as_sample
         if as_sample.log_ci is not None:
             reading = Reading.of_probability(value, stderr, (low, high))
         self._judge_tail(measure, reading, as_sample)
-        if _ignores_seeds(self._sample):
-            reading.warnings.append(
-                "Calls of one scenario with different seeds returned the same mean, so the inner noise is "
-                "hidden and the interval may be far too narrow. Draw each row's inner paths from its seed."
-            )
+        reading.warnings += doubts_about_inner_paths(self._sample)
         if self._sample.is_of_set:
-            add_error_of_set(self.calls.losses, self.calls.column("mass"), measure, reading)
+            add_error_of_set(self._calls.losses, self._calls.column("mass"), measure, reading)
         return reading
 
     def interval(self, statistic: Statistic) -> tuple[np.ndarray, ...]:
@@ -99,7 +98,7 @@ class ConditionalMean:
 
     def _judge_tail(self, measure: Measure, reading: Reading, as_sample: Reading) -> None:
         """Warn where the proxy does not place the tail, and too few scenarios lie in it."""
-        losses, predicted = self.calls.losses, np.nan_to_num(self.calls.column("predicted"))
+        losses, predicted = self._calls.losses, np.nan_to_num(self._calls.column("predicted"))
         n, stage = measure.tail_length(losses), next(reversed(self._stages.values()))
         near = np.argsort(
             np.abs(stage.predicted + stage.errors.bias - losses.loss[max(n - 1, 0)]), kind="stable"
@@ -122,17 +121,26 @@ class ConditionalMean:
             reading.warn_of_few_points(size)
 
     @cached_property
-    def calls(self) -> Calls:
-        """One row for each outer scenario, with its denoised loss, for the questions about the tail."""
+    def _calls(self) -> Calls:
+        """One row for each outer scenario, with its denoised loss."""
         batches = [_denoised(self._sample.batches[number], stage) for number, stage in self._stages.items()]
-        calls = Calls.of(Sample(tuple(batches)))
-        return replace(calls, own_curve=_BootstrapCurve(calls.losses, self))
+        return Calls.of(Sample(tuple(batches)))
+
+    @property
+    def calls(self) -> Calls:
+        """The scenarios for further questions. A wide stratum beside narrow ones gets an error of its own."""
+        losses, mass = self._calls.losses, np.nan_to_num(self._calls.column("mass"))
+        losses = with_least_perturbation(losses, 0.999 * np.sqrt((1 - mass / losses.weight).clip(0)))
+        return replace(self._calls, losses=losses, own_curve=_BootstrapCurve(losses, self))
 
 
 class _BootstrapCurve(TailCurve):
     def __init__(self, losses: WeightedLosses, reader: ConditionalMean) -> None:
         super().__init__(losses)
         self._reader = reader
+        # The pool gives the probability, so a level needs scenarios near it, and none far beyond it.
+        start, stop = np.searchsorted(self.probability, self.probability * [[1 / _NEAR], [_NEAR]])
+        self.reached |= (stop - start >= _FEWEST_NEAR) & (self.probability > 0)
 
     def exceedance(self, thresholds: np.ndarray | None = None) -> Curve:
         plain = super().exceedance(thresholds)
@@ -150,17 +158,6 @@ class _BootstrapCurve(TailCurve):
             ]
         )
         return _with_band(plain, *found[:3])
-
-
-def _ignores_seeds(sample: Sample) -> bool:
-    """Whether the seeds never change a scenario's mean, unless its number of paths never does either."""
-    outer = joined(batch.outer for batch in sample.batches).numpy()
-    loss, paths = sample.loss.numpy(), sample.paths.numpy()
-    is_pair = (outer[1:] == outer[:-1]) & np.isfinite(loss[1:]) & np.isfinite(loss[:-1])
-    differs = ~np.isclose(loss[1:], loss[:-1], rtol=1e-12, atol=0)
-    has_same_paths = paths[1:] == paths[:-1]
-    by_seed, by_paths = differs[is_pair & has_same_paths], differs[is_pair & ~has_same_paths]
-    return len(by_seed) > 0 and not by_seed.any() and bool(by_paths.any() or not len(by_paths))
 
 
 def _with_band(plain: Curve, value: np.ndarray, low: np.ndarray, high: np.ndarray) -> Curve:

@@ -67,14 +67,14 @@ class TailCurve:
         self.probability = np.append(0, np.cumsum(self._weight))
         # A scenario of a set that stands only for itself has no error.
         self._is_exact = losses.perturbation is not None and not losses.perturbation.any()
-        log_error = (
-            losses.log_weight
-            if losses.perturbation is None
-            else np.where(losses.perturbation, losses.log_weight, -np.inf)
-        )
+        with np.errstate(divide="ignore"):
+            log_error = losses.log_weight + (
+                0 if losses.perturbation is None else np.log(np.abs(losses.perturbation))
+            )
         log_squares = np.logaddexp.accumulate(2 * log_error)
         with_neighbours = np.append(log_squares, [log_squares[-1]] * _NEIGHBOURS)[_NEIGHBOURS - 1 :]
         self.reached = self.probability > math.sqrt(_FEWEST_EFFECTIVE) * np.exp(with_neighbours / 2)
+        self.reached |= self._is_exact
 
     def exceedance(self, thresholds: np.ndarray | None = None) -> Curve:
         """P(loss > threshold), by default at losses from the median to the largest finite one."""
@@ -132,5 +132,7 @@ class TailCurve:
             # Blocks that all missed a stretch of heavy points agree with each other, and are all too low.
             nearby = self._weight[max(end - 1, 0) : end + _NEIGHBOURS]
             grain = nearby.mean() if self.reached[end] else 2 * nearby.max()
-            errors.append((math.hypot(bar.below, grain), math.hypot(bar.above, 1.5 * grain)))
+            # Sorted strata agree with each other too, but a whole one may lie on either side.
+            lower_grain = grain if self.losses.perturbation is None else 1.5 * grain
+            errors.append((math.hypot(bar.below, lower_grain), math.hypot(bar.above, 1.5 * grain)))
         return np.array(errors).reshape(-1, 2)[place].T

@@ -16,6 +16,7 @@ from rareis_torch.likelihood_ratio.stratum_weights import (
     balanced_groups,
     is_full_run,
     stage_shares,
+    with_least_perturbation,
 )
 from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures import Exceedance, Measure, Reading
@@ -70,21 +71,16 @@ class FullRun:
         """The calls for further questions. Their replicates allow for a scenario or two missing from a tail.
 
         A scenario that fills its stratum has no sampling error, so a tail of these would seem to be exact.
+        A wide stratum that is paired with a narrow one gets an error of its own too.
         """
-        losses = self._losses
         if is_full_run(self._sample):
             return self._calls
-        assert losses.perturbation is not None
-        block, signs = balanced_groups(len(losses))
-        # Down to rank n, these add up to an error of sqrt(log(n) / 2) scenarios.
-        least = signs / np.sqrt(2 * np.arange(2, len(losses) + 2))
-        is_certain = losses.perturbation == 0
-        widened = replace(
-            losses,
-            block=np.where(is_certain, block, losses.block),
-            perturbation=np.where(is_certain, least, losses.perturbation),
+        # Down to rank n, the first term adds up to an error of sqrt(log(n) / 2) scenarios.
+        least = np.maximum(
+            1 / np.sqrt(2 * np.arange(2, len(self._mass) + 2)),
+            0.999 * np.sqrt((1 - self._mass / self._losses.weight).clip(0)),
         )
-        return replace(self._calls, losses=widened)
+        return replace(self._calls, losses=with_least_perturbation(self._losses, least))
 
     def _add_interval(self, measure: Measure, reading: Reading) -> None:
         losses, value = self._losses, reading.value

@@ -24,6 +24,7 @@ class Scenario:
         inputs: That call's inputs, by name.
         means: The region's mean of each random input.
         shifts: The region's mean of each input's normal score, largest in size first.
+        id: That call's id, in a scenario set.
     """
 
     share: Quantity
@@ -31,6 +32,7 @@ class Scenario:
     inputs: dict[str, float]
     means: dict[str, Quantity] = field(repr=False)
     shifts: dict[str, float] = field(repr=False)
+    id: int | str | None = field(default=None, repr=False)
 
 
 def scenarios(tail: Tail, setup: Setup, names: tuple[str, ...], most: int | None = None) -> list[Scenario]:
@@ -43,7 +45,7 @@ def scenarios(tail: Tail, setup: Setup, names: tuple[str, ...], most: int | None
     sums = tail.replicated(
         lambda mass: np.array([mass[rows] @ own for rows, own in zip(regions, values, strict=True)])
     )
-    found = []
+    found, sample = [], tail.calls.sample
     for k, rows in enumerate(regions):
         mass = tail.mass[rows] / tail.mass[rows].sum()
         centre, typical = mass @ scores[rows], rows[_typical(scores[rows], mass)]
@@ -56,6 +58,7 @@ def scenarios(tail: Tail, setup: Setup, names: tuple[str, ...], most: int | None
                 dict(zip(names, x[typical].tolist(), strict=True)),
                 {name: Quantity.of(means[:, j]) for name, j in order.items()},
                 {name: float(centre[j]) for name, j in order.items()},
+                sample.ids[tail.calls.rows[typical]].item() if sample.is_of_set else None,
             )
         )
     return sorted(found, key=lambda scenario: -scenario.share.value)

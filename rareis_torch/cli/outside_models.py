@@ -112,7 +112,8 @@ def _next_steps(problem: Risk, folder: Path, number: int, n: int, done: int, set
     task = "the scenario with each id" if is_set else "each row"
     task += ", with that row's number of inner paths and its seed, and take their mean" * is_nested
     return (
-        f"Round {number}: {n:,} scenarios are in {shortest(folder / f'scenarios_{number}.csv')} "
+        f"Round {number}: {n:,} {'rows' if is_nested else 'scenarios'} are in "
+        f"{shortest(folder / f'scenarios_{number}.csv')} "
         f"({done:,} of {budget:,} {'inner paths' if is_nested else 'calls'} are done).\n"
         f"  1. Run the model on {task}.\n"
         f"  2. Save the results as {shortest(folder / f'losses_{number}.csv')} (or .xlsx), with the columns "

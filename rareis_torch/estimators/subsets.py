@@ -76,13 +76,20 @@ class RandomSubset(Proposer):
 
 
 def report_proxy(
-    proxy: Tensor, scenarios: Scenarios, sample: Sample, measure: Measure, reading: Reading
+    proxy: Tensor, scenarios: Scenarios, output: str, sample: Sample, measure: Measure, reading: Reading
 ) -> None:
     """Add what the user's proxy `(N,)` alone would have given for the whole set."""
     calls = sample.without_failures()
     own = proxy[joined(batch.row for batch in calls.batches)]
-    # A proxy of the loss may have been given for a model that returns a profit, or the other way round.
-    sign = -1 if float((own - own.mean()) @ calls.loss.nan_to_num(0, 0, 0)) < 0 else 1
+    loss = calls.loss.nan_to_num(0, 0, 0)
+    # For a model that returns a profit, the proxy may be of either that or the loss.
+    correlation = float(torch.cosine_similarity(own - own.mean(), loss - loss.mean(), 0, 1e-300))
+    sign = -1 if correlation < 0 else 1
+    if correlation < -0.5 and output == "loss":
+        reading.warnings.append(
+            "The proxy falls as the model's losses rise, so its sign was reversed. If the model returns "
+            "profits, the answer is for the wrong tail: declare its output as a profit."
+        )
     reading.diagnostics["proxy_value"] = measure.evaluate(
         WeightedLosses.of_distribution(sign * proxy.numpy(), scenarios.weight)
     )

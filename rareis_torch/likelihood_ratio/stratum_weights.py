@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.sample import Batch, Sample
 
 N_REPLICATES = 32
@@ -35,6 +36,18 @@ def balanced_groups(n: int) -> tuple[np.ndarray, np.ndarray]:
     """Blocks `(n,)` and signs `(n,)` for independent errors. Block 0 is unused, as it never changes sign."""
     # Random signs keep a trend along the strata from adding up. The seed is fixed, so a run has one answer.
     return N_REPLICATES - 1 - np.arange(n) % (N_REPLICATES - 1), np.random.default_rng(0).choice([-1, 1], n)
+
+
+def with_least_perturbation(losses: WeightedLosses, least: np.ndarray) -> WeightedLosses:
+    """Points that the replicates move by less than half of `least` `(n,)` move by that, each on its own."""
+    assert losses.perturbation is not None
+    block, signs = balanced_groups(len(losses))
+    is_still = np.abs(losses.perturbation) < least / 2
+    return replace(
+        losses,
+        block=np.where(is_still, block, losses.block),
+        perturbation=np.where(is_still, signs * least, losses.perturbation),
+    )
 
 
 def stage_shares(sample: Sample) -> np.ndarray:

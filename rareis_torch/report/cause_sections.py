@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from rareis_torch.analysis.calls import Calls, Tail
+from rareis_torch.analysis.calls import BEYOND_CALLS, Calls, Tail
 from rareis_torch.analysis.contributions import Contribution, contributions
 from rareis_torch.analysis.drivers import Driver, drivers
 from rareis_torch.analysis.scenarios import Scenario, scenarios
@@ -45,6 +45,8 @@ def drivers_and_scenarios(calls: Calls, result: Estimate, currency: str) -> list
     try:
         measure = result.setup.known_measure(result.measure)
         tail = Tail(calls, measure)
+        if tail.lies_beyond_calls:
+            return [Section(_DRIVERS, notes=[BEYOND_CALLS])]
         most = max(min(_MOST_TAIL_CALLS, _MOST_TAIL_VALUES // len(result.input_names)), _FEWEST_THINNED)
         if len(tail) > most:
             tail = Tail(calls.thinned(math.ceil(len(tail) / most)), measure)
@@ -131,6 +133,8 @@ def _scenarios(tail: Tail, result: Estimate, currency: str) -> Section:
             title = f"{place}. {title}, typical of {share.text} of the tail" + f" ({share.below})" * bool(
                 share.below
             )
+        if result.sample.is_of_set:
+            title = f"{title}: scenario {clipped(str(scenario.id))}"
         header = ("Input", "In this scenario", "Usual (median)", "Mean in the region")
         tables.append(Table(title, header, _scenario_rows(scenario, medians)))
     real = (

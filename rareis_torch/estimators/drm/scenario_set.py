@@ -143,7 +143,7 @@ class ScenarioSetRun(Proposer):
         if not reading.is_exact:
             report_surrogates(self._ensemble, reading)
         if self._proxy is not None:
-            report_proxy(self._proxy.cpu(), self._scenarios, sample, measure, reading)
+            report_proxy(self._proxy.cpu(), self._scenarios, self._problem.output, sample, measure, reading)
 
     def _round_size(self, sample: Sample, budget: BudgetSlice) -> int:
         """The budget is spent in rounds of nearly equal size, and a further budget in one."""

@@ -101,3 +101,26 @@ def test_a_model_that_ignores_its_seeds_draws_a_warning_and_one_without_noise_do
         run(rt.NestedModel(same_paths, rt.Inputs.normal(1)), measures=MEASURES["es"])
     exact = run(nested(lambda x: x[:, 0], lambda x: 0), measures=MEASURES["es"])
     assert exact.value == pytest.approx(OF_NORMAL["es"], rel=2e-3) and not exact.warnings
+
+
+@pytest.mark.parametrize("rounds", [2, 4])
+def test_a_sum_of_the_inner_paths_draws_a_warning(rounds):
+    mean = CASES["linear"][0]
+    summed = mean.with_settings(fn=lambda x, paths, seeds: paths * mean.fn(x, paths, seeds))
+    with pytest.warns(rt.EstimateWarning) as caught:
+        run(summed, estimator=rt.DRM(rounds=rounds), measures=MEASURES["var"])
+    assert any("not their sum" in str(own.message) for own in caught)
+
+
+def test_all_the_inner_paths_in_place_of_their_mean_are_refused_as_that():
+    with pytest.raises(rt.ModelError, match="Return each row's mean"):
+        run(rt.NestedModel(lambda x, paths, seeds: np.ones((len(x), paths)), rt.Inputs.normal(1)))
+
+
+def test_a_run_for_a_quantile_knows_its_own_level_and_says_what_it_cannot_describe():
+    result = run(nested(lambda x: x[:, 0], inputs=rt.Inputs.normal(1)), measures=MEASURES["var"])
+    curve = result.var_curve([0.99, 0.9999])
+    assert curve.reached.tolist() == [True, False] and curve.low[0] < QUANTILE < curve.high[0]
+    with pytest.warns(rt.EstimateWarning, match="run the expected shortfall at that level"):
+        low, high = result.drivers()["x0"].shift.ci
+    assert low < OF_NORMAL["es"] < high

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import rareis_torch as rt
+from rareis_torch._utils.formatting import rounded
 from rareis_torch.measures import RangeValueAtRisk, Wang
 
 from support.helpers import Blind
@@ -132,6 +133,7 @@ def test_accumulated_levels_are_learnt_as_well_as_their_shocks(kind):
     assert result.value == pytest.approx(truth("es", of_returns(levels)), rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*The proxy falls")
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_proxy_guides_the_run_and_its_own_error_is_reported(sign):
     losses = np.random.default_rng(4).standard_normal(N) + 10
@@ -140,6 +142,7 @@ def test_a_proxy_guides_the_run_and_its_own_error_is_reported(sign):
     result = run(estimator=rt.DRM(sign * proxy), fn=lambda x: [by_value[own] for own in x[:, 0]], budget=240)
     assert result.value == pytest.approx(truth("es", losses), rel=3e-4)
     assert result.diagnostics["proxy_value"] == pytest.approx(truth("es", proxy))
+    assert any("its sign was reversed" in text for text in result.warnings) == (sign < 0)
 
 
 def test_drivers_contributions_and_the_curve_hold_those_of_the_full_run():
@@ -150,9 +153,15 @@ def test_drivers_contributions_and_the_curve_hold_those_of_the_full_run():
     in_tail = np.argsort(-loss(X))[:100]
     assert full.contributions()["a"].amount.value == pytest.approx(X[in_tail, 0].mean())
     assert full.drivers()["x0"].tail_mean.ci == pytest.approx((X[in_tail, 0].mean(),) * 2)
+    assert loss(X)[part.scenarios()[0].id - 1] == pytest.approx(part.scenarios()[0].loss)
+    assert full.var_curve([0.9995]).reached.all()
     assert list(part.drivers())[:2] == ["x0", "x1"]
     # Only a full run is certain that no other scenario lies in the tail.
     for low, high in (part.contributions()["a"].amount.ci, part.drivers()["x0"].tail_mean.ci):
         assert low < X[in_tail, 0].mean() < high < low + 0.1
     curve, exact = part.exceedance_curve([1.5, 2.0, 2.5]), (loss(X)[:, None] > [1.5, 2.0, 2.5]).mean(0)
     assert (curve.low <= exact).all() and (exact <= curve.high).all()
+
+
+def test_an_interval_of_rounding_errors_prints_no_further_digits():
+    assert rounded(46308.56, (46308.559999954, 46308.560000046)) == ["46,308.56"] * 3

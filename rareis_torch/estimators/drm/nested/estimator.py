@@ -66,7 +66,7 @@ class NestedRun(Proposer):
         self, problem: Risk, choices: tuple[Any, ...], rounds: int | None, effort: float, device: torch.device
     ) -> None:
         self._inputs, self._measures = problem.model.inputs, list(problem.measures.values())
-        self._rounds, self._effort = rounds or SETTINGS.rounds, effort
+        self._output, self._rounds, self._effort = problem.output, rounds or SETTINGS.rounds, effort
         self._learner = Learner(self._inputs, self._measures, choices, device)
 
     @torch.no_grad()
@@ -98,9 +98,8 @@ class NestedRun(Proposer):
 
     def review(self, sample: Sample, measure: Measure, reading: Reading) -> None:
         if self._learner.proxies and isinstance(self._inputs, Scenarios):
-            report_proxy(
-                self._learner.proxies[0].values_on(self._inputs), self._inputs, sample, measure, reading
-            )
+            proxy = self._learner.proxies[0].values_on(self._inputs)
+            report_proxy(proxy, self._inputs, self._output, sample, measure, reading)
 
     def _learning_sizes(self, budget: BudgetSlice) -> list[int]:
         """The inner paths of each learning round. A run that goes on has learnt already."""
