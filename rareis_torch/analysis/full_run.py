@@ -97,11 +97,28 @@ class FullRun:
             else (0, 0)
         )
         above = max(above, self._value_with_gross_errors(measure) - value)
+        if measure.has_step_influence:
+            lower, higher = self._values_across_a_stratum(measure)
+            below, above = max(below, value - lower), max(above, higher - value)
         rounding = 1e-12 * abs(value)
         low = value - max(bar.below + max(bias, 0), below, rounding)
         high = value + max(bar.above + max(-bias, 0), above, rounding)
         reading.stderr = max(math.hypot(bar.stderr, bias), (high - low) / 6)
         reading.set_interval(max(low, min(self._least(measure) - rounding, value)), high)
+
+    def _values_across_a_stratum(self, measure: Measure) -> list[float]:
+        """The measure if the unrun scenarios of the stratum at its threshold all lie below that, or above.
+
+        Well sorted strata agree with each other, so no replicate shows where in one the threshold lies.
+        """
+        losses, n = self._losses, measure.tail_length(self._losses)
+        if not n:
+            return [measure.evaluate(losses)] * 2
+        weight = losses.weight
+        unrun = (weight - self._mass)[max(n - 2, 0) : n + 1].max(initial=0)
+        shares = (1 + np.array([-1.5, 1.5]) * unrun / weight[:n].sum()).clip(1e-3)
+        in_tail = np.arange(len(losses)) < n
+        return [measure.evaluate(_with_weights(losses, weight * np.where(in_tail, own, 1))) for own in shares]
 
     def _value_with_gross_errors(self, measure: Measure) -> float:
         """The measure with a few more scenarios in its tail, of a kind that no residual has shown yet."""

@@ -165,3 +165,14 @@ def test_drivers_contributions_and_the_curve_hold_those_of_the_full_run():
 
 def test_an_interval_of_rounding_errors_prints_no_further_digits():
     assert rounded(46308.56, (46308.559999954, 46308.560000046)) == ["46,308.56"] * 3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::rareis_torch.EstimateWarning")
+def test_a_threshold_inside_a_wide_and_well_sorted_stratum_is_covered():
+    quantile = np.quantile(X[:, 0], 0.8, method="inverted_cdf")
+    results = [
+        run(fn=lambda x: x[:, 0], seed=seed, estimator=rt.DRM("linear", rounds=2)) for seed in range(12)
+    ]
+    assert all(holds(result.read(rt.ValueAtRisk(level=0.8)), quantile) for result in results)
+    assert all(holds(result.read(rt.Exceedance(quantile)), 0.2) for result in results)
