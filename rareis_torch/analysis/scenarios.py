@@ -45,7 +45,8 @@ def scenarios(tail: Tail, setup: Setup, names: tuple[str, ...], most: int | None
     sums = tail.replicated(
         lambda mass: np.array([mass[rows] @ own for rows, own in zip(regions, values, strict=True)])
     )
-    found, sample = [], tail.calls.sample
+    found = []
+    ids = tail.calls.sample.ids.tolist() if tail.calls.sample.is_of_set else []
     for k, rows in enumerate(regions):
         mass = tail.mass[rows] / tail.mass[rows].sum()
         centre, typical = mass @ scores[rows], rows[_typical(scores[rows], mass)]
@@ -58,7 +59,7 @@ def scenarios(tail: Tail, setup: Setup, names: tuple[str, ...], most: int | None
                 dict(zip(names, x[typical].tolist(), strict=True)),
                 {name: Quantity.of(means[:, j]) for name, j in order.items()},
                 {name: float(centre[j]) for name, j in order.items()},
-                sample.ids[tail.calls.rows[typical]].item() if sample.is_of_set else None,
+                ids[tail.calls.rows[typical]] if ids else None,
             )
         )
     return sorted(found, key=lambda scenario: -scenario.share.value)

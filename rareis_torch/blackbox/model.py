@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import torch
@@ -27,9 +27,11 @@ from rareis_torch.inputs import Inputs, Scenarios
 _POLICIES = ("raise", "worst", "best")
 _MOST_WORKERS = 1024
 _MOST_INPUTS_SHOWN = 50
+# A type checker then knows whether `model.inputs` can be sampled.
+_InputsT = TypeVar("_InputsT", bound=Inputs | Scenarios)
 
 
-class BlackBox(nn.Module):
+class BlackBox(nn.Module, Generic[_InputsT]):
     """A model and the distribution of its inputs.
 
     Args:
@@ -62,7 +64,7 @@ class BlackBox(nn.Module):
     def __init__(
         self,
         fn: Callable[..., Any] | Program | None,
-        inputs: Inputs | Scenarios,
+        inputs: _InputsT,
         *,
         vectorized: bool = True,
         parts: Sequence[str] | None = None,

@@ -18,7 +18,7 @@ from benchmarks import ahn_zheng
 from benchmarks.arguments import add_parts, parser_of, positive
 from benchmarks.convex_cases import CASES, ORTHANT_1000, ConvexCase
 from benchmarks.markdown import number, share, table
-from benchmarks.methods import _peak_megabytes
+from benchmarks.methods import peak_megabytes
 
 # By case: the variance per point of DRIS as published, over the squared answer, from quadrature.
 PUBLISHED_VARIANCE = {
@@ -85,7 +85,7 @@ def precision(seeds: range) -> Iterator[str]:
         )
     header = ["Case", "Points", "Stated error", "True error", "Seconds (longest)", "As published"]
     yield table(header, rows)
-    yield f"Peak memory: {_peak_megabytes():.0f} MB."
+    yield f"Peak memory: {peak_megabytes():.0f} MB."
     yield _against_scipy(seconds["orthant_10"], seeds[0])
 
 

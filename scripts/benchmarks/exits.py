@@ -19,7 +19,7 @@ from benchmarks import exits_cases as cases
 from benchmarks import exits_peer as peer
 from benchmarks.arguments import add_parts, parser_of
 from benchmarks.markdown import MISSING, number, percent, share, table
-from benchmarks.methods import _peak_megabytes
+from benchmarks.methods import peak_megabytes
 from rareis_torch.models.exit_examples import gap, half_wrong, siegmund, siegmund_exponential
 
 PUBLISHED = rt.SequentialExit(refine=False)
@@ -205,7 +205,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             f"## {name}\n\n{PARTS[name](time.process_time if options.cpu_time else time.perf_counter)}\n",
             flush=True,
         )
-    print(f"Peak memory: {_peak_megabytes():,.0f} MB")
+    print(f"Peak memory: {peak_megabytes():,.0f} MB")
 
 
 if __name__ == "__main__":

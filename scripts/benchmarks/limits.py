@@ -25,7 +25,7 @@ import rareis_torch as rt
 from benchmarks.arguments import add_parts, parser_of
 from benchmarks.convex_cases import above, standard
 from benchmarks.markdown import number, table
-from benchmarks.methods import _peak_megabytes, _reset_peak_memory
+from benchmarks.methods import peak_megabytes, reset_peak_memory
 from rareis_torch.events import limits
 from rareis_torch.models.alm import alm
 from rareis_torch.models.convex_examples import asian_put, bridge, robust_bridge
@@ -129,13 +129,13 @@ def measured(job: Callable[[], Any], cap: int = _MEMORY_CAP) -> tuple[float, flo
         with open("/proc/self/statm") as file:
             size = int(file.read().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (size + cap, size + cap))
-        _reset_peak_memory()
-        before, started, outcome = _peak_megabytes(), time.process_time(), ""
+        reset_peak_memory()
+        before, started, outcome = peak_megabytes(), time.process_time(), ""
         try:
             job()
         except Exception as error:
             outcome = f"{type(error).__name__}: {error}"
-        sender.send((time.process_time() - started, _peak_megabytes() - before, outcome))
+        sender.send((time.process_time() - started, peak_megabytes() - before, outcome))
 
     receiver, sender = multiprocessing.Pipe(duplex=False)
     process = multiprocessing.get_context("fork").Process(target=child)

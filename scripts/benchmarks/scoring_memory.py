@@ -12,7 +12,7 @@ import torch
 
 import rareis_torch as rt
 from benchmarks.arguments import parser_of
-from benchmarks.methods import _peak_megabytes, _reset_peak_memory
+from benchmarks.methods import peak_megabytes, reset_peak_memory
 from rareis_torch._utils.random import Random
 from rareis_torch.estimators.pivot.selection import Selection
 from rareis_torch.models.case_studies import CASE_STUDIES
@@ -28,10 +28,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for name in ("gaussian_process", "svm", "polynomial_svm", "knn"):
         selection = Selection((name,), problem, random.device)
         selection.fit(pivots, scaler.transform(problem.model(pivots)), scaler, random)
-        _reset_peak_memory()
-        before, started = _peak_megabytes(), time.perf_counter()
+        reset_peak_memory()
+        before, started = peak_megabytes(), time.perf_counter()
         selection.ranked[0].score(points)
-        print(f"| `{name}` | {time.perf_counter() - started:.1f} | {_peak_megabytes() - before:.0f} |")
+        print(f"| `{name}` | {time.perf_counter() - started:.1f} | {peak_megabytes() - before:.0f} |")
 
 
 if __name__ == "__main__":

@@ -31,7 +31,6 @@ def pipeline(kind, store):
     return rt.Pipeline(rt.Risk(model, ES), rt.DRM(rounds=2, effort=0.1), seed=0)
 
 
-@pytest.mark.filterwarnings("ignore::rareis_torch.EstimateWarning")
 @pytest.mark.parametrize(("kind", "budget"), [("set", 64), ("nested", 1000)])
 def test_a_saved_estimate_and_its_store_open_and_go_on(kind, budget, tmp_path):
     saved = rt.load(DATA / f"{kind}_estimate_v1.json")

@@ -48,7 +48,6 @@ CASES = {
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::rareis_torch.EstimateWarning")
 @pytest.mark.parametrize("name", CASES)
 def test_intervals_hold_and_the_inner_noise_does_not_count_as_loss(name):
     model, most_error = CASES[name]
@@ -61,7 +60,6 @@ def test_intervals_hold_and_the_inner_noise_does_not_count_as_loss(name):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::rareis_torch.EstimateWarning")
 def test_plain_nesting_removes_the_noise_too():
     measure, model = rt.ExpectedShortfall(level=0.9), nested(lambda x: x[:, 0], lambda x: 8)
     results = [run(model, seed, 100_000, rt.Crude(), measure) for seed in range(12)]

@@ -86,9 +86,12 @@ def test_intervals_hold_and_the_error_is_far_below_a_random_subsets(name, weight
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::rareis_torch.EstimateWarning")
 @pytest.mark.parametrize("weight", [None, WEIGHTS], ids=["equal", "weighted"])
-@pytest.mark.parametrize("estimator", [rt.Crude(), rt.DRM(Blind(), rounds=2)], ids=["crude", "blind"])
+@pytest.mark.parametrize(
+    "estimator",
+    [rt.Crude(), pytest.param(rt.DRM(Blind(), rounds=2), marks=pytest.mark.long)],
+    ids=["crude", "blind"],
+)
 def test_without_a_surrogate_a_probability_is_unbiased_and_its_interval_holds(estimator, weight):
     full = np.average(loss(X) > 1, weights=weight)
     results = [run(rt.Exceedance(1), estimator, 300, seed, weight=weight) for seed in range(30)]
@@ -133,7 +136,6 @@ def test_accumulated_levels_are_learnt_as_well_as_their_shocks(kind):
     assert result.value == pytest.approx(truth("es", of_returns(levels)), rel=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:.*The proxy falls")
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_proxy_guides_the_run_and_its_own_error_is_reported(sign):
     losses = np.random.default_rng(4).standard_normal(N) + 10
@@ -168,7 +170,6 @@ def test_an_interval_of_rounding_errors_prints_no_further_digits():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::rareis_torch.EstimateWarning")
 def test_a_threshold_inside_a_wide_and_well_sorted_stratum_is_covered():
     quantile = np.quantile(X[:, 0], 0.8, method="inverted_cdf")
     results = [
