@@ -169,13 +169,16 @@ class Tail:
         is_few = effective_sample_size(self.mass) < _FEWEST_EFFECTIVE
         return self.calls.sample.is_nested and self._is_step and is_few
 
-    def doubts(self) -> list[str]:
-        size = effective_sample_size(self.mass)
+    def _is_all_run(self) -> bool:
+        """Whether every call in the tail is a scenario of a set that stands only for itself."""
         in_tail = self.mass > 0
-        is_all_run = np.allclose(
+        return not self.calls.sample.is_nested and np.allclose(
             self.losses.weight[in_tail], self.calls.column("mass", len(self))[in_tail], atol=0
         )
-        if size >= _FEWEST_EFFECTIVE or (is_all_run and not self.calls.sample.is_nested):
+
+    def doubts(self) -> list[str]:
+        size = effective_sample_size(self.mass)
+        if size >= _FEWEST_EFFECTIVE or self._is_all_run():
             return []
         advice = (
             BEYOND_CALLS if self.lies_beyond_calls else "Raise the budget, or run again for this measure."

@@ -129,8 +129,7 @@ class ConditionalMean:
     @property
     def calls(self) -> Calls:
         """The scenarios for further questions. A wide stratum beside narrow ones gets an error of its own."""
-        losses, mass = self._calls.losses, np.nan_to_num(self._calls.column("mass"))
-        losses = with_least_perturbation(losses, 0.999 * np.sqrt((1 - mass / losses.weight).clip(0)))
+        losses = with_least_perturbation(self._calls.losses, np.nan_to_num(self._calls.column("mass")))
         return replace(self._calls, losses=losses, own_curve=_BootstrapCurve(losses, self))
 
 

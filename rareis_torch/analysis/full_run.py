@@ -75,12 +75,9 @@ class FullRun:
         """
         if is_full_run(self._sample):
             return self._calls
-        # Down to rank n, the first term adds up to an error of sqrt(log(n) / 2) scenarios.
-        least = np.maximum(
-            1 / np.sqrt(2 * np.arange(2, len(self._mass) + 2)),
-            0.999 * np.sqrt((1 - self._mass / self._losses.weight).clip(0)),
-        )
-        return replace(self._calls, losses=with_least_perturbation(self._losses, least))
+        # Down to rank n, these add up to an error of sqrt(log(n) / 2) scenarios.
+        floor = 1 / np.sqrt(2 * np.arange(2, len(self._mass) + 2))
+        return replace(self._calls, losses=with_least_perturbation(self._losses, self._mass, floor))
 
     def _add_interval(self, measure: Measure, reading: Reading) -> None:
         losses, value = self._losses, reading.value

@@ -38,9 +38,15 @@ def balanced_groups(n: int) -> tuple[np.ndarray, np.ndarray]:
     return N_REPLICATES - 1 - np.arange(n) % (N_REPLICATES - 1), np.random.default_rng(0).choice([-1, 1], n)
 
 
-def with_least_perturbation(losses: WeightedLosses, least: np.ndarray) -> WeightedLosses:
-    """Points that the replicates move by less than half of `least` `(n,)` move by that, each on its own."""
+def with_least_perturbation(
+    losses: WeightedLosses, mass: np.ndarray, floor: np.ndarray | float = 0.0
+) -> WeightedLosses:
+    """A point that the replicates hardly move gets the error of an independent draw from its stratum.
+
+    `mass` `(n,)` is each scenario's own probability, and no relative error is less than `floor` `(n,)`.
+    """
     assert losses.perturbation is not None
+    least = np.maximum(floor, 0.999 * np.sqrt((1 - mass / losses.weight).clip(0)))
     block, signs = balanced_groups(len(losses))
     is_still = np.abs(losses.perturbation) < least / 2
     return replace(

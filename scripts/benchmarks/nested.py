@@ -82,10 +82,6 @@ def _means(model: rt.NestedModel, z: np.ndarray, paths: int, rng: np.random.Gene
     return model(model.inputs.from_normal(z), paths, rng.integers(2**31, size=len(z))).numpy()
 
 
-def _equally_likely(losses: np.ndarray) -> WeightedLosses:
-    return WeightedLosses.of_distribution(losses, np.full(len(losses), 1 / len(losses)))
-
-
 def _sobol_normals(n: int, dim: int, rng: np.random.Generator) -> np.ndarray:
     return special.ndtri(stats.qmc.Sobol(dim, seed=rng).random(n).clip(1e-12, 1 - 1e-12))
 
@@ -93,7 +89,7 @@ def _sobol_normals(n: int, dim: int, rng: np.random.Generator) -> np.ndarray:
 def _plain_nesting(
     model: rt.NestedModel, budget: int, paths: int, rng: np.random.Generator
 ) -> WeightedLosses:
-    return _equally_likely(
+    return scored_runs.equally_likely(
         _means(model, rng.standard_normal((budget // paths, model.inputs.dim)), paths, rng)
     )
 
@@ -109,7 +105,7 @@ def _least_squares(model: rt.NestedModel, budget: int, rng: np.random.Generator)
         fits.append((n * np.log(np.mean((terms @ slopes - means) ** 2)) + 2 * len(slopes), degree, slopes))
     _, degree, slopes = min(fits, key=lambda fit: fit[0])
     pool = np.split(_sobol_normals(2**17, dim, rng), 32)
-    return _equally_likely(np.concatenate([_monomials(piece, degree) @ slopes for piece in pool]))
+    return scored_runs.equally_likely(np.concatenate([_monomials(piece, degree) @ slopes for piece in pool]))
 
 
 def _monomials(z: np.ndarray, degree: int) -> np.ndarray:

@@ -19,7 +19,6 @@ from benchmarks.cases.case import Loss
 from benchmarks.cases.integrated_life import guarantees
 from benchmarks.cases.nested import NESTED
 from benchmarks.log import Job, Record, Task
-from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures import Measure
 
 MEASURES: dict[str, Measure] = {
@@ -150,4 +149,4 @@ def _in_pieces(loss: Loss, table: np.ndarray) -> np.ndarray:
 
 
 def _of_losses(measure: Measure, losses: np.ndarray) -> float:
-    return measure.evaluate(WeightedLosses.of_distribution(losses, np.full(len(losses), 1 / len(losses))))
+    return measure.evaluate(scored_runs.equally_likely(losses))

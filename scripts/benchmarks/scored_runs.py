@@ -19,6 +19,7 @@ from benchmarks.log import Job, Record, RunLog
 from benchmarks.markdown import number, percent, share, table
 from benchmarks.methods import peak_megabytes, reset_peak_memory
 from benchmarks.pool import run_in_workers
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 
 # Development used seeds below this.
 FIRST_SEED = 50_000
@@ -85,6 +86,10 @@ def measured(
         )
         answers[name] = {"error": value, "ci": [low, high], "bound": bound, "warnings": found.warnings}
     return job.record(answers=answers, seconds=seconds, peak_mb=peak_megabytes())
+
+
+def equally_likely(losses: np.ndarray) -> WeightedLosses:
+    return WeightedLosses.of_distribution(losses, np.full(len(losses), 1 / len(losses)))
 
 
 def rms(errors: Iterable[float]) -> float:
