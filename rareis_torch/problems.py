@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import copy
+from abc import ABCMeta
 from collections.abc import Callable, Mapping
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 from torch import Tensor
 
-from rareis_torch._utils.validation import finite_number, positive_number
-from rareis_torch.blackbox import BlackBox
+from rareis_torch._utils.validation import positive_number
+from rareis_torch.blackbox import BlackBox, NestedModel
 from rareis_torch.events import Event
 from rareis_torch.events.gaussian import mean_and_deviation
 from rareis_torch.inputs import Inputs, Scenarios
-from rareis_torch.measures import Measure
+from rareis_torch.measures import Exceedance, ExpectedShortfall, Measure, ValueAtRisk
+from rareis_torch.transport.ball import WassersteinBall
 from rareis_torch.walks.rules import Rule
 from rareis_torch.walks.walk import Walk
 
@@ -59,8 +62,53 @@ class Risk(Generic[_Asked]):
         """The losses `(n,)` for what the model returned, `(n, k)`."""
         return self.sign * self.model.returned.combined(outputs) + 0.0
 
+    def with_model(self, model: BlackBox) -> Self:
+        """Ask the same of another model.
+
+        Args:
+            model: The other model.
+
+        Returns:
+            The new problem. This one is left as it is.
+        """
+        own = copy.copy(self)
+        own.model = model
+        return own
+
     def __repr__(self) -> str:
         return f"Risk({self.model.inputs!r}, {self.measure}, output={self.output!r})"
+
+
+class WorstRisk(Risk):
+    """What `WorstCase` makes of a `Risk`. It keeps the risk's model, measures and output."""
+
+    def __init__(self, risk: Risk, ball: WassersteinBall) -> None:
+        if isinstance(risk, WorstRisk):
+            raise TypeError("This is a worst case already. Give the rt.Risk that it was made from.")
+        if isinstance(risk.model.inputs, Scenarios):
+            raise TypeError(
+                "A worst case calls the model at moved inputs, and a scenario set has only its own scenarios. "
+                "Describe the inputs with rt.Inputs."
+            )
+        if isinstance(risk.model, NestedModel):
+            raise TypeError(
+                "A worst case picks the largest of the model's losses, which for a nested model would pick its "
+                "inner noise. Wrap the model as an rt.BlackBox with a fixed seed and enough inner paths."
+            )
+        for measure in risk.measures.values():
+            if not isinstance(measure, Exceedance | ValueAtRisk | ExpectedShortfall):
+                raise TypeError(
+                    f"A worst case is for an Exceedance, a ValueAtRisk or an ExpectedShortfall, not {measure}."
+                )
+        super().__init__(risk.model, risk.measure, output=risk.output)
+        self.ball, self.radius, self.order = ball, ball.radius, ball.order
+
+    @property
+    def event(self) -> Risk:
+        return Risk(self.model, self.measure, output=self.output)
+
+    def __repr__(self) -> str:
+        return f"WorstCase({self.event}, {self.ball})"
 
 
 class ModelFreeProblem:
@@ -123,27 +171,52 @@ class Expectation(ConvexProblem):
         self.payoff = payoff
 
 
-class WorstCase(ConvexProblem):
-    """The largest probability of an event over all distributions in a Wasserstein ball around the inputs.
+class WorstCase(ConvexProblem, metaclass=ABCMeta):
+    """The largest risk, or probability of an event, over a Wasserstein ball around the inputs' distribution.
+
+    For a `Risk`, the answer is that of one distribution in the ball, made of true model calls. It is
+    therefore a lower bound on the worst case, and the result says how tight it is.
 
     Args:
-        event: A `Polyhedron`, `Ball`, `Ellipsoid` or `Sublevel`, or a union `a | b` of them.
-        inputs: Gaussian inputs, such as those of `Inputs.normal`.
-        radius: The ball's radius. Distance is Euclidean in standard normal coordinates.
+        event: A `Risk` whose measures are `Exceedance`, `ValueAtRisk` or `ExpectedShortfall`. Or a convex
+            event: a `Polyhedron`, `Ball`, `Ellipsoid` or `Sublevel`, or a union `a | b` of them.
+        inputs: For a convex event, Gaussian inputs such as those of `Inputs.normal`. A `Risk` has its own.
+        radius: The ball's radius. Distance is Euclidean in standard normal coordinates, so a radius of 0.05
+            is as far as shifting one input's mean by 0.05 standard deviations.
         order: The order of the Wasserstein distance, 1 or 2.
+        max_move: For a `Risk`, the furthest that any outcome may move, in standard deviations. By default an
+            expected shortfall has a cap of 3, or more for a large radius, and the other measures have none.
     """
 
-    def __init__(self, event: Event, inputs: Inputs, *, radius: float, order: int = 2) -> None:
-        super().__init__(event, inputs)
-        self.radius = finite_number("radius", radius)
-        if self.radius < 0:
-            raise ValueError(f"radius must be at least 0, not {radius!r}.")
-        if finite_number("order", order) not in (1, 2):
-            raise ValueError(f"order must be 1 or 2, not {order!r}.")
-        self.order = int(order)
+    def __new__(cls, event: Any = None, *others: Any, **settings: Any) -> Any:
+        if not isinstance(event, Risk):
+            return super().__new__(cls)
+        if others or settings.pop("inputs", None) is not None:
+            raise TypeError("A Risk has its own inputs. Write rt.WorstCase(risk, radius=..., order=...).")
+        if "radius" not in settings or settings.keys() - {"radius", "order", "max_move"}:
+            raise TypeError("rt.WorstCase(risk, ...) needs radius=, and may have order= and max_move=.")
+        return WorstRisk(event, WassersteinBall.checked(**{"order": 2} | settings))
+
+    def __init__(
+        self,
+        event: Event | Risk,
+        inputs: Inputs | None = None,
+        *,
+        radius: float,
+        order: int = 2,
+        max_move: float | None = None,
+    ) -> None:
+        if max_move is not None:
+            raise TypeError("max_move is for the worst case of an rt.Risk. A convex event needs no cap.")
+        super().__init__(event, inputs)  # type: ignore[arg-type]
+        ball = WassersteinBall.checked(radius, order)
+        self.radius, self.order = ball.radius, ball.order
 
     def __repr__(self) -> str:
         return f"WorstCase({self.event}, radius={self.radius:g}, order={self.order})"
+
+
+WorstCase.register(WorstRisk)
 
 
 class WrongExit(ModelFreeProblem):

@@ -109,6 +109,12 @@ class Copula(ABC):
     def log_density(self, scores: np.ndarray) -> np.ndarray:
         """The log copula density `(n,)` at normal scores `(n, size)`."""
 
+    def log_density_gradient(self, scores: np.ndarray) -> np.ndarray:
+        """Its gradient `(n, size)` in the scores."""
+        steps = 1e-4 * np.eye(scores.shape[1])
+        rises = [self.log_density(scores + step) - self.log_density(scores - step) for step in steps]
+        return np.column_stack(rises) / 2e-4
+
 
 class Elliptical(Copula):
     """What the Gaussian and Student copulas share. `factor` is `(size, rank)`, with factor factor' = corr."""
@@ -184,6 +190,10 @@ class GaussianCopula(Elliptical):
     def log_density(self, scores: np.ndarray) -> np.ndarray:
         self._require_density()
         return 0.5 * ((scores**2 - self._whitened(scores) ** 2).sum(1) - np.linalg.slogdet(self.corr)[1])
+
+    def log_density_gradient(self, scores: np.ndarray) -> np.ndarray:
+        self._require_density()
+        return scores - np.linalg.solve(self.corr, scores.T).T
 
 
 class StudentCopula(Elliptical):
@@ -278,6 +288,14 @@ class StudentCopula(Elliptical):
         constant = special.gammaln(d / 2) - special.betaln(df / 2, d / 2) - d / 2 * np.log(df * np.pi)
         joint = constant - (df + d) * np.log(self._radius(self._whitened(t)) / np.sqrt(df))
         return joint - np.linalg.slogdet(self.corr)[1] / 2 - self.student.log_density(t).sum(1)
+
+    def log_density_gradient(self, scores: np.ndarray) -> np.ndarray:
+        self._require_density()
+        t, df = self.student.quantile(scores), self.df
+        radius, own_radius = self._radius(self._whitened(t))[:, None], np.hypot(np.sqrt(df), t)
+        joint = (df + self.size) * np.linalg.solve(self.corr, t.T).T / radius / radius
+        stretch = np.exp(stats.norm.logpdf(scores) - self.student.log_density(t))
+        return ((df + 1) * t / own_radius / own_radius - joint) * stretch
 
     def _radius(self, white: np.ndarray) -> np.ndarray:
         """sqrt(df + |white|²) `(n,)`, without the overflow of squares."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import numbers
 import os
@@ -280,6 +281,11 @@ class Inputs(Columns):
             ):
                 columns += [self.random_columns[j] for j in members]
         return frozenset(self.names[column] for column in columns)
+
+    def _without_copula(self) -> Inputs:
+        own = copy.copy(self)
+        own.copula, own.dim = None, len(self.random_columns)
+        return own
 
     def _scores(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         scores = x[:, self.random_columns]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,6 +59,11 @@ class TabulatedInputs:
     def scores(self, z: Tensor) -> Tensor:
         """`(n, dim)` to `(n, random inputs)`."""
         return z if self._scores is None else self._scores(z)
+
+    def without_copula(self) -> TabulatedInputs:
+        own = copy.copy(self)
+        own._scores = None
+        return own
 
     def physical(self, scores: Tensor) -> Tensor:
         """`(n, random inputs)` to `(n, len(curved))`."""

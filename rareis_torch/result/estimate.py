@@ -21,6 +21,7 @@ from rareis_torch.analysis.readers import calls_of
 from rareis_torch.analysis.rereading import inherit, reread
 from rareis_torch.analysis.reweighting import Change
 from rareis_torch.analysis.scenarios import Scenario, scenarios
+from rareis_torch.analysis.sensitivities import Sensitivity, sensitivities
 from rareis_torch.analysis.setup import GIVE_PROBLEM, Setup, check_inputs_made
 from rareis_torch.analysis.standalone import Standalone, check_question, from_same_calls
 from rareis_torch.analysis.upper_bound import upper_bound
@@ -216,6 +217,18 @@ class Estimate:
         check_question(self.part_names, [self._measure])
         return from_same_calls(self.sample, self._measure, self.part_names, Quantity(self.value, self.ci))
 
+    def sensitivities(self) -> dict[str, Sensitivity]:
+        """Differentiate the measure in each continuous input's location and scale, from the same calls.
+
+        The other inputs and the copula stay as they are.
+
+        Returns:
+            A `Sensitivity` for each continuous input and each whole time series by name, the largest first.
+        """
+        inputs = self._distributions()
+        warn_user(Tail(self._calls, self._measure).doubts())
+        return sensitivities(self._calls, self._measure, inputs)
+
     def what_if(
         self, inputs: Mapping[str, Any] | Inputs | None = None, *, copula: Copula | None = None
     ) -> Estimate:
@@ -235,21 +248,7 @@ class Estimate:
             raise TypeError(
                 "what_if needs new distributions by name, such as {'rate': stats.norm(0, 2)}, or a copula."
             )
-        if self.sample.is_of_set:
-            raise ValueError(
-                "A scenario set has no distributions to change. Run again on another set, or on this one "
-                "with other weights."
-            )
-        if self.sample.is_nested:
-            raise ValueError(
-                "A nested run rests on its proxy's distribution under these inputs, which new weights on its "
-                "few scenarios cannot change. Run again with the new inputs."
-            )
-        if self.setup.inputs is None:
-            raise ValueError(f"A file does not hold the distributions of the inputs. {GIVE_PROBLEM}")
-        if "failures" in self.diagnostics and math.isinf(self.value):
-            raise ValueError("Failed calls make this measure unbounded, and new weights cannot change that.")
-        change = Change.of(self.setup.inputs, {} if inputs is None else inputs, copula)
+        change = Change.of(self._distributions(), {} if inputs is None else inputs, copula)
         reading = what_if(self.sample, calls, self._measure, change)
         reading.diagnostics.update(changed=change.names(), baseline=self.value)
         setup = Setup(self._measure, facts=self.setup.facts)
@@ -324,6 +323,26 @@ class Estimate:
     def _measure(self) -> Measure:
         return self.setup.known_measure(self.measure)
 
+    def _distributions(self) -> Inputs:
+        """The input distributions, for a question about changing them."""
+        if not self.sample.n_blocks:
+            raise ValueError(_NO_CALLS)
+        if self.sample.is_of_set:
+            raise ValueError(
+                "A scenario set has no distributions to change. Run again on another set, or on this one "
+                "with other weights."
+            )
+        if self.sample.is_nested:
+            raise ValueError(
+                "A nested run rests on its proxy's distribution under these inputs, which new weights on its "
+                "few scenarios cannot change. Run again with the new inputs."
+            )
+        if self.setup.inputs is None:
+            raise ValueError(f"A file does not hold the distributions of the inputs. {GIVE_PROBLEM}")
+        if "failures" in self.diagnostics and math.isinf(self.value):
+            raise ValueError("Failed calls make this measure unbounded, and new weights cannot change that.")
+        return self.setup.inputs
+
     def _own_standalone(self, given: Any) -> Standalone:
         if isinstance(given, Mapping):
             found = (own for own in given.values() if getattr(own, "measure", None) == self.measure)
@@ -395,7 +414,8 @@ def load(path: str | os.PathLike[str], problem: Risk | None = None) -> Estimate:
 
     Args:
         path: A file written by `Estimate.save`.
-        problem: The problem that was solved. Only `what_if` needs it, and its model is never called.
+        problem: The problem that was solved. Only `what_if` and `sensitivities` need it, and its model is
+            never called.
 
     Returns:
         The estimate with all its calls.

@@ -60,7 +60,10 @@ def save(path: str | os.PathLike[str], problem: Risk, calls: Sample) -> None:
     _distribution_of(problem)
     if not calls.batches:
         raise ValueError("There is nothing to save yet; call fit or estimate first.")
-    batches = [replace(batch, predicted=None, parent=None, level=None).stored() for batch in calls.batches]
+    batches = [
+        replace(batch, predicted=None, predicted_gradient=None, parent=None, level=None).stored()
+        for batch in calls.batches
+    ]
     _FILE.write(
         path, {"input_names": problem.model.inputs.names, "output": problem.output, "batches": batches}
     )

@@ -25,10 +25,10 @@ from rareis_torch.analysis.standalone import (
     is_exact,
 )
 from rareis_torch.errors import EstimateWarning, warn_user
-from rareis_torch.estimators import Estimator, default_estimator
+from rareis_torch.estimators import DRM, Estimator, default_estimator
 from rareis_torch.estimators.base import BudgetSlice, ModelEstimator, ModelFreeEstimator
 from rareis_torch.measures import Measure, Reading
-from rareis_torch.problems import ModelFreeProblem, Problem, Risk
+from rareis_torch.problems import ModelFreeProblem, Problem, Risk, WorstRisk
 from rareis_torch.result import Estimate
 from rareis_torch.runs import earlier_calls, exchange, part_runs, stopping
 from rareis_torch.runs.base import Run
@@ -38,6 +38,7 @@ from rareis_torch.runs.model_free import ModelFreeRun
 from rareis_torch.runs.pending import PendingBatch
 from rareis_torch.runs.progress import Progress
 from rareis_torch.runs.schedule import Schedule
+from rareis_torch.runs.worst_case import WorstCaseModelRun
 from rareis_torch.sample import Sample
 
 DEFAULT_BUDGET = 10_000
@@ -535,6 +536,10 @@ class Pipeline:
 
 
 def _started_run(problem: Problem, estimator: Estimator, seed: int, device: torch.device) -> Run:
+    if isinstance(problem, WorstRisk):
+        if not isinstance(estimator, DRM):
+            raise TypeError(f"{estimator} does not solve the rt.WorstCase of a model. Use rt.DRM().")
+        return WorstCaseModelRun(problem, estimator, seed, device)
     if isinstance(problem, estimator.solves):
         if isinstance(problem, Risk) and isinstance(estimator, ModelEstimator):
             return ModelRun(problem, estimator, seed, device)

@@ -84,7 +84,7 @@ class Chains:
 
 
 def subset_simulation(
-    score: Score, z: Tensor, is_high_enough: Callable[[float, float], bool], sweeps: int, random: Random
+    score: Score, z: Tensor, is_high_enough: Callable[[float, float], bool], sweeps: int, random: Random, keeps_all_levels: bool = False
 ) -> Particles:
     """Weighted points far into the upper tail of `score`, by the method of Au and Beck.
 
@@ -101,7 +101,7 @@ def subset_simulation(
         if n_above == 0 or is_high_enough(level, mass * n_above / n):
             break
         levels.append((chains.z[~above], mass / n))
-        if len(levels) > 2 * _MOST_KEPT_LEVELS:
+        if len(levels) > 2 * _MOST_KEPT_LEVELS and not keeps_all_levels:
             # A very deep tail needs the body and the last levels, not all that lies between.
             del levels[_MOST_KEPT_LEVELS]
         mass *= n_above / n

@@ -14,12 +14,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rareis_torch._utils.differences import central_differences
 from rareis_torch._utils.random import Random
 from rareis_torch.blackbox.users_code import is_users_file
 from rareis_torch.surrogates.features import FeatureMap, Features
 
 # Squares of scaled losses must fit in float32.
 LARGEST_SCALED_LOSS = 1e12
+# In standard deviations: wide enough for float32 and for the steps of a tree.
+_DIFFERENCE_STEP = 0.05
 
 
 @dataclass(frozen=True)
@@ -177,7 +180,8 @@ class Surrogate(ABC):
         training_cost: The rough time of all its fits, in microseconds. A long training earns a larger pool.
         validated: Which points `(n,)` the last fit held out, if it held out only some. The surrogates are
             then compared on those points alone.
-        is_differentiable: Whether autograd can follow `predict`'s mean back to `features.z`.
+        is_differentiable: Whether autograd can follow `predict`'s mean back to `features.z`. Otherwise worst
+            cases and sensitivities take its gradient by finite differences.
         is_sequential: Whether it shares its weights over time, so that it learns an event at one step for
             all.
     """
@@ -188,6 +192,8 @@ class Surrogate(ABC):
     validated: Tensor | None = None
     is_differentiable = False
     is_sequential = False
+    # Autograd also follows some surrogates whose gradients are of no use to the search for design points.
+    _has_autograd = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -234,13 +240,29 @@ class Surrogate(ABC):
                 _checked("Forecast.mean", forecast.mean, like), _checked("Forecast.spread", spread, like)
             )
 
-    def checked_gradient(self, feature_map: FeatureMap, z: Tensor) -> Tensor:
-        """The gradient `(n, dim)` of the predicted mean, or a `SurrogateFailed`."""
+    def checked_gradient(self, feature_map: FeatureMap, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The predicted mean `(n,)` and its gradient `(n, dim)`, or a `SurrogateFailed`."""
+        if not (self.is_differentiable or self._has_autograd):
+
+            def mean_at(points: Tensor) -> Tensor:
+                return self.checked_predict(feature_map(points)).mean
+
+            return mean_at(z), central_differences(mean_at, z, range(z.shape[1]), _DIFFERENCE_STEP)
         with self._blamed(), torch.enable_grad():
             z = z.detach().requires_grad_()
-            return torch.autograd.grad(self.predict(feature_map(z)).mean.sum(), z)[0].nan_to_num(
-                0.0, 0.0, 0.0
+            mean = self.predict(feature_map(z)).mean
+            # A constant, or a function of counts alone, does not depend on `z` as autograd sees it.
+            gradient = (
+                torch.autograd.grad(mean.sum(), z, materialize_grads=True)[0]
+                if mean.requires_grad
+                else torch.zeros_like(z)
             )
+            return _checked("Forecast.mean", mean, z[:, 0]), gradient.nan_to_num(0.0, 0.0, 0.0)
+
+    def gradient_cost(self, dim: int) -> float:
+        """The rough time of one gradient, in microseconds."""
+        passes = 3 if self.is_differentiable or self._has_autograd else 2 * dim + 1
+        return passes * (self.cost + 0.01 * dim)
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:

@@ -64,6 +64,15 @@ class Ensemble:
         return sum(surrogate.cost for surrogate, _ in self._weights)
 
     @property
+    def gradient_cost(self) -> float:
+        return sum(surrogate.gradient_cost(self.feature_map.inputs.dim) for surrogate, _ in self._weights)
+
+    @property
+    def can_predict(self) -> bool:
+        """False while every call has returned the same loss, or every surrogate has failed."""
+        return bool(self._weights)
+
+    @property
     def training_cost(self) -> float:
         return sum(surrogate.training_cost for surrogate, _ in self._weights)
 
@@ -136,7 +145,20 @@ class Ensemble:
     def gradient(self, z: Tensor) -> Tensor:
         """The gradient `(n, dim)` of the prediction of the best member that is differentiable."""
         surrogate = max(self._weights, key=lambda pair: (pair[0].is_differentiable, pair[1]))[0]
-        return in_chunks(lambda chunk: surrogate.checked_gradient(self.feature_map, chunk), 256, z)
+        return in_chunks(lambda chunk: surrogate.checked_gradient(self.feature_map, chunk)[1], 256, z)
+
+    def mean_and_gradient(self, z: Tensor, feature_map: FeatureMap | None = None) -> tuple[Tensor, Tensor]:
+        """`predict`'s mean `(n,)` and its own gradient `(n, dim)`, in the coordinates of `feature_map`."""
+
+        def combined(chunk: Tensor) -> tuple[Tensor, Tensor]:
+            centre, slope = torch.zeros_like(chunk[:, 0]), torch.zeros_like(chunk)
+            for surrogate, weight in self._weights:
+                mean, gradient = surrogate.checked_gradient(feature_map or self.feature_map, chunk)
+                centre += weight * mean.abs().log1p().copysign(mean)
+                slope += gradient * (weight / (1 + mean.abs()))[:, None]
+            return centre.abs().expm1().copysign(centre), slope * centre.abs().exp()[:, None]
+
+        return in_chunks(combined, 256 if self.is_sequential else rows_per_chunk(max(z.shape[1], 128)), z)
 
     def highest_prediction(self, z: Tensor) -> Tensor:
         """The greatest scaled loss `(n,)` that any member predicts, those without weight included."""

@@ -6,6 +6,7 @@ once for all the surrogates that ask, so a new block needs no registration.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 
@@ -69,6 +70,12 @@ class FeatureMap:
 
     def __call__(self, z: Tensor) -> Features:
         return Features(self, z)
+
+    def on_scores(self) -> FeatureMap:
+        """The map whose points are the inputs' normal scores, which a copula would otherwise compute."""
+        own = copy.copy(self)
+        own.inputs, own.table = self.inputs._without_copula(), self.table.without_copula()
+        return own
 
 
 class Features:

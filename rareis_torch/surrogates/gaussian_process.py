@@ -29,6 +29,7 @@ class GaussianProcess(Surrogate):
     """
 
     name = "gaussian_process"
+    _has_autograd = True
 
     def __init__(self) -> None:
         self._log_settings: np.ndarray | None = None
@@ -78,12 +79,21 @@ class GaussianProcess(Surrogate):
     def predict(self, features: Features) -> Forecast:
         points = features[light_tailed].to(self._centres.dtype) * self._rates.to(self._centres.dtype)
         points = torch.cat([points, points.square().sum(1, True), torch.ones_like(points[:, :1])], 1)
-        values = in_chunks(
-            lambda chunk: _matern((chunk @ self._centres).clamp_(min=0).sqrt_()) @ self._weights,
-            rows_per_chunk(len(self._weights), 2**17),
-            points,
-        ).float()
-        return Forecast(values[:, 0] + self._offset, values[:, 1:].norm(dim=1)).unwarped(self._width)
+        n_rows, fixed = rows_per_chunk(len(self._weights), 2**17), points.detach()
+        values = in_chunks(lambda chunk: _matern(self._distances(chunk)) @ self._weights, n_rows, fixed).float()
+        mean = values[:, 0] + self._offset
+        if points.requires_grad:
+            # Autograd gets the slope in closed form, since it would keep every kernel matrix.
+            mean = mean + ((points - fixed) * in_chunks(self._slope, n_rows, fixed)).sum(1).float()
+        return Forecast(mean, values[:, 1:].norm(dim=1)).unwarped(self._width)
+
+    def _distances(self, points: Tensor) -> Tensor:
+        return (points @ self._centres).clamp_(min=0).sqrt_()
+
+    def _slope(self, points: Tensor) -> Tensor:
+        """The mean's gradient in the columns of `points`, in which squared distances are linear."""
+        distance = self._distances(points).clamp_(max=40)
+        return (distance + 1).mul_(distance.neg_().exp_()) @ (self._centres * self._weights[:, 0] / -6).T
 
     def _tuned(
         self, points: Tensor, scaled_loss: Tensor, noise_shapes: Tensor, bandwidth: float

@@ -32,6 +32,7 @@ class OutputSurrogate(Surrogate):
             self._scale = deviation.maximum(0.1 * deviation.mean()).clamp(min=1e-300)
         self._combine = data.outputs.scaled_loss_of
         self.is_differentiable = self.is_differentiable and data.outputs.is_differentiable
+        self._has_autograd = data.outputs.is_differentiable
         target = (values - self._centre) / self._scale
         return self._scaled_loss(
             self._fit(replace(data, relevance=data.relevance * is_finite), target, random)

@@ -49,6 +49,8 @@ class Polynomial(Surrogate):
     """
 
     def __init__(self, degree: int = 6, blocks: Sequence[FeatureBlock] = MAIN_BLOCKS) -> None:
+        # A user's own block may leave torch.
+        self._has_autograd = set(blocks) <= set(MAIN_BLOCKS)
         self.degree, self._blocks = degree, (*blocks, *_MINOR_BLOCKS)
         self.name = "linear" if degree == 1 else "polynomial"
         self.terms: list[Term] = [()]
@@ -81,7 +83,7 @@ class Polynomial(Surrogate):
             # A product can overflow float32 while its term is negligible.
             members.addmm_(self._product_coefficient, products.nan_to_num_(0.0))
         members.nan_to_num_(0.0).clamp_(-LARGEST_SCALED_LOSS, LARGEST_SCALED_LOSS)
-        return Forecast(members[0], (members[1:] - members[0]).square_().sum(0).sqrt_())
+        return Forecast(members[0], (members[1:] - members[0]).detach().square_().sum(0).sqrt_())
 
     def _grown_terms(
         self, factors: Tensor, root_weight: Tensor, target: Tensor, n_points: float

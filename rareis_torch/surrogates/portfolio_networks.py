@@ -53,7 +53,7 @@ class DeepSets(SmallNetworks):
 
     name = "deep_sets"
     # The steps grow so sharp that the gradient shows only the few inputs that stand on one.
-    is_differentiable = False
+    is_differentiable, _has_autograd = False, True
     training = Training(updates=(300, 150, 500), rows=96, learning_rate=0.04, weight_decay=0.0)
 
     def _built(self, data: TrainingSet, target: Tensor, random: Random) -> Members:

@@ -12,6 +12,8 @@ BENCHMARKS = {
     "drm": "error, coverage and cost of DRM, beside crude Monte Carlo and OpenTURNS",
     "scenario_sets": "DRM on a fixed set of scenarios, beside a random subset",
     "nested": "DRM on nested models, beside least-squares Monte Carlo and plain nesting",
+    "worst_cases": "worst cases of black-box models, beside exact answers",
+    "sensitivities": "derivatives in the inputs' locations and scales, beside the score function alone",
     "bettels_weber": "PivotDRM beside the figures of Bettels and Weber",
     "convex": "CIS and DRIS: precision, coverage and the figures of Ahn and Zheng",
     "exits": "SequentialExit: precision, speed, coverage and the figures of Song and Fellouris",

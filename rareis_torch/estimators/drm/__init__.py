@@ -12,6 +12,7 @@
     safety_net       subset simulation on the model itself, for a rare tail that no surrogate can locate
     scenario_set     the same method for a fixed set of scenarios
     nested           the method for a model with an inner simulation
+    worst_case       the method for the worst case over a Wasserstein ball
     settings         the tuning numbers
 
 `schedule`, `warm_start` and `failed_calls` stand beside that plain path.

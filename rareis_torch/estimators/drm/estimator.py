@@ -26,7 +26,9 @@ Where the surrogates are too poor to locate a rare tail, `safety_net` takes over
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -42,6 +44,7 @@ from rareis_torch.estimators.drm.final_sample import (
     cautious_blocks,
     stratified_blocks,
     unguided_blocks,
+    with_gradients,
 )
 from rareis_torch.estimators.drm.initial_design import initial_design, wider
 from rareis_torch.estimators.drm.nested import NestedRun
@@ -51,9 +54,11 @@ from rareis_torch.estimators.drm.schedule import Plan, Schedule, is_lost
 from rareis_torch.estimators.drm.settings import SETTINGS
 from rareis_torch.estimators.drm.state import State, fit_proposal, fit_surrogates
 from rareis_torch.estimators.drm.warm_start import WarmStart
+from rareis_torch.estimators.drm.worst_case.estimator import WorstCaseRun, move_rounds
+from rareis_torch.estimators.drm.worst_case.sources import source_blocks
 from rareis_torch.inputs import Scenarios
 from rareis_torch.measures import Measure, Reading
-from rareis_torch.problems import Risk
+from rareis_torch.problems import Risk, WorstRisk
 from rareis_torch.sample import Batch, Sample
 from rareis_torch.surrogates.base import SurrogateFailed
 from rareis_torch.surrogates.choice import check_choices, checked_choices, described
@@ -102,7 +107,17 @@ class DRM(ModelEstimator):
             return NestedRun(problem, self.choices, rounds, self.effort, device)
         if isinstance(inputs, Scenarios):
             return ScenarioSetRun(problem, inputs, self.choices, rounds, self.effort, device)
-        return _Run(self, problem, FeatureMap(inputs, device), pool_source)
+        features = FeatureMap(inputs, device)
+        if isinstance(problem, WorstRisk) and problem.radius:
+            n_moving = move_rounds(rounds)
+            schedule = Schedule(self.rounds if rounds is None else rounds - n_moving, inputs.dim, self.may_add_rounds)
+            nominal = DistributionRun(self, problem, features, schedule, partial(source_blocks, problem.ball))
+            return WorstCaseRun(problem, nominal, n_moving, device)
+
+        def final_blocks(state: State, sizes: list[int], random: Random) -> Batch:
+            return stratified_blocks(state, pool_source(state, sizes, random), sizes, random)
+
+        return DistributionRun(self, problem, features, Schedule(self.rounds, inputs.dim, self.may_add_rounds), final_blocks)
 
     def least_budget(self, sample: Sample) -> int:
         return max(SETTINGS.least_budget, 6 * sample.n_blocks)
@@ -113,13 +128,21 @@ class DRM(ModelEstimator):
         return 400 + 10 * (min(inputs.dim, 60) if isinstance(inputs, Scenarios) else inputs.dim)
 
 
-class _Run(Proposer):
-    def __init__(self, drm: DRM, problem: Risk, features: FeatureMap, pool_source: PoolSource) -> None:
+class DistributionRun(Proposer):
+    """A run on `Inputs`. `final_blocks` draws its weighted sample once the surrogates have found the tail."""
+
+    def __init__(
+        self,
+        drm: DRM,
+        problem: Risk,
+        features: FeatureMap,
+        schedule: Schedule,
+        final_blocks: Callable[[State, list[int], Random], Batch],
+    ) -> None:
         check_choices(drm.choices, features)
         state = State.initial(tuple(problem.measures.values()), drm.choices, features, drm.effort)
-        self._state = replace(state, loss_of=problem.loss_of)
-        self._schedule = Schedule(drm.rounds, problem.model.inputs.dim, drm.may_add_rounds)
-        self._pool_source = pool_source
+        self.state = replace(state, loss_of=problem.loss_of)
+        self._schedule, self._final_blocks = schedule, final_blocks
         self._warm_start = WarmStart()
         self._failure_model = FailureModel(features, drm.effort)
 
@@ -153,42 +176,56 @@ class _Run(Proposer):
             return state, acquire(state, plan, random)
         if plan.is_cautious:
             return state, cautious_blocks(state, plan.sizes, random)
-        pool = self._pool_source(state, plan.sizes, random)
-        return state, stratified_blocks(state, pool, plan.sizes, random)
+        return state, self._final_blocks(state, plan.sizes, random)
 
     @torch.no_grad()
     def propose(self, sample: Sample, budget: BudgetSlice, random: Random) -> Batch:
-        if self._warm_start.is_contradicted(self._state, sample):
+        if self._warm_start.is_contradicted(self.state, sample):
             self._warm_start.set_aside()
-            self._state = replace(self._state, proposal=None)
+            self.state = replace(self.state, proposal=None)
+        batch = self._advanced(lambda state: self._step(state, sample, budget, random))
+        # A later sample counts for more, since its surrogates have learnt from more calls.
+        share = len(batch) * len(self.state.calls.all) ** 0.5
+        if is_lost(self.state, budget.stop - len(sample)):
+            share *= SETTINGS.cautious_share
+        if not batch.n_blocks:
+            return batch
+        return replace(with_gradients(self.state, batch, random.device), share=share)
+
+    def after_refit(self, choose: Callable[[State], Batch], sample: Sample, random: Random) -> Batch:
+        """A round of someone else's choice, from surrogates that have learnt all the calls so far."""
+
+        def step(state: State) -> tuple[State, Batch]:
+            state = fit_surrogates(state, self._warm_start.training_calls(sample), False, random)
+            return state, choose(state)
+
+        return self._advanced(step)
+
+    def _advanced(self, step: Callable[[State], tuple[State, Batch]]) -> Batch:
+        """Take the step, and again without any surrogate that fails in it."""
         while True:
             try:
-                self._state, batch = self._step(self._state, sample, budget, random)
-                break
+                self.state, batch = step(self.state)
+                return batch
             except SurrogateFailed as failure:
-                self._state.ensemble.drop(failure)
+                self.state.ensemble.drop(failure)
                 self._failure_model.drop(failure)
-        # A later sample counts for more, since its surrogates have learnt from more calls.
-        share = len(batch) * len(self._state.calls.all) ** 0.5
-        if is_lost(self._state, budget.stop - len(sample)):
-            share *= SETTINGS.cautious_share
-        return replace(batch, share=share) if batch.n_blocks else batch
 
     def warm_start(self, earlier: Sample) -> None:
         self._warm_start.use(earlier)
 
     def review(self, sample: Sample, measure: Measure, reading: Reading) -> None:
-        review.report_surrogates(self._state.ensemble, reading)
+        review.report_surrogates(self.state.ensemble, reading)
         reading.warnings += self._warm_start.warnings
         outcome = review.Outcome.of(sample, measure)
         review.allow_for_luck(outcome, measure, reading)
         review.judge_surprises(outcome, reading)
         has_chains = any(batch.parent is not None for batch in sample.batches)
-        if has_chains or is_lost(self._state, len(sample)):
+        if has_chains or is_lost(self.state, len(sample)):
             safety_net.review(sample, measure, reading, self._schedule.may_add_rounds)
         if not has_chains:
-            missed_regions.allow_for_unlearnt_region(sample, self._state, measure, reading)
-            missed_regions.allow_for_unmet_region(sample, self._state, measure, reading)
+            missed_regions.allow_for_unlearnt_region(sample, self.state, measure, reading)
+            missed_regions.allow_for_unmet_region(sample, self.state, measure, reading)
 
 
 def _choose_without_surrogates(state: State, plan: Plan, random: Random) -> tuple[State, Batch]:

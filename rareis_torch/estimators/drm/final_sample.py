@@ -24,7 +24,7 @@ from rareis_torch.estimators.drm.state import State
 from rareis_torch.sample import Batch
 from rareis_torch.sampling.mixture import Mixture, MixturePool, Pool
 from rareis_torch.sampling.stratified import Allocation, stratified_subsample
-from rareis_torch.surrogates.base import Forecast
+from rareis_torch.surrogates.base import Forecast, SurrogateFailed
 
 
 def stratified_blocks(state: State, pool: Pool, sizes: list[int], random: Random) -> Batch:
@@ -82,6 +82,24 @@ def unguided_blocks(state: State, sizes: list[int], random: Random) -> Batch:
 def unguided_mixture(state: State, device: torch.device) -> Mixture:
     columns = [state.design_scales, SETTINGS.unguided_shares]
     return Mixture.about_origin(state.dim, *torch.tensor(columns, dtype=torch.float32, device=device))
+
+
+def with_gradients(state: State, batch: Batch, device: torch.device) -> Batch:
+    """The batch with the gradients of its forecasts, from which sensitivities take a control variate."""
+    ensemble, scaler = state.ensemble, state.scaler
+    is_affordable = len(batch) * ensemble.gradient_cost < state.effort * SETTINGS.most_gradient_microseconds
+    fits_float32 = 1e-20 < scaler.tail_scale < 1e20
+    if batch.predicted is None or batch.predicted.isnan().any() or not (is_affordable and fits_float32):
+        return batch
+    scores = ensemble.feature_map.table.scores(batch.z.to(device))
+    # A user's surrogate may read the coordinates behind a copula, and is then no function of the scores.
+    try:
+        mean, gradient = ensemble.mean_and_gradient(scores, ensemble.feature_map.on_scores())
+    except SurrogateFailed:
+        return batch
+    if not torch.isclose(mean.cpu().double(), scaler.transform(batch.predicted), 0.01, 0.01).float().mean() > 0.9:
+        return batch
+    return replace(batch, predicted_gradient=(scaler.tail_scale * gradient).cpu())
 
 
 def _with_forecasts(state: State, blocks: list[tuple[Tensor, Tensor, Tensor]]) -> Batch:

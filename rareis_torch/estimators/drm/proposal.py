@@ -113,7 +113,7 @@ class Search:
     targets: Sequence[Measure]
     effort: ProposalEffort
 
-    def subset_simulation(self, deepest: float, random: Random) -> Particles:
+    def subset_simulation(self, deepest: float, random: Random, keeps_all_levels: bool = False) -> Particles:
         """Weighted points that reach each target's tail, or else the probability `deepest`."""
 
         def upper_bound(z: Tensor) -> Tensor:
@@ -126,7 +126,7 @@ class Search:
             return all(_is_reached(measure, loss, mass, deepest) for measure in self.targets)
 
         start = random.normal(self.effort.chains, self.ensemble.feature_map.inputs.dim)
-        return subset_simulation(upper_bound, start, is_high_enough, self.effort.sweeps, random)
+        return subset_simulation(upper_bound, start, is_high_enough, self.effort.sweeps, random, keeps_all_levels)
 
     def check_sample(self, particles: Particles, random: Random) -> CheckSample:
         forecast, _, weight = self._weighed(particles, random)

@@ -139,6 +139,9 @@ class _Settings:
     pool_microseconds: float = 4e5
     """The pools of 1,000 calls get about this much work, which is little beside the fits."""
 
+    most_gradient_microseconds: float = 3e6
+    """Gradients only sharpen the sensitivities, which not every run is asked for."""
+
     pool_share_of_training: float = 1.0
     """A surrogate that took long to train gets about as long for its pools."""
 
@@ -186,6 +189,35 @@ class _Settings:
     """Between these errors of the surrogates, a set's sample turns from a guided one into a random one."""
     set_microseconds: float = 3e6
     """A round scores a huge scenario set for about this long, and the likeliest scenarios first."""
+
+    move_rounds: int = 3
+    """A worst case aims its moves, corrects them by the calls, and then mends those that still fall short."""
+    moves_per_source: tuple[float, float] = (2.0, 2.5)
+    """A probability needs a few tries at one level. A quantile or a shortfall needs a move for each radius."""
+    least_source_share: float = 0.3
+    """With many measures, the surrogates and the weighted sample still get this part of the budget."""
+    sources: ProposalEffort = ProposalEffort(1024, 2, 4096, 2**13, refits=1, trust=0.15)
+    """Each point of this search takes a search of its own, so there are fewer."""
+    source_microseconds: float = 150.0
+    source_steps: int = 8
+    """The work on one candidate source. Dearer surrogates take fewer steps, or rank by the loss alone."""
+    source_pool_factor: float = 4.0
+    """The pool of sources gets more work than the usual one, since its points are dearer."""
+    move_microseconds: float = 4e5
+    move_steps: int = 16
+    """The work on one search for all the moves, of which a round makes about a dozen."""
+    margins: tuple[float, float, float] = (2.0, 1.0, 0.0)
+    """Moves aim this many errors beyond their level, in the last round and in the two before it."""
+    quantile_slack: float = 0.002
+    """The moves to a quantile leave this part of the radius unspent, since all of them must fit."""
+    curve_priority: float = 0.2
+    """A gain at another radius of the curve counts this much beside one at the user's radius."""
+    price_blur: float = 0.1
+    """Sources this far beyond the forecast margin still get calls, as the true margin may lie there."""
+    least_gain: float = 1e-3
+    """A move that would add less than this part of a usual source's gain gets no call."""
+    scatter: tuple[float, float] = (2e-3, 0.3)
+    """Spare calls stray from a move by between these parts of its length."""
 
     assumed_drift: float = 0.7
     """How far a model may have moved since the calls of a warm start, until new calls tell."""

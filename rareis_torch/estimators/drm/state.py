@@ -115,13 +115,10 @@ def fit_surrogates(state: State, calls: TrainingCalls, is_final: bool, random: R
 
 def fit_proposal(state: State, effort: ProposalEffort, random: Random) -> State:
     """Find the tail by subset simulation on the surrogates, and fit a defensive mixture to it."""
-    calls = state.calls.working
-    # An inexact surrogate is followed only three standard deviations further out each round.
-    index = LARGEST_SCORE - 2 if state.ensemble.is_exact else min(4 + 3 * len(calls.batches), 16)
+    calls, deepest = state.calls.working, deepest_probability(state)
     search = Search(
         state.ensemble, state.scaler, state.targets, effort.scaled(state.effort, state.ensemble.cost)
     )
-    deepest = 0.5 * math.erfc(index / math.sqrt(2))
     proposal = search.defensive_mixture(search.subset_simulation(deepest, random), calls, random)
     if (
         effort.refits
@@ -133,6 +130,12 @@ def fit_proposal(state: State, effort: ProposalEffort, random: Random) -> State:
             proposal, check=search.check_sample(search.subset_simulation(deepest, random), random)
         )
     return replace(state, proposal=proposal)
+
+
+def deepest_probability(state: State) -> float:
+    """An inexact surrogate is followed only three standard deviations further out each round."""
+    index = LARGEST_SCORE - 2 if state.ensemble.is_exact else min(4 + 3 * len(state.calls.working.batches), 16)
+    return 0.5 * math.erfc(index / math.sqrt(2))
 
 
 def calibrate_noise(

@@ -1,0 +1,120 @@
+"""The worst moves of some weighted points, as the surrogates forecast them.
+
+Each is a plan of `transport.plans`, among moves that the surrogates propose. Where the model has been called
+nearby, the forecast is corrected by the surrogates' error at that call.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import optimize
+from torch import Tensor
+
+from rareis_torch.estimators.drm.worst_case.surface import Projection, Surface, unit
+from rareis_torch.transport.plans import EventPlan, ShortfallPlan
+
+# For points (n, dim): the surrogates' error (n,) at the nearest call, and the distance (n,) to that call.
+Correction = Callable[[Tensor], tuple[Tensor, Tensor]]
+_NEWTON_STEPS = 3
+# Where all lengths gain alike, as for a linear loss and order 1, the plan takes even moves and not rounding.
+_EXTRA_ORDER = 0.02
+
+
+def uncorrected(y: Tensor) -> tuple[Tensor, Tensor]:
+    return y.new_zeros(len(y), dtype=torch.float64), y.new_zeros(len(y), dtype=torch.float64)
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Points `z` `(n, dim)` with their `loss` `(n,)` and `weight` `(n,)`, and how they may be moved."""
+
+    z: Tensor
+    loss: Tensor
+    weight: np.ndarray
+    surface: Surface
+    order: int
+    cap: float
+    correction: Correction = uncorrected
+
+    def projected(self, level: float, last: Projection | None = None, margin: Tensor | float = 0.0) -> Projection:
+        """The moves to a true loss of `level` + `margin`, as far as the nearest calls tell."""
+        if last is None and self.correction is not uncorrected:
+            last = self.surface.project(self.z, level - self.correction(self.z)[0])
+        error = torch.zeros_like(self.loss) if last is None else self.correction(last.y)[0]
+        return self.surface.project(self.z, level + margin - error, None if last is None else last.y)
+
+    def cost(self, distance: Tensor, level: float) -> np.ndarray:
+        """The cost `(n,)` of going these distances to `level`. A point's own loss says if it is there."""
+        length = distance.clamp(min=1e-6).masked_fill(self.loss >= level, 0).cpu().numpy()
+        return np.where(length <= self.cap, length**self.order, np.inf)
+
+    def quantile(self, start: float, alpha: float, radius: float) -> tuple[float, Projection]:
+        """The highest level to which the radius lifts the probability `alpha`, by Newton's method."""
+        level, found = start, None
+        for _ in range(_NEWTON_STEPS):
+            found = self.projected(level, found)
+            level += self._affordable_rise(found, alpha, radius)
+        return level, self.projected(level, found)
+
+    def _affordable_rise(self, found: Projection, alpha: float, radius: float) -> float:
+        distance, slope = found.distance.cpu().numpy(), found.slope.cpu().numpy()
+        plan = EventPlan.of_probability(distance, self.weight, alpha)
+        usual = float(np.quantile(slope, 0.5, weights=plan.mass, method="inverted_cdf"))
+
+        def excess(length: float) -> float:
+            reach = (distance + length * usual / slope.clip(0.1 * usual)).clip(0)
+            plan = EventPlan.of_probability(reach, self.weight, alpha)
+            return max(plan.spent(reach**self.order) ** (1 / self.order) / radius, plan.marginal_cost / self.cap if plan.marginal_cost < math.inf else 0) - 1
+
+        if excess(-40) * excess(40) >= 0:
+            return 0.0
+        return usual * optimize.brentq(excess, -40, 40, xtol=1e-9)
+
+    def rays(self, anchors: list[float], ratio: float) -> Rays:
+        """The forecasts along the steepest directions for the rising lengths `anchors`, in steps of `ratio`."""
+        anchors = sorted({min(length, self.cap) for length in anchors})
+        steps = np.arange(math.floor(math.log(1 / 8, ratio)), math.log(self.cap / anchors[0], ratio) - 0.1)
+        # A hair short of the cap, so that rounding cannot carry a call beyond it.
+        lengths = np.append(anchors[0] * ratio**steps, self.cap * (1 - 1e-5))
+        directions = [unit(self.surface.loss_and_gradient(self.z)[1])]
+        for length in anchors:
+            directions.append(self.surface.steepest(self.z, length, directions[-1]))
+        nearest = np.abs(np.log(lengths[:, None] / np.array(anchors))).argmin(1)
+        return Rays(self, lengths.tolist(), [directions[1 + k] for k in nearest])
+
+
+class Rays:
+    """Each source's moves: to stay, and then one of each length. `loss` and `length` are `(n, 1 + k)`."""
+
+    def __init__(self, sources: Sources, lengths: list[float], directions: list[Tensor]) -> None:
+        self._sources, self._lengths, self._directions = sources, [0.0, *lengths], [directions[0], *directions]
+        columns, reached = [sources.loss], [torch.zeros_like(sources.loss)]
+        for column in range(1, len(self._lengths)):
+            y = self._end(column, slice(None))
+            columns.append(sources.surface.loss(y) + sources.correction(y)[0])
+            reached.append((y - sources.z).double().norm(dim=1))
+        self.loss, self.length = (torch.stack(own, 1).cpu().numpy() for own in (columns, reached))
+
+    def plan(self, alpha: float, radius: float) -> ShortfallPlan:
+        order, weight = self._sources.order, self._sources.weight
+        even = radius / alpha ** (1 / order)
+        cost = self.length**order * (self.length / even) ** _EXTRA_ORDER
+        return ShortfallPlan.within_budget(self.loss, cost, weight, alpha, radius**order)
+
+    def best_moves(self, price: float, even: float) -> tuple[Tensor, np.ndarray]:
+        """Where each source would go `(n, dim)` if it had to move, and its net loss `(n,)` there."""
+        net = self.loss - price * self.length**self._sources.order * (self.length / even) ** _EXTRA_ORDER
+        columns, y = 1 + net[:, 1:].argmax(1), self._sources.z.clone()
+        for column in np.unique(columns):
+            rows = torch.from_numpy(np.flatnonzero(columns == column)).to(y.device)
+            y[rows] = self._end(column, rows)
+        return y, net[:, 1:].max(1)
+
+    def _end(self, column: int, rows: Tensor | slice) -> Tensor:
+        z = self._sources.z[rows]
+        return self._sources.surface.shortened(z, z + self._lengths[column] * self._directions[column][rows])

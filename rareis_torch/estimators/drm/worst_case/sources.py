@@ -1,0 +1,141 @@
+"""The weighted sample of a worst case. It must hold the measure's tail, and all that can be moved into it.
+
+An outcome with a modest loss may lie a short way from a large one. Its predicted loss is therefore raised by
+as much as it gains from moving more easily than others, and `DRM` samples the tail of that raised loss.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rareis_torch._utils.random import Random
+from rareis_torch.estimators.drm.final_sample import stratified_blocks
+from rareis_torch.estimators.drm.pools import checked_pool
+from rareis_torch.estimators.drm.proposal import Search
+from rareis_torch.estimators.drm.settings import SETTINGS
+from rareis_torch.estimators.drm.state import State, deepest_probability
+from rareis_torch.estimators.drm.worst_case.responses import Sources
+from rareis_torch.estimators.drm.worst_case.surface import Surface
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
+from rareis_torch.measures import ExpectedShortfall, Measure, Reading, ValueAtRisk
+from rareis_torch.sample import Batch
+from rareis_torch.surrogates.base import Forecast
+from rareis_torch.surrogates.ensemble import Ensemble
+from rareis_torch.transport.ball import WassersteinBall
+from rareis_torch.transport.plans import EventPlan
+
+# From points (n, dim) and their predicted losses (n,) to raised losses (n,).
+Raising = Callable[[Tensor, Tensor], Tensor]
+_PILOT_POINTS = 2048
+
+
+def source_blocks(ball: WassersteinBall, state: State, sizes: list[int], random: Random) -> Batch:
+    """A weighted sample in blocks of these sizes, like that of `stratified_blocks`."""
+    assert state.proposal is not None
+    surface = Surface(state, state.effort * SETTINGS.source_microseconds / len(state.targets), SETTINGS.source_steps)
+    pilot, asked = state.proposal.pilot, state.targets[: len(state.measures)]
+    rows = random.distinct(torch.zeros_like(pilot.z[:, 0]), min(_PILOT_POINTS, len(pilot.z)))
+    weight = (pilot.weight[rows] * len(pilot.z) / len(rows)).cpu().numpy()
+    sources = Sources(pilot.z[rows], surface.loss(pilot.z[rows]), weight, surface, ball.order, math.inf)
+    slopes = surface.loss_and_gradient(sources.z)[1].norm(dim=1)
+    in_tail = state.proposal.target_weight[rows]
+    slope = max(float(slopes @ in_tail / in_tail.sum()), 1e-3 * state.scaler.tail_scale)
+
+    raisings = [_raising(replace(sources, cap=ball.cap(own)), own, ball, slope) for own in asked if surface.steps]
+    raised = _RaisedEnsemble(state, raisings, surface.gradient_cost * min(surface.steps, 5) * len(raisings))
+    search = Search(raised, state.scaler, state.targets, SETTINGS.sources.scaled(state.effort, 0))
+    particles = search.subset_simulation(deepest_probability(state), random, keeps_all_levels=True)
+    raised_loss = state.scaler.inverse(raised.predict(particles.z).mean).cpu().numpy()
+    targets = (
+        *state.targets,
+        *(own for measure in asked for own in _source_targets(measure, ball, raised_loss, particles.weight.cpu().numpy(), slope)),
+    )
+    proposal = replace(search, targets=targets).defensive_mixture(particles, state.calls.working, random)
+    aimed = replace(state, ensemble=raised, proposal=proposal, effort=state.effort * SETTINGS.source_pool_factor)
+    batch = stratified_blocks(aimed, checked_pool(aimed, sizes, random), sizes, random)
+    return replace(batch, predicted=surface.loss(batch.z.to(random.device)).cpu())
+
+
+class _RaisedEnsemble(Ensemble):
+    """The ensemble's forecast, raised by the most that any of the measures raises it."""
+
+    def __init__(self, state: State, raisings: list[Raising], extra_cost: float) -> None:
+        vars(self).update(vars(state.ensemble))
+        self._scaler, self._raisings, self._extra_cost = state.scaler, raisings, extra_cost
+
+    @property
+    def cost(self) -> float:
+        return super().cost + self._extra_cost
+
+    def predict(self, z: Tensor) -> Forecast:
+        forecast = super().predict(z)
+        if not self._raisings:
+            return forecast
+        loss = self._scaler.inverse(forecast.mean)
+        raised = torch.stack([raising(z, loss) for raising in self._raisings]).amax(0)
+        return Forecast(self._scaler.transform(raised).float(), forecast.spread)
+
+
+def _raising(sources: Sources, measure: Measure, ball: WassersteinBall, slope: float) -> Raising:
+    """For a loss that is linear, with this `slope`, it changes nothing."""
+    surface = sources.surface
+    if measure.fixed_threshold is not None:
+        # A threshold that no forecast reaches would give every point the same endless distance.
+        level = min(measure.fixed_threshold, float(sources.loss.max()))
+
+        def by_distance_to_event(z: Tensor, loss: Tensor) -> Tensor:
+            if (is_outside := loss < level).any():
+                loss = loss.clone()
+                loss[is_outside] = level - slope * surface.project(z[is_outside], 0 * loss[is_outside] + level).distance
+            return loss
+
+        return by_distance_to_event
+
+    alpha, even = measure.tail_probability, ball.even_move(measure.tail_probability)
+    nominal = WeightedLosses.of_distribution(sources.loss.cpu().numpy(), sources.weight).edge(alpha)
+    if isinstance(measure, ValueAtRisk):
+        level, found = sources.quantile(nominal + slope * min(even, sources.cap), alpha, ball.radius)
+        margin = float(np.quantile(found.distance.cpu(), min(alpha / sources.weight.sum(), 1), weights=sources.weight, method="inverted_cdf"))
+        return lambda z, loss: loss.maximum(
+            nominal + slope * (margin - surface.project(z, 0 * loss + level).distance).clamp(max=margin)
+        )
+
+    plan = sources.rays([even], 2).plan(alpha, ball.radius)
+
+    def by_net_loss(z: Tensor, loss: Tensor) -> Tensor:
+        net = replace(sources, z=z, loss=loss).rays([even], 2).best_moves(plan.price, even)[1]
+        return loss.maximum(nominal + torch.from_numpy(net).to(loss).maximum(loss) - plan.threshold)
+
+    return by_net_loss
+
+
+def _source_targets(
+    measure: Measure, ball: WassersteinBall, raised_loss: np.ndarray, weight: np.ndarray, slope: float
+) -> list[Measure]:
+    """Measures of the raised loss whose influence is like that of the worst case, beyond the nominal one."""
+    if measure.fixed_threshold is None:
+        return [ExpectedShortfall(alpha=measure.tail_probability)] * measure.has_step_influence
+    level = min(measure.fixed_threshold, raised_loss.max())
+    cost = ((level - raised_loss).clip(0) / slope) ** ball.order
+    plans = [EventPlan.within_budget(cost, weight, (factor * ball.radius) ** ball.order) for factor in (1, 2)]
+    reaches = [min(plan.marginal_cost ** (1 / ball.order), ball.cap(measure)) for plan in plans]
+    return [_Ramp(max(level - slope * reach, raised_loss.min()), level) for reach in reaches]
+
+
+class _Ramp(Measure):
+    """The mean of a loss that is cut to lie between two levels."""
+
+    def __init__(self, low: float, high: float) -> None:
+        self.fixed_threshold, self._high = low, high
+
+    def read(self, losses: WeightedLosses) -> Reading:
+        return Reading.of_mean(losses, self.influence(losses.loss, losses.weight))
+
+    def influence(self, loss: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return super().influence(loss.clip(max=self._high), weight)
