@@ -15,6 +15,12 @@ device: cpu
 repeats: null  # run this many times, and report the error against the truth and against crude Monte Carlo
 standalone_budget: null  # further calls for each of a model's parts, for its standalone capital
 
+# With a radius, the answer is the worst case over input distributions within that Wasserstein distance.
+worst_case:
+  radius: null  # 0.05 is as far as shifting one input's mean by 0.05 standard deviations
+  order: null  # 1, or by default 2
+  max_move: null  # the furthest that an outcome may move, in standard deviations
+
 # The head of report.html, as free text.
 report:
   title: null
@@ -60,6 +66,8 @@ hydra:
             a model that runs elsewhere: scenarios out, losses back, as CSV
         rareis problem=scenarios problem.scenarios=esg.csv budget=1000
             which 1,000 of your own scenarios to run, and what the full run would give
+        rareis worst_case.radius=0.05
+            how large the figures could be if the input distributions are a little off
         rareis problem=life_insurer budget=200000
             a life insurer's solvency capital, by nested simulation
         rareis problem=bridge problem.deadline=0.2
@@ -92,6 +100,8 @@ hydra:
       on_failure     what a failed call counts as: raise, worst, best, or a loss
       standalone_budget
                      further calls for each part of the loss, for its standalone capital
+      worst_case.radius
+                     the worst case of any model's measure within this Wasserstein distance
       report.title   with report.currency, report.valuation_date and report.loss, the report's head
       measure.level  such as 0.99; or give measure.alpha, which is 1 - level
 

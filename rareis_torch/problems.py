@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 from abc import ABCMeta
 from collections.abc import Callable, Mapping
 from typing import Any, Generic, Self, TypeVar
@@ -12,7 +13,7 @@ from torch import Tensor
 from rareis_torch._utils.validation import positive_number
 from rareis_torch.blackbox import BlackBox, NestedModel
 from rareis_torch.events import Event
-from rareis_torch.events.gaussian import mean_and_deviation
+from rareis_torch.events.gaussian import USE_RISK, mean_and_deviation
 from rareis_torch.inputs import Inputs, Scenarios
 from rareis_torch.measures import Exceedance, ExpectedShortfall, Measure, ValueAtRisk
 from rareis_torch.transport.ball import WassersteinBall
@@ -75,6 +76,10 @@ class Risk(Generic[_Asked]):
         own.model = model
         return own
 
+    def _labels(self) -> dict[str, str]:
+        """Each question in words, by its key."""
+        return {key: repr(measure) for key, measure in self.measures.items()}
+
     def __repr__(self) -> str:
         return f"Risk({self.model.inputs!r}, {self.measure}, output={self.output!r})"
 
@@ -107,6 +112,9 @@ class WorstRisk(Risk):
     def event(self) -> Risk:
         return Risk(self.model, self.measure, output=self.output)
 
+    def _labels(self) -> dict[str, str]:
+        return {key: f"WorstCase({measure}, {self.ball})" for key, measure in self.measures.items()}
+
     def __repr__(self) -> str:
         return f"WorstCase({self.event}, {self.ball})"
 
@@ -124,7 +132,7 @@ class ConvexProblem(ModelFreeProblem):
         if not isinstance(event, Event):
             raise TypeError(
                 f"event must be an rt.Polyhedron, rt.Ball, rt.Ellipsoid or rt.Sublevel, or a union a | b, "
-                f"not {type(event).__name__}. For a model, use rt.Risk(model, rt.Exceedance(threshold))."
+                f"not {type(event).__name__}. {USE_RISK}"
             )
         if not isinstance(inputs, Inputs):
             if isinstance(inputs, Scenarios):
@@ -188,15 +196,6 @@ class WorstCase(ConvexProblem, metaclass=ABCMeta):
             expected shortfall has a cap of 3, or more for a large radius, and the other measures have none.
     """
 
-    def __new__(cls, event: Any = None, *others: Any, **settings: Any) -> Any:
-        if not isinstance(event, Risk):
-            return super().__new__(cls)
-        if others or settings.pop("inputs", None) is not None:
-            raise TypeError("A Risk has its own inputs. Write rt.WorstCase(risk, radius=..., order=...).")
-        if "radius" not in settings or settings.keys() - {"radius", "order", "max_move"}:
-            raise TypeError("rt.WorstCase(risk, ...) needs radius=, and may have order= and max_move=.")
-        return WorstRisk(event, WassersteinBall.checked(**{"order": 2} | settings))
-
     def __init__(
         self,
         event: Event | Risk,
@@ -211,6 +210,16 @@ class WorstCase(ConvexProblem, metaclass=ABCMeta):
         super().__init__(event, inputs)  # type: ignore[arg-type]
         ball = WassersteinBall.checked(radius, order)
         self.radius, self.order = ball.radius, ball.order
+
+    @functools.wraps(__init__, assigned=())
+    def __new__(cls, event: Any = None, *others: Any, **settings: Any) -> Any:
+        if not isinstance(event, Risk):
+            return super().__new__(cls)
+        if others or settings.pop("inputs", None) is not None:
+            raise TypeError("A Risk has its own inputs. Write rt.WorstCase(risk, radius=..., order=...).")
+        if "radius" not in settings or settings.keys() - {"radius", "order", "max_move"}:
+            raise TypeError("rt.WorstCase(risk, ...) needs radius=, and may have order= and max_move=.")
+        return WorstRisk(event, WassersteinBall.checked(**{"order": 2} | settings))
 
     def __repr__(self) -> str:
         return f"WorstCase({self.event}, radius={self.radius:g}, order={self.order})"

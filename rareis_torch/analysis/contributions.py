@@ -35,7 +35,9 @@ def contributions(
 ) -> dict[str, Contribution]:
     """The amounts add up to the `value` of a distortion measure or VaR, or else to the tail's mean loss."""
     if isinstance(measure, ValueAtRisk):
-        amounts, names = _at_quantile(tail.calls, measure, names)
+        counted, weights = at_quantile(tail.calls, measure)
+        parts, names = _parts(tail.calls, counted, names)
+        amounts = weights @ parts[counted]
     else:
         # Calls below the tail may have a loss of minus infinity.
         counted = np.isfinite(tail.losses.loss) | (tail.mass > 0)
@@ -66,12 +68,11 @@ def _parts(calls: Calls, counted: np.ndarray, names: tuple[str, ...]) -> tuple[n
     return parts, names
 
 
-def _at_quantile(
-    calls: Calls, measure: ValueAtRisk, names: tuple[str, ...]
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """E[part | loss = VaR] `(1 + n_blocks, k)`, from straight lines through the calls nearby.
+def at_quantile(calls: Calls, measure: ValueAtRisk) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the largest losses `(m,)` lie near VaR, and their weights `(1 + n_blocks, near)`.
 
-    The parts add up to the loss, so their lines add up to the diagonal, and the amounts to VaR.
+    A weighted sum is E[f | loss = VaR], from a straight line through f at those calls. Parts add up to the
+    loss, so their lines add up to the diagonal, and their amounts to VaR.
     """
     losses, side = calls.losses, min(measure.alpha, measure.level)
     running = survival(losses.weight, measure.alpha)
@@ -86,14 +87,13 @@ def _at_quantile(
     loss, counted = losses.loss, losses.loss == losses.loss[at]
     if counted.sum() < _FEWEST_EACH_SIDE:
         counted[start : stop + 1] |= np.isfinite(loss[start : stop + 1])
-    parts, names = _parts(calls, counted, names)
-    parts, nearby = parts[counted], loss[counted]
+    nearby = loss[counted]
 
     def fitted(weight: np.ndarray) -> np.ndarray:
         quantile = loss[place(survival(weight, measure.alpha), measure.alpha)].clip(nearby[-1], nearby[0])
         weight = weight[counted] / weight[counted].sum()
         centred = nearby - weight @ nearby
-        slope = (weight * centred) @ parts / (weight @ centred**2) if nearby[0] > nearby[-1] else 0
-        return weight @ parts + slope * (quantile - weight @ nearby)
+        slope = weight * centred / (weight @ centred**2) if nearby[0] > nearby[-1] else 0
+        return weight + slope * (quantile - weight @ nearby)
 
-    return np.array([fitted(losses.weight), *map(fitted, losses.replicate_weights())]), names
+    return counted, np.array([fitted(losses.weight), *map(fitted, losses.replicate_weights())])

@@ -89,13 +89,17 @@ def _of_step(calls: Calls, measure: Exceedance | ValueAtRisk, forecast: np.ndarr
     threshold = measure.tail_start(losses.edge)
     probability = measure.alpha if is_quantile else measure.evaluate(losses)  # type: ignore[union-attr]
     if not 0 < probability < 1 or not math.isfinite(threshold):
-        raise ValueError("The calls lie all on one side of the measure's threshold, so they show no derivative.")
+        raise ValueError(
+            "The calls lie all on one side of the measure's threshold, so they show no derivative."
+        )
     scale = _tail_scale(losses, threshold, probability)
     bandwidths = [] if forecast is None else _bandwidths(losses.loss, forecast, threshold, scale)
     is_near = np.abs(losses.loss - threshold) < 6 * scale
     is_near |= (losses.loss > threshold) != (probability > 0.5)
     if forecast is not None:
-        is_near |= (forecast - threshold) * (0.5 - probability) >= -6 * max(bandwidths, default=0) * abs(0.5 - probability)
+        is_near |= (forecast - threshold) * (0.5 - probability) >= -6 * max(bandwidths, default=0) * abs(
+            0.5 - probability
+        )
     rows = np.flatnonzero(is_near)
     loss, is_atom = losses.loss[rows], np.count_nonzero(losses.loss == threshold) >= _FEWEST_ON_ATOM
 
@@ -129,7 +133,10 @@ def _tail_scale(losses: WeightedLosses, threshold: float, probability: float) ->
     """The distance about the threshold over which the probability of the rarer side halves."""
     side = min(probability, 1 - probability, 0.4)
     ends = (side / 2, 2 * side) if probability <= 0.5 else (1 - 2 * side, 1 - side / 2)
-    distances = np.abs([losses.edge(end * (losses.weight.sum() if probability > 0.5 else 1)) for end in ends] - np.float64(threshold))
+    distances = np.abs(
+        [losses.edge(end * (losses.weight.sum() if probability > 0.5 else 1)) for end in ends]
+        - np.float64(threshold)
+    )
     distances = distances[np.isfinite(distances) & (distances > 0)]
     # The smaller side, since a gap or the sparse calls of the body may lie on the other.
     return float(distances.min()) if len(distances) else abs(threshold) or 1.0

@@ -103,14 +103,24 @@ class _QuantileFunction:
         self.spread = float(upper - lower) / 2
         distance = (marginal.quantile(grid) - median).clip(-1e150, 1e150)
         self.exact = interpolate.PchipInterpolator(grid, distance)
-        self.smooth = interpolate.CubicSpline(grid, ndimage.gaussian_filter1d(distance, _SMOOTHING / _GRID_STEP))
+        self.smooth = interpolate.CubicSpline(
+            grid, ndimage.gaussian_filter1d(distance, _SMOOTHING / _GRID_STEP)
+        )
 
 
 def _derivatives(
-    terms: Linearisation, quantile: _QuantileFunction, scores: np.ndarray, gradient: np.ndarray, pull: np.ndarray
+    terms: Linearisation,
+    quantile: _QuantileFunction,
+    scores: np.ndarray,
+    gradient: np.ndarray,
+    pull: np.ndarray,
 ) -> np.ndarray:
     """For `k` inputs `(2, 2, controls, replicates, k)`: derivatives and allowances, for location and scale."""
-    slope, smooth_slope, bend = quantile.exact(scores, 1), quantile.smooth(scores, 1), quantile.smooth(scores, 2)
+    slope, smooth_slope, bend = (
+        quantile.exact(scores, 1),
+        quantile.smooth(scores, 1),
+        quantile.smooth(scores, 2),
+    )
     # The score function is far noisier at a boundary than the gradient, so its cap reaches further in.
     shares = _CAPPED_SHARE, max(effective_sample_size(terms.mass[0]) ** (-1 / 3), _CAPPED_SHARE)
     fine, coarse = (_floored(smooth_slope, terms.mass[0], share) for share in shares)
@@ -168,4 +178,6 @@ def _copula_gradient(inputs: Inputs, scores: np.ndarray) -> np.ndarray:
     try:
         return inputs.copula.log_density_gradient(scores)
     except ValueError as error:
-        raise ValueError(f"No call shows what one of these inputs does when it moves alone. {error}") from None
+        raise ValueError(
+            f"No call shows what one of these inputs does when it moves alone. {error}"
+        ) from None

@@ -35,7 +35,10 @@ def read_worst_case(
     cap, radii = ball.cap(measure), [0.0, *ball.radii(measure)]
     if not ball.radius or math.isinf(nominal.value):
         curve, at = [nominal] * len(radii), 0
-        reading, plan = replace(nominal, warnings=[], diagnostics=dict(nominal.diagnostics)), TransportPlan.none()
+        reading, plan = (
+            replace(nominal, warnings=[], diagnostics=dict(nominal.diagnostics)),
+            TransportPlan.none(),
+        )
         reading.diagnostics["tightness"] = 1.0
     else:
         points, at = CalledPoints(sample), radii.index(ball.radius)
@@ -54,7 +57,12 @@ def read_worst_case(
         "distance": plan.distance(ball.order),
         "moved_probability": float(plan.probability.sum()),
         "longest_move": float(plan.length.max(initial=0)),
-        "curve": {"radius": radii, "value": [own.value for own in curve], "low": list(low), "high": list(high)},
+        "curve": {
+            "radius": radii,
+            "value": [own.value for own in curve],
+            "low": list(low),
+            "high": list(high),
+        },
         "adverse_change": adverse_change(sample, plan, inputs, ball.radius),
         "nominal": {"measure": repr(measure), **asdict(nominal)},
     }
@@ -62,7 +70,12 @@ def read_worst_case(
 
 
 def _curve(
-    sources: WeightedLosses, measure: Measure, nominal: Reading, found: list[Worst], radii: list[float], order: int
+    sources: WeightedLosses,
+    measure: Measure,
+    nominal: Reading,
+    found: list[Worst],
+    radii: list[float],
+    order: int,
 ) -> list[Reading]:
     # A larger ball holds the smaller ones.
     values = np.maximum.accumulate([nominal.value, *(own.value for own in found)])
@@ -73,17 +86,30 @@ def _curve(
         if isinstance(measure, ExpectedShortfall):
             order_of_terms = np.argsort(-worst.terms, kind="stable")
             net = measure.read(replace(sources, loss=worst.terms).rows(order_of_terms))
-            error, few = ErrorBar(net.stderr, net.value - net.ci[0], net.ci[1] - net.value), net.rests_on_few_points
+            error, few = (
+                ErrorBar(net.stderr, net.value - net.ci[0], net.ci[1] - net.value),
+                net.rests_on_few_points,
+            )
         else:
             # A quantile's terms are those of its cost, whose error acts like one of the radius.
             factor = 1 if isinstance(measure, Exceedance) else slope / (order * radius ** (order - 1))
             net = Reading.of_mean(sources, worst.terms * factor)
-            error, few = ErrorBar.of(sources.block_deviations(sources.weight * worst.terms * factor)), net.rests_on_few_points and worst.terms.any()
+            error, few = (
+                ErrorBar.of(sources.block_deviations(sources.weight * worst.terms * factor)),
+                net.rests_on_few_points and worst.terms.any(),
+            )
         # What the nominal interval allows for, such as a region that was missed, also bears on the worst case.
-        below, above = max(error.below, nominal.value - nominal.ci[0]), max(error.above, nominal.ci[1] - nominal.value)
+        below, above = (
+            max(error.below, nominal.value - nominal.ci[0]),
+            max(error.above, nominal.ci[1] - nominal.value),
+        )
         ci = (max(value - below, nominal.ci[0]), value + above)
         stderr = error.stderr or nominal.stderr
-        reading = Reading.of_probability(value, stderr, ci) if isinstance(measure, Exceedance) else Reading(value, stderr, ci)
+        reading = (
+            Reading.of_probability(value, stderr, ci)
+            if isinstance(measure, Exceedance)
+            else Reading(value, stderr, ci)
+        )
         reading.diagnostics["effective_sample_size"] = net.diagnostics.get("effective_sample_size", 0.0)
         if few:
             reading.warn_of_few_points(reading.diagnostics["effective_sample_size"])

@@ -177,7 +177,7 @@ class BlackBox(nn.Module, Generic[_InputsT]):
                 program = self.fn.bound(self.columns, counts, self.returned, marker)
                 call = ModelCall(program, True, None, self.n_outputs)
             else:
-                stack.enter_context(_evaluation_mode(self.fn))
+                stack.enter_context(evaluation_mode(self.fn))
                 call = self._call_type(self.fn, self.vectorized, self.returned.labels, self.n_outputs)
             yield stack.enter_context(closing(start_workers(call, self.workers, self.executor, marker)))
 
@@ -208,7 +208,7 @@ def _checked_workers(workers: int, executor: Any) -> int:
 
 
 @contextmanager
-def _evaluation_mode(fn: Any) -> Iterator[None]:
+def evaluation_mode(fn: Any) -> Iterator[None]:
     """In training mode, batch normalisation would make a row's loss depend on the other rows."""
     modes = [(module, module.training) for module in fn.modules()] if isinstance(fn, nn.Module) else []
     if modes:

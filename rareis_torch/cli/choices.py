@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from rareis_torch.cli.user_file import object_from_file
 from rareis_torch.estimators import CIS, DRIS, DRM, Crude, Estimator, PivotDRM, SequentialExit, Twisting
 from rareis_torch.measures import Measure
 from rareis_torch.measures.base import LevelMeasure
-from rareis_torch.problems import ModelFreeProblem
+from rareis_torch.problems import ModelFreeProblem, Problem, Risk, WorstCase, WorstRisk
 
 OPEN_MEASURE = {"name": "default", "level": None, "alpha": None}
 _OPEN_ESTIMATOR = {"name": "drm", "rounds": None, "effort": 1.0}
@@ -68,6 +69,30 @@ def model_free_estimator(
     # The default of the group was chosen before the file could be read.
     is_open = settings["problem"]["name"] == "file" and settings["estimator"] == _OPEN_ESTIMATOR
     return None if is_open else chosen
+
+
+def with_worst_case(problem: Problem, settings: Mapping[str, Any]) -> Problem:
+    """The problem's worst case, if the keys of `worst_case` ask for it. They override a file's own."""
+    keys = settings.get("worst_case") or {}
+    if not isinstance(keys, Mapping):
+        raise ValueError(
+            f"Write worst_case.radius={keys}. It may also have worst_case.order and worst_case.max_move."
+        )
+    given = {key: value for key, value in keys.items() if value is not None}
+    if isinstance(problem, WorstRisk):
+        problem, given = problem.event, asdict(problem.ball) | given
+    if not given:
+        return problem
+    if "radius" not in given:
+        raise ValueError("A worst case needs worst_case.radius, such as worst_case.radius=0.05.")
+    if isinstance(problem, Risk):
+        if settings["repeats"] is not None:
+            raise ValueError("repeats needs a known true answer. For a worst case, sweep the seed instead.")
+        return WorstCase(problem, **given)
+    raise ValueError(
+        f"worst_case.radius is for a problem with a model, and {problem} has none. The worst case of a convex "
+        "event is a problem of its own, such as problem=robust_bridge with problem.radius."
+    )
 
 
 def unknown(group: str, name: str) -> ValueError:

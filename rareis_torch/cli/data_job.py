@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from rareis_torch._utils.formatting import rounded
+from rareis_torch.cli.choices import with_worst_case
 from rareis_torch.cli.problem_keys import problem_keys_in_errors, with_problem_keys
 from rareis_torch.cli.running import check_standalone_budget, estimates_with_parts, print_estimates, save_run
 from rareis_torch.estimators import Estimator
@@ -17,7 +18,7 @@ from rareis_torch.fitting.report import labelled, number
 from rareis_torch.measures import ExpectedShortfall, Measure
 from rareis_torch.models.claims import Claims, claims
 from rareis_torch.models.portfolio import Portfolio, portfolio
-from rareis_torch.problems import Risk
+from rareis_torch.problems import Risk, WorstRisk
 from rareis_torch.result import Estimate
 from rareis_torch.result.background import doubts_about
 
@@ -34,7 +35,9 @@ def run_on_data(
         checked_resamples(resamples)
     fitted = _fitted(typed_in, **keys)
     resamples = fitted.usual_resamples if resamples is None else resamples
-    problem, summary = Risk(fitted.model, measures), with_problem_keys(str(fitted))
+    problem = with_worst_case(Risk(fitted.model, measures), settings)
+    assert isinstance(problem, Risk)
+    summary = with_problem_keys(str(fitted))
     check_standalone_budget(problem, estimator, settings)
     print(summary, flush=True)
     estimates, standalone = estimates_with_parts(problem, estimator, settings, folder)
@@ -45,6 +48,10 @@ def run_on_data(
             if math.isinf(fitted.mean) and isinstance(measures[name], ExpectedShortfall):
                 estimates[name] = replace(result, ci=(result.ci[0], math.inf))
                 standalone.pop(name, None)
+    if isinstance(problem, WorstRisk):
+        # The error of the fit and the historical figure belong to the nominal value.
+        extras, lines = Extras(), dict[str, list[str]]()
+    elif isinstance(fitted, Claims):
         extras, lines = _of_claims(fitted, estimates, measures, resamples, seed)
     else:
         extras, lines = _of_portfolio(fitted, estimates, measures, resamples, seed)

@@ -16,6 +16,7 @@ from rareis_torch.cli.choices import (
     chosen_measures,
     chosen_surrogates,
     unknown,
+    with_worst_case,
 )
 from rareis_torch.cli.convex_job import run_convex
 from rareis_torch.cli.data_job import DATA_PROBLEMS, run_on_data
@@ -42,7 +43,7 @@ from rareis_torch.models.convex_examples import CONVEX_EXAMPLES
 from rareis_torch.models.exit_examples import EXIT_EXAMPLES
 from rareis_torch.models.life_insurer import life_insurer
 from rareis_torch.models.truths import known_distribution
-from rareis_torch.problems import ConvexProblem, ModelFreeProblem, Problem, Risk, WrongExit
+from rareis_torch.problems import ConvexProblem, ModelFreeProblem, Problem, Risk, WorstRisk, WrongExit
 from rareis_torch.result.background import doubts_about
 from rareis_torch.result.solvency import own_funds
 
@@ -66,7 +67,8 @@ def run_job(settings: dict[str, Any], typed_in: Path, folder: Path) -> None:
         elif settings["problem"]["name"] in DATA_PROBLEMS:
             run_on_data(settings, measures, estimator, typed_in, folder)
             return
-        with chosen_problem(settings, measures, typed_in) as problem:
+        with chosen_problem(settings, measures, typed_in) as nominal:
+            problem = with_worst_case(nominal, settings)
             check_standalone_budget(problem, estimator, settings)
             if isinstance(problem, ConvexProblem):
                 run_convex(settings, problem, estimator, folder)
@@ -158,7 +160,8 @@ def chosen_problem(
             output = keys["output"] or output
             if measure_is_open and isinstance(found, Risk):
                 measures = {str(key): measure for key, measure in found.measures.items()}
-            yield _risk(model, output, measures, measure_is_open and not isinstance(found, Risk))
+            risk = _risk(model, output, measures, measure_is_open and not isinstance(found, Risk))
+            yield WorstRisk(risk, found.ball) if isinstance(found, WorstRisk) else risk
     else:
         raise unknown("problem", name)
 

@@ -51,11 +51,7 @@ def with_model_settings(problem: Problem, settings: dict[str, Any]) -> Iterator[
             changes["workers"] = 1
         elif "workers" in given:
             changes["executor"] = None
-        yield (
-            Risk(model.with_settings(**changes), problem.measure, output=problem.output)
-            if changes
-            else problem
-        )
+        yield problem.with_model(model.with_settings(**changes)) if changes else problem
 
 
 def with_automatic_store(problem: Risk, estimator: Estimator, settings: dict[str, Any], folder: Path) -> Risk:
@@ -70,9 +66,9 @@ def with_automatic_store(problem: Risk, estimator: Estimator, settings: dict[str
         return problem
 
     def stored_in(path: Path) -> Risk:
-        return Risk(model.with_settings(store=path), problem.measure, output=problem.output)
+        return problem.with_model(model.with_settings(store=path))
 
-    purpose = Purpose(repr(estimator), tuple(map(repr, problem.measures.values())))
+    purpose = Purpose.of(problem, estimator)
     for path in run_folder.stores(folder):
         with suppress(OtherRun, StoreDamaged):
             seed = stored_seed(path) if settings["seed"] is None else settings["seed"]

@@ -10,7 +10,10 @@ from rareis_torch._utils.arrays import Labels
 from rareis_torch.events.limits import MOST_INPUTS, check_size
 from rareis_torch.inputs import GaussianCopula, Inputs
 
-USE_RISK = "Use rt.Risk(model, rt.Exceedance(threshold)), which takes any function and any inputs."
+USE_RISK = (
+    "Use rt.Risk(model, rt.Exceedance(threshold)), which takes any function and any inputs, and "
+    "rt.WorstCase(risk, radius=...) for its worst case."
+)
 
 
 def mean_and_deviation(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:

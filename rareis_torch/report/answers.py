@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rareis_torch._utils import formatting
+from rareis_torch.analysis.calls import Quantity
 from rareis_torch.analysis.standalone import is_exact
 from rareis_torch.measures import Exceedance, ExpectedShortfall, RangeValueAtRisk, ValueAtRisk
 from rareis_torch.measures.base import QuantileMeasure
@@ -54,7 +55,7 @@ class Answer:
         """`currency` is that of the loss. The answer bears it only if it is an amount."""
         extra, (title, meaning) = extra or {}, described(result, currency)
         own = currency if is_amount(result) else ""
-        if name and not _is_generic(name, result):
+        if name and not _is_generic(name, result.nominal):
             title = f"{clipped(name)}: {title}"
         if (
             result.log_value is not None
@@ -89,12 +90,19 @@ class Answer:
 def is_amount(result: Estimate) -> bool:
     """Whether the answer is in the units of the loss. A user's own kind of measure may be in any."""
     kind = result.measure.partition("(")[0]
-    return isinstance(result.setup.measure, QuantileMeasure) or kind in ("Distortion", "Expectation")
+    return isinstance(result.nominal.setup.measure, QuantileMeasure) or kind in ("Distortion", "Expectation")
 
 
 def described(result: Estimate, currency: str = "") -> tuple[str, str]:
     """A title for the measure, and a sentence on what it means."""
     measure = result.setup.measure
+    if result.is_worst_case:
+        title, meaning = described(result.nominal, currency)
+        return (
+            f"Worst case: {title[0].lower()}{title[1:]}",
+            f"{meaning} This is the largest value found for inputs within a Wasserstein distance of "
+            f"{result.diagnostics['radius']:g} from their own distribution, and a lower bound on the worst case.",
+        )
     if isinstance(measure, Exceedance):
         if measure.threshold == 0 and result.setup.facts.get("output") == "limit_state":
             falls = "is 0 or less" if measure.inclusive else "falls below 0"
@@ -152,6 +160,8 @@ def _is_generic(name: str, result: Estimate) -> bool:
 def _beside(result: Estimate, extra: dict[str, Any], currency: str) -> list[tuple[str, Cell]]:
     """`currency` is that of the answer, and so is empty for a probability."""
     rows, found = [], result.diagnostics
+    if result.is_worst_case:
+        rows.append(("Nominal value", with_interval(Quantity(result.nominal.value, result.nominal.ci))))
     if extra.get("capital"):
         rows.append(("Capital: this less the mean loss", with_interval(quantity(extra["capital"]))))
         if fit_error := extra["capital"].get("fit_error"):

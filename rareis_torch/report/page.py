@@ -15,7 +15,7 @@ from rareis_torch._utils import formatting
 from rareis_torch.analysis.readers import calls_of
 from rareis_torch.fitting.fitted import FittedInputs
 from rareis_torch.inputs import Inputs
-from rareis_torch.report import cause_sections, event_sections, run_sections
+from rareis_torch.report import cause_sections, event_sections, model_risk, run_sections
 from rareis_torch.report.answers import Answer
 from rareis_torch.report.caveats import caveats
 from rareis_torch.report.content import Job, Section, clipped, money, number, tail_probability
@@ -72,7 +72,8 @@ def write_report(path: str | os.PathLike[str], results: dict[str, Estimate], job
 
 def sections(results: dict[str, Estimate], job: Job) -> Iterator[Section]:
     """Some may be empty."""
-    every = list(results.values())
+    asked = list(results.values())
+    every = [result.nominal for result in asked]
     first, detailed = every[0], every[:_MOST_IN_DETAIL]
     currency = _currency(first, job)
     calls = (
@@ -85,8 +86,11 @@ def sections(results: dict[str, Estimate], job: Job) -> Iterator[Section]:
         yield event_sections.exits(first.diagnostics, first.value)
         yield event_sections.calibration(first.diagnostics, first.value)
     else:
+        yield from (model_risk.worst_case(own, currency) for own in asked[:_MOST_CARDS] if own.is_worst_case)
+        yield model_risk.nominal_heading(asked[0])
         yield tail_curve(calls.curve, every[:_MOST_CARDS], currency)
         yield from cause_sections.drivers_and_scenarios(calls, first, currency)
+        yield model_risk.tornado(calls, detailed, currency)
         if first.part_names:
             yield cause_sections.parts_of(calls, detailed, currency)
             yield standalone_capital(results, job, currency)
@@ -94,7 +98,7 @@ def sections(results: dict[str, Estimate], job: Job) -> Iterator[Section]:
     yield run_sections.input_distributions(first)
     yield precision(calls, detailed)
     yield run_sections.repeated(dict(list(results.items())[:_MOST_CARDS]), job)
-    yield run_sections.to_repeat(every, job)
+    yield run_sections.to_repeat(asked, job)
     yield run_sections.diagnostics(detailed)
 
 

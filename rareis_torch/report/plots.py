@@ -147,6 +147,37 @@ def worst_case(axes: Axes, curve: dict[str, list[float]], value: float) -> None:
     axes.set(xlabel="Radius", ylabel="Worst-case probability")
 
 
+def by_radius(axes: Axes, curve: dict[str, list[float]], radius: float, label: str) -> None:
+    """A model's worst case, from its nominal value at radius 0."""
+    axes.fill_between(
+        curve["radius"],
+        curve["low"],
+        np.minimum(curve["high"], 1e300),
+        where=np.isfinite(curve["high"]).tolist(),
+        **_BAND,
+    )
+    axes.plot(curve["radius"], curve["value"], color=BLUE, linewidth=1.6, marker="o", markersize=4)
+    axes.plot(radius, curve["value"][curve["radius"].index(radius)], **_MARK)
+    axes.set(xlabel="Radius", ylabel=label)
+
+
+def tornado(axes: Axes, names: Sequence[str], effects: Sequence[Quantity], label: str) -> None:
+    """Each of the `effects` is that of a rise. A fall has the opposite one."""
+    places, values = np.arange(len(names)), np.array([effect.value for effect in effects])
+    axes.barh(places, values, color=ORANGE, alpha=0.7, height=0.6, label="Up")
+    axes.barh(places, -values, color=BLUE, alpha=0.55, height=0.6, label="Down")
+    axes.hlines(places, *np.array([effect.ci for effect in effects]).T, color=INK, linewidth=1.2)
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.set_yticks(places, names, parse_math=False, usetex=False)
+    # Room for the names, in a figure whose margins are fixed.
+    box = axes.get_position()
+    if axes.figure.get_layout_engine() is None:  # type: ignore[union-attr]
+        axes.set_position((0.4, box.y0, box.x1 - 0.4, box.height))
+    axes.set(ylim=(max(len(names), 4) + 0.3, -0.5), xlabel=label)
+    axes.grid(False, axis="y")
+    axes.legend(loc="lower center", ncols=2, borderaxespad=0, **_LEGEND)
+
+
 def profile(axes: Axes, step: int, scores: Sequence[float]) -> None:
     axes.axhline(0, color=GREY, linewidth=0.8)
     axes.vlines(1 + step * np.arange(len(scores)), 0, scores, color=BLUE, linewidth=min(150 / len(scores), 8))

@@ -81,6 +81,8 @@ def _advice(result: Estimate, job: Job) -> str:
 
 
 def _has_question(result: Estimate) -> bool:
+    if result.is_worst_case:
+        return False
     return bool(result.part_names and result.sample.n_blocks and has_standalone(result.setup.measure))
 
 

@@ -17,12 +17,13 @@ from rareis_torch.analysis.calls import Calls, Quantity, Tail
 from rareis_torch.analysis.contributions import Contribution, contributions
 from rareis_torch.analysis.curves import Curve, checked_levels, checked_losses
 from rareis_torch.analysis.drivers import Driver, drivers
+from rareis_torch.analysis.parameter_gradients import add_gradient
 from rareis_torch.analysis.readers import calls_of
 from rareis_torch.analysis.rereading import inherit, reread
 from rareis_torch.analysis.reweighting import Change
 from rareis_torch.analysis.scenarios import Scenario, scenarios
 from rareis_torch.analysis.sensitivities import Sensitivity, sensitivities
-from rareis_torch.analysis.setup import GIVE_PROBLEM, Setup, check_inputs_made
+from rareis_torch.analysis.setup import GIVE_PROBLEM, Setup, check_inputs_made, rebuilt_measure
 from rareis_torch.analysis.standalone import Standalone, check_question, from_same_calls
 from rareis_torch.analysis.upper_bound import upper_bound
 from rareis_torch.analysis.what_if import what_if
@@ -32,14 +33,21 @@ from rareis_torch.inputs import Inputs
 from rareis_torch.inputs.copulas import Copula
 from rareis_torch.io import json_files
 from rareis_torch.measures import Measure, Reading
-from rareis_torch.problems import Risk
+from rareis_torch.problems import Risk, WorstRisk
 from rareis_torch.result.background import facts_of
+from rareis_torch.result.printing import printed
 from rareis_torch.sample import Sample
+from rareis_torch.transport.calls import CalledPoints
+from rareis_torch.transport.worst import TransportPlan, worst_on_calls
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NO_CALLS = "This result holds no model calls to ask: it is a what-if, or of a problem without a model."
+_ASK_NOMINAL = (
+    "This is a worst case, and its calls are weighted for the inputs' own distribution. Ask result.nominal "
+    "for the nominal figures, or result.diagnostics['adverse_change'] for what the worst case changes."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,6 +123,45 @@ class Estimate:
         # The crude run's own error bar is noisy, so it may seem to save calls over itself.
         return math.inf if saved <= 0 or self.estimator == "Crude()" else (self.seconds - in_model) / saved
 
+    @property
+    def is_worst_case(self) -> bool:
+        """Whether this is the worst case of a model's risk."""
+        return "adverse_change" in self.diagnostics
+
+    @cached_property
+    def nominal(self) -> Estimate:
+        """For a model's worst case, the same run's estimate under the inputs' own distribution.
+
+        Ask it for drivers, sensitivities and other further answers. Any other estimate is its own nominal.
+        """
+        if not self.is_worst_case:
+            return self
+        own = self.diagnostics["nominal"]
+        reading = Reading(own["value"], own["stderr"], tuple(own["ci"]), diagnostics=dict(own["diagnostics"]))
+        inherit(reading, self.measure, [], self.diagnostics)
+        return replace(
+            self,
+            **{name: own[name] for name in ("measure", "value", "stderr", "log_value", "warnings")},
+            ci=reading.ci,
+            log_ci=own["log_ci"] and tuple(own["log_ci"]),
+            diagnostics=reading.diagnostics,
+            problem=self.problem.event if isinstance(self.problem, WorstRisk) else self.problem,
+            _saved_setup=replace(self.setup, measure=self.setup.measure or rebuilt_measure(own["measure"])),
+        )
+
+    def transport_plan(self) -> TransportPlan:
+        """Show how a model's worst case is made of its calls, so that anyone can check it.
+
+        Returns:
+            The probability that is moved from each call to another, and how far.
+        """
+        if not self.is_worst_case:
+            raise ValueError("Only the result of an rt.WorstCase(risk, ...) has a transport plan.")
+        radius, order, cap = (self.diagnostics[name] for name in ("radius", "order", "max_move"))
+        if not self.diagnostics["moved_probability"]:
+            return TransportPlan.none()
+        return worst_on_calls(CalledPoints(self.sample), self.nominal._measure, [radius], order, cap)[0].plan
+
     def upper_bound(self, confidence: float = 0.95) -> float:
         """Give a value that the true measure does not exceed, with this confidence.
 
@@ -127,6 +174,10 @@ class Estimate:
         Returns:
             The bound.
         """
+        if self.is_worst_case:
+            raise ValueError(
+                "The worst case of a model is a lower bound. No finite run can bound it from above."
+            )
         bound = upper_bound(self.value, self.ci[1], self.diagnostics.get("bias", 0.0), confidence)
         return bound if self.reliability_index is None else min(bound, 1.0)
 
@@ -212,8 +263,7 @@ class Estimate:
         Returns:
             The figures, each with its 95% interval.
         """
-        if not self.sample.n_blocks:
-            raise ValueError(_NO_CALLS)
+        self._check_has_calls()
         check_question(self.part_names, [self._measure])
         return from_same_calls(self.sample, self._measure, self.part_names, Quantity(self.value, self.ci))
 
@@ -228,6 +278,24 @@ class Estimate:
         inputs = self._distributions()
         warn_user(Tail(self._calls, self._measure).doubts())
         return sensitivities(self._calls, self._measure, inputs)
+
+    def backward(self) -> None:
+        """Add the measure's gradient to `.grad` of the model's parameters, for any torch optimiser to use.
+
+        The model must be a differentiable `nn.Module`, and the measure a VaR or a distortion measure. The
+        model is called again on the tail's scenarios, this time with gradients and in this process.
+        `diagnostics["backward_calls"]` counts those calls. Call this before the parameters change.
+
+        Raises:
+            TypeError: If the model or the measure cannot be differentiated. No gradient is added then.
+        """
+        calls = self._calls
+        if not isinstance(self.problem, Risk):
+            raise ValueError(
+                "A file does not hold the model. Load it with its problem, rt.load(path, problem)."
+            )
+        n_calls = add_gradient(calls, self._measure, self.problem)
+        self.diagnostics["backward_calls"] = self.diagnostics.get("backward_calls", 0) + n_calls
 
     def what_if(
         self, inputs: Mapping[str, Any] | Inputs | None = None, *, copula: Copula | None = None
@@ -315,18 +383,20 @@ class Estimate:
 
     @cached_property
     def _calls(self) -> Calls:
-        if not self.sample.n_blocks:
-            raise ValueError(_NO_CALLS)
+        self._check_has_calls()
         return calls_of(self.sample)
 
     @property
     def _measure(self) -> Measure:
         return self.setup.known_measure(self.measure)
 
+    def _check_has_calls(self) -> None:
+        if self.is_worst_case or not self.sample.n_blocks:
+            raise ValueError(_ASK_NOMINAL if self.is_worst_case else _NO_CALLS)
+
     def _distributions(self) -> Inputs:
         """The input distributions, for a question about changing them."""
-        if not self.sample.n_blocks:
-            raise ValueError(_NO_CALLS)
+        self._check_has_calls()
         if self.sample.is_of_set:
             raise ValueError(
                 "A scenario set has no distributions to change. Run again on another set, or on this one "
@@ -384,7 +454,7 @@ class Estimate:
         return notebook_view(self)
 
     def __repr__(self) -> str:
-        return _printed(self)
+        return printed(self)
 
     def to_dict(self) -> dict[str, Any]:
         """Convert the estimate to plain data for strict JSON.
@@ -414,8 +484,7 @@ def load(path: str | os.PathLike[str], problem: Risk | None = None) -> Estimate:
 
     Args:
         path: A file written by `Estimate.save`.
-        problem: The problem that was solved. Only `what_if` and `sensitivities` need it, and its model is
-            never called.
+        problem: The problem that was solved. Only `what_if`, `sensitivities` and `backward` need it.
 
     Returns:
         The estimate with all its calls.
@@ -425,46 +494,11 @@ def load(path: str | os.PathLike[str], problem: Risk | None = None) -> Estimate:
     result = Estimate(**file.read(path))
     if problem is None:
         return result
-    check_inputs_made(problem.model.inputs, result.input_names, result._calls.sample)
-    key = next((key for key, measure in problem.measures.items() if repr(measure) == result.measure), None)
+    check_inputs_made(problem.model.inputs, result.input_names, result.nominal._calls.sample)
+    label = result.nominal.measure
+    key = next((key for key, measure in problem.measures.items() if repr(measure) == label), None)
     setup = Setup.of(problem, key)
     # An older file lacks what its problem can still tell.
     facts = facts_of(problem) | result.setup.facts
     setup = replace(setup, measure=setup.measure or result.setup.measure, facts=facts)
     return replace(result, problem=problem, key=key, _saved_setup=setup)
-
-
-def _printed(result: Estimate) -> str:
-    found = result.diagnostics
-    value, low, high = formatting.of_answer(result.value, result.ci, result.log_value, result.log_ci)
-    lines = [f"{result.measure} = {value}", f"  95% interval  [{low}, {high}]"]
-    if "set_ci" in found:
-        lines[1] += ", for the full run of the set"
-        own = "[{}, {}]".format(*formatting.rounded(result.value, tuple(found["set_ci"]))[1:])
-        lines.append(f"  set's error   {own}, for the set's own sampling")
-        bound = formatting.rounded(result.value, (result.ci[0], result.upper_bound()))[2]
-        lines.append(f"  upper bound   {bound}, one-sided at 95%")
-    if "proxy_value" in found:
-        lines.append(f"  proxy alone   {formatting.proxy_alone(found['proxy_value'], result.value)}")
-    if result.reliability_index is not None and math.isfinite(result.reliability_index):
-        lines.append(f"  reliability   index {result.reliability_index:.4f}")
-    if "inflation" in found:
-        lines.append(f"  inflation     {found['inflation']:.5g}")
-    if not math.isnan(found.get("decay_rate", math.nan)):
-        lines.append(f"  decay rate    {found['decay_rate']:.5g}")
-    if "efficiency" in found:
-        lines.append(f"  sampler       {formatting.efficiency(found['efficiency'])}")
-    if "changed" in found:
-        changed = formatting.listed(found["changed"]) or "nothing"
-        lines.append(f"  what if       {changed} changed; it was {found['baseline']:.6g}")
-    lines.append(f"  {formatting.unit(found):<14}{result.n_calls:,}")
-    if extra_calls := found.get("surrogate_model_calls"):
-        lines.append(f"                and {extra_calls:,} beyond the budget, as its own surrogate")
-    if stored := formatting.stored_calls(found):
-        lines.append(f"  stored calls  {stored}")
-    if (gain := formatting.gain_over_crude(found, result.n_calls, result.estimator)) and math.isfinite(
-        result.ci[1]
-    ):
-        lines.append(f"  std. error    {gain} times smaller than crude Monte Carlo's")
-    lines.append(f"  run           {result.estimator}, seed {result.seed}, {result.seconds:.1f} s")
-    return "\n".join([*lines, *(f"  warning: {text}" for text in result.warnings)])

@@ -66,8 +66,7 @@ class ModelRun(Run):
             )
         for measure in problem.measures.values():
             _try_out(measure)
-        labels = {name: repr(measure) for name, measure in problem.measures.items()}
-        super().__init__(labels, problem.model.inputs.names, seed, device)
+        super().__init__(problem._labels(), problem.model.inputs.names, seed, device)
         self.problem, self.estimator, self.part_names = problem, estimator, problem.model.returned.parts
         if not self._is_nested and isinstance(inputs, Scenarios):
             self.capacity = int(np.count_nonzero(inputs.weight))
@@ -76,7 +75,7 @@ class ModelRun(Run):
         self.relatives: list[ModelRun] = []
         self.earlier = Sample()
         self._proposer = self._new_proposer()
-        self._purpose = Purpose(repr(estimator), tuple(labels.values()))
+        self._purpose = Purpose.of(problem, estimator)
         self._waiting: list[PendingBatch] = []
         self._finished: list[PendingBatch] = []
         # The rounds whose proposing this process has been through.

@@ -16,7 +16,7 @@ from rareis_torch.blackbox import NestedModel
 from rareis_torch.estimators import DRM, Estimator
 from rareis_torch.estimators.base import ModelEstimator
 from rareis_torch.measures import Reading
-from rareis_torch.problems import Problem, Risk
+from rareis_torch.problems import Problem, Risk, WorstRisk
 from rareis_torch.result import Estimate
 from rareis_torch.runs.model import LEAST_PATHS, most_calls
 from rareis_torch.sample import Sample
@@ -31,6 +31,7 @@ def checked_budget(problem: Problem, estimator: Estimator, budget: Any, name: st
     if not isinstance(problem, Risk) or not isinstance(estimator, ModelEstimator):
         raise ValueError(f"Standalone capital needs a model with parts, which {problem} does not have.")
     model = problem.model
+    check_is_nominal(problem)
     check_question(model.returned.parts, list(problem.measures.values()))
     if model.fn is None:
         raise ValueError(
@@ -44,6 +45,11 @@ def checked_budget(problem: Problem, estimator: Estimator, budget: Any, name: st
     for column in range(model.n_outputs):
         problem_of_part(problem, column)
     return budget
+
+
+def check_is_nominal(problem: Risk) -> None:
+    if isinstance(problem, WorstRisk):
+        raise ValueError("Standalone capital is for the nominal risk. Ask it of a run without a worst case.")
 
 
 def problem_of_part(problem: Risk, column: int) -> Risk:

@@ -10,7 +10,7 @@ import torch
 
 from rareis_torch._utils.formatting import listed
 from rareis_torch.analysis.failures import counted_loss
-from rareis_torch.estimators.base import BudgetSlice
+from rareis_torch.estimators.base import BudgetSlice, Estimator
 from rareis_torch.inputs import Scenarios
 from rareis_torch.problems import Risk
 from rareis_torch.sample import Batch
@@ -22,6 +22,12 @@ class Purpose:
 
     estimator: str
     measures: tuple[str, ...]
+
+    @classmethod
+    def of(cls, problem: Risk, estimator: Estimator) -> Purpose:
+        """The calls of a worst case are also drawn for its nominal measures."""
+        nominal, labels = tuple(map(repr, problem.measures.values())), problem._labels().values()
+        return cls(repr(estimator), (*nominal, *(label for label in labels if label not in nominal)))
 
 
 @dataclass

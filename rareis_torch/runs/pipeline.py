@@ -16,29 +16,25 @@ import numpy as np
 import torch
 
 from rareis_torch._utils.validation import chosen_seed
-from rareis_torch.analysis.calls import Quantity
 from rareis_torch.analysis.standalone import (
-    Standalone,
     check_question,
-    from_own_runs,
     has_standalone,
     is_exact,
 )
 from rareis_torch.errors import EstimateWarning, warn_user
-from rareis_torch.estimators import DRM, Estimator, default_estimator
-from rareis_torch.estimators.base import BudgetSlice, ModelEstimator, ModelFreeEstimator
+from rareis_torch.estimators import Estimator, default_estimator
+from rareis_torch.estimators.base import BudgetSlice
 from rareis_torch.measures import Measure, Reading
-from rareis_torch.problems import ModelFreeProblem, Problem, Risk, WorstRisk
+from rareis_torch.problems import ModelFreeProblem, Problem, Risk
 from rareis_torch.result import Estimate
 from rareis_torch.runs import earlier_calls, exchange, part_runs, stopping
-from rareis_torch.runs.base import Run
 from rareis_torch.runs.checkpoint import stored_seed
 from rareis_torch.runs.model import ModelRun
-from rareis_torch.runs.model_free import ModelFreeRun
 from rareis_torch.runs.pending import PendingBatch
 from rareis_torch.runs.progress import Progress
 from rareis_torch.runs.schedule import Schedule
-from rareis_torch.runs.worst_case import WorstCaseModelRun
+from rareis_torch.runs.standalone import PartRuns
+from rareis_torch.runs.start import started_run, usable_device
 from rareis_torch.sample import Sample
 
 DEFAULT_BUDGET = 10_000
@@ -80,8 +76,9 @@ def estimate(
 
     Args:
         problem: What is wanted: a `Risk`, `Probability`, `Expectation`, `WorstCase` or `WrongExit`.
-        estimator: The method. The default is `DRM()` for a `Risk`, `CIS()` for a `Probability` or an
-            `Expectation`, `DRIS()` for a `WorstCase` and `SequentialExit()` for a `WrongExit`.
+        estimator: The method. The default is `DRM()` for a `Risk` and its `WorstCase`, `CIS()` for a
+            `Probability` or an `Expectation`, `DRIS()` for the `WorstCase` of a convex event, and
+            `SequentialExit()` for a `WrongExit`.
         budget: The most model calls to make, including those for learning and those already in a store. For a
             nested model it counts inner paths, and for a problem without a model, points or paths.
         rtol: A relative tolerance. The run stops early once every 95% interval lies within ± this share of
@@ -127,8 +124,9 @@ class Pipeline:
 
     Args:
         problem: What is wanted, as for `estimate`.
-        estimator: The method. The default is `DRM()` for a `Risk`, `CIS()` for a `Probability` or an
-            `Expectation`, `DRIS()` for a `WorstCase` and `SequentialExit()` for a `WrongExit`.
+        estimator: The method. The default is `DRM()` for a `Risk` and its `WorstCase`, `CIS()` for a
+            `Probability` or an `Expectation`, `DRIS()` for the `WorstCase` of a convex event, and
+            `SequentialExit()` for a `WrongExit`.
         seed: A whole number that fixes the result. With None, the seed of the model's store is used, or a new
             one is drawn and reported.
         device: The torch device on which surrogates and sampling run. The default is the CPU.
@@ -160,13 +158,13 @@ class Pipeline:
         self.estimator = default_estimator(problem) if estimator is None else estimator
         seed = stored_seed(problem.model.store) if seed is None and isinstance(problem, Risk) else seed
         self.seed = chosen_seed(seed)
-        self.device = _usable_device(device)
+        self.device = usable_device(device)
         self.callbacks = list(callbacks)
         self._asked_total: int | None = None
         self._is_working = False
-        self._parts: dict[str, Pipeline] = {}
+        self._parts: PartRuns | None = None
         self._started = time.perf_counter()
-        self._run = _started_run(problem, self.estimator, self.seed, self.device)
+        self._run = started_run(problem, self.estimator, self.seed, self.device)
         self._schedule = Schedule(self._run, self.estimator)
         self._seconds = time.perf_counter() - self._started
         for name in self._run.labels:
@@ -362,6 +360,7 @@ class Pipeline:
             VaRs and distortion measures.
         """
         run = self._model_run()
+        part_runs.check_is_nominal(run.problem)
         check_question(run.part_names, list(run.problem.measures.values()))
         if budget is not None:
             budget = part_runs.checked_budget(run.problem, self.estimator, budget)
@@ -373,7 +372,8 @@ class Pipeline:
             if budget is None or is_exact(self.sample):
                 found = {key: total.standalone() for key, total in totals.items()}
             else:
-                found = self._standalone_by_runs(totals, budget, progress)
+                self._parts = self._parts or PartRuns(self, Pipeline)
+                found = self._parts.standalone(totals, budget, progress)
         warn_user([f"Standalone {own.measure}, {text}" for own in found.values() for text in own.warnings])
         return found if isinstance(result, dict) else found[result.key]
 
@@ -384,62 +384,6 @@ class Pipeline:
             The inputs `(m, d)` and the model's outputs, which are `(m,)`, or `(m, k)` for a model with parts.
         """
         return self._model_run().finished_calls()
-
-    def _standalone_by_runs(
-        self, totals: dict[str, Estimate], budget: int, progress: bool | None
-    ) -> dict[str, Standalone]:
-        run, results, calls = self._model_run(), {}, {}
-        self._parts = self._parts or self._started_parts()
-        was_run = part_runs.rows_of(self.sample)
-        for name, part in self._parts.items():
-            if not run.relatives:
-                results[name], calls[name] = part._estimate_up_to(budget, progress), part._run.spent
-                continue
-            # Repeats are free, so a budget that pays for the scenarios still unrun buys the exact figure.
-            is_enough = budget >= run.capacity - len(was_run)
-            results[name] = part._estimate_up_to(run.capacity if is_enough else budget, progress)
-            calls[name] = len(new := part_runs.rows_of(part.sample) - was_run)
-            was_run |= new
-        return {
-            key: from_own_runs(
-                self.sample,
-                run.problem.measures[key],
-                {name: part_runs.reading_of(own[key], total.warnings) for name, own in results.items()},
-                Quantity(total.value, total.ci),
-                calls,
-            )
-            for key, total in totals.items()
-        }
-
-    def _started_parts(self) -> dict[str, Pipeline]:
-        run, parts = self._model_run(), {}
-        for column, name in enumerate(run.part_names):
-            problem = part_runs.problem_of_part(run.problem, column)
-            estimator, seed = (
-                part_runs.estimator_of_parts(self.estimator),
-                part_runs.seed_of_part(self.seed, column),
-            )
-            part = parts[name] = Pipeline(problem, estimator, seed=seed, device=self.device)
-            if estimator.learns and not self.sample.is_nested:
-                part._model_run().warm_start(part_runs.head_start(run.problem, self.sample, column))
-            if problem.model.store is not None and problem.model.store.exists():
-                # Before any part makes a call, every store is checked and its scenarios are known.
-                with part._working():
-                    pass
-        if self.sample.is_of_set and not self.sample.is_nested:
-            family = [run, *(part._model_run() for part in parts.values())]
-            for member in family:
-                member.relatives = [other for other in family if other is not member]
-        return parts
-
-    def _estimate_up_to(self, total: int, progress: bool | None) -> Any:
-        """Estimate with `total` calls in all, of which some or all may have been made."""
-        run, request = self._run, self._schedule.request
-        is_cut_short = request is not None and request.stop > run.spent
-        budget = total - (request.start if request is not None and is_cut_short else run.spent)
-        if run.has_answer and not is_cut_short and budget < max(run.least_budget(), 1):
-            return self.result()
-        return self.estimate(budget=budget, progress=progress)
 
     def _model_run(self) -> ModelRun:
         if not isinstance(self._run, ModelRun):
@@ -533,28 +477,3 @@ class Pipeline:
             problem=self.problem,
             key=name,
         )
-
-
-def _started_run(problem: Problem, estimator: Estimator, seed: int, device: torch.device) -> Run:
-    if isinstance(problem, WorstRisk):
-        if not isinstance(estimator, DRM):
-            raise TypeError(f"{estimator} does not solve the rt.WorstCase of a model. Use rt.DRM().")
-        return WorstCaseModelRun(problem, estimator, seed, device)
-    if isinstance(problem, estimator.solves):
-        if isinstance(problem, Risk) and isinstance(estimator, ModelEstimator):
-            return ModelRun(problem, estimator, seed, device)
-        if isinstance(problem, ModelFreeProblem) and isinstance(estimator, ModelFreeEstimator):
-            return ModelFreeRun(problem, estimator, seed, device)
-    raise TypeError(
-        f"{estimator} does not solve an rt.{type(problem).__name__}. Use rt.{default_estimator(problem)}."
-    )
-
-
-def _usable_device(device: str | torch.device | None) -> torch.device:
-    try:
-        probe = torch.zeros(1, dtype=torch.float64, device="cpu" if device is None else device)
-        probe.item()
-        return probe.device
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        reason = str(error).splitlines()[0].split(". ")[0]
-        raise ValueError(f"device={device!r} cannot be used here ({reason}); use device='cpu'.") from None

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import torch
 
 from rareis_torch.analysis.worst_case import read_worst_case
@@ -25,10 +23,8 @@ class WorstCaseModelRun(ModelRun):
     def __init__(self, problem: WorstRisk, estimator: DRM, seed: int, device: torch.device) -> None:
         super().__init__(problem, estimator, seed, device)
         self._ball = problem.ball
-        self.labels = {name: f"WorstCase({label}, {problem.ball})" for name, label in self.labels.items()}
         if problem.radius:
             self.most_budget = min(self.most_budget, _MOST_CALLS)
-            self._purpose = replace(self._purpose, measures=(*self._purpose.measures, *self.labels.values()))
 
     def least_budget(self) -> int:
         return super().least_budget() * (_BUDGET_FACTOR if self._ball.radius else 1)

@@ -84,7 +84,12 @@ class Chains:
 
 
 def subset_simulation(
-    score: Score, z: Tensor, is_high_enough: Callable[[float, float], bool], sweeps: int, random: Random, keeps_all_levels: bool = False
+    score: Score,
+    z: Tensor,
+    is_high_enough: Callable[[float, float], bool],
+    sweeps: int,
+    random: Random,
+    keeps_all_levels: bool = False,
 ) -> Particles:
     """Weighted points far into the upper tail of `score`, by the method of Au and Beck.
 

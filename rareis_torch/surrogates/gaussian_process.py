@@ -80,7 +80,9 @@ class GaussianProcess(Surrogate):
         points = features[light_tailed].to(self._centres.dtype) * self._rates.to(self._centres.dtype)
         points = torch.cat([points, points.square().sum(1, True), torch.ones_like(points[:, :1])], 1)
         n_rows, fixed = rows_per_chunk(len(self._weights), 2**17), points.detach()
-        values = in_chunks(lambda chunk: _matern(self._distances(chunk)) @ self._weights, n_rows, fixed).float()
+        values = in_chunks(
+            lambda chunk: _matern(self._distances(chunk)) @ self._weights, n_rows, fixed
+        ).float()
         mean = values[:, 0] + self._offset
         if points.requires_grad:
             # Autograd gets the slope in closed form, since it would keep every kernel matrix.

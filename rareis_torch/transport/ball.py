@@ -28,7 +28,9 @@ class WassersteinBall:
             raise ValueError(f"radius must be at least 0, not {radius!r}.")
         if finite_number("order", order) not in (1, 2):
             raise ValueError(f"order must be 1 or 2, not {order!r}.")
-        return cls(float(radius), int(order), None if max_move is None else positive_number("max_move", max_move))
+        return cls(
+            float(radius), int(order), None if max_move is None else positive_number("max_move", max_move)
+        )
 
     def __str__(self) -> str:
         cap = "" if self.max_move is None else f", max_move={self.max_move:g}"
@@ -50,3 +52,12 @@ class WassersteinBall:
         """The radii above 0 at which a run gives the worst case."""
         factors = _CURVE_OF_PROBABILITY if isinstance(measure, Exceedance) else _CURVE
         return [factor * self.radius for factor in factors if self.radius]
+
+
+def radius_in_words(radius: float, order: int) -> str:
+    """Scaling a standard normal by 1 + t moves it by t |z|, whose mean is less than its root mean square."""
+    volatility = radius if order == 2 else radius * math.sqrt(math.pi / 2)
+    return (
+        f"is as far as shifting one input's mean by {radius:g} standard deviations, or raising its volatility "
+        f"by {100 * volatility:.3g}%"
+    )

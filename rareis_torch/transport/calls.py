@@ -70,17 +70,24 @@ class CalledPoints:
         target = np.repeat(self.source_rows[:, None], _N_LENGTHS + 1, 1)
         start, edges = 0, cap * np.geomspace(_SHORTEST, 1, _N_LENGTHS)
         for squares in self._squares(self.source_z, rows) if len(rows) else ():
-            own = self.sources.loss[start : start + len(squares), None].clip(min=self.loss[np.isfinite(self.loss)].min())
+            own = self.sources.loss[start : start + len(squares), None].clip(
+                min=self.loss[np.isfinite(self.loss)].min()
+            )
             source, column = np.nonzero((squares <= cap**2) & (self.loss[rows] > own))
             length = np.sqrt(squares[source, column].clip(1e-30))
             cell = source * _N_LENGTHS + np.searchsorted(edges, length).clip(max=_N_LENGTHS - 1)
-            slope, steepest = (self.loss[rows[column]] - own[source, 0]) / length, np.zeros(len(squares) * _N_LENGTHS)
+            slope, steepest = (
+                (self.loss[rows[column]] - own[source, 0]) / length,
+                np.zeros(len(squares) * _N_LENGTHS),
+            )
             np.maximum.at(steepest, cell, slope)
             is_best = slope == steepest[cell]
             target[start + source[is_best], 1 + cell[is_best] % _N_LENGTHS] = rows[column[is_best]]
             start += len(squares)
         target = target[:, np.r_[True, (target != target[:, :1]).any(0)[1:]]]
-        length = np.column_stack([np.linalg.norm(self.z[column] - self.source_z, axis=1) for column in target.T])
+        length = np.column_stack(
+            [np.linalg.norm(self.z[column] - self.source_z, axis=1) for column in target.T]
+        )
         return Moves(target, length.reshape(n, -1), self.loss[target])
 
     def _squares(self, points: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:

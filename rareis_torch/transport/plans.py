@@ -110,5 +110,8 @@ class ShortfallPlan:
                 ends[1], dear, dear_cost = middle, plan, spent
         # The plans on both sides of the price are mixed, so that the budget is spent exactly.
         share = max(budget - dear_cost, 0) / (cheap_cost - dear_cost)
-        value, mass = dear.value + share * (cheap.value - dear.value), dear.mass + share * (cheap.mass - dear.mass)
+        value, mass = (
+            dear.value + share * (cheap.value - dear.value),
+            dear.mass + share * (cheap.mass - dear.mass),
+        )
         return cls(value, mass, dear.price, dear.net_loss, dear.threshold)

@@ -110,7 +110,11 @@ def _quantiles(
     def lifted_to(level: float) -> tuple[float, Moves, EventPlan]:
         moves = points.to_level(level, cap)
         plan = EventPlan.of_probability(moves.length[:, 0] ** order, weight, alpha)
-        return plan.spent(moves.length[:, 0] ** order) if plan.marginal_cost < math.inf else math.inf, moves, plan
+        return (
+            plan.spent(moves.length[:, 0] ** order) if plan.marginal_cost < math.inf else math.inf,
+            moves,
+            plan,
+        )
 
     found = []
     for budget in budgets:

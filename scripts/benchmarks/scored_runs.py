@@ -1,4 +1,4 @@
-"""What the benchmarks of scenario sets and of nested models share: their arguments, runs and table."""
+"""What the benchmarks that score seeded runs against true values share: their arguments, runs and table."""
 
 from __future__ import annotations
 
@@ -67,25 +67,31 @@ class TimedModel:
         return outputs
 
 
+def timed(job: Job, model: TimedModel, solve: Callable[[], Record]) -> Record:
+    """What `solve` returns, or its error, with the run's own processor time and peak memory."""
+    reset_peak_memory()
+    started = time.process_time()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            found = solve()
+    except Exception as error:
+        return job.record(error=f"{type(error).__name__}: {error}"[:300])
+    seconds = time.process_time() - started - model.seconds
+    return job.record(**found, seconds=seconds, peak_mb=peak_megabytes())
+
+
 def measured(
     job: Job, model: TimedModel, solve: Callable[[], dict[str, rt.Estimate]], truths: dict[str, float]
 ) -> Record:
     """The run's answers relative to the `truths`, and its own processor time and peak memory."""
-    reset_peak_memory()
-    started = time.process_time()
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            estimates = solve()
-    except Exception as error:
-        return job.record(error=f"{type(error).__name__}: {error}"[:300])
-    seconds, answers = time.process_time() - started - model.seconds, {}
-    for name, found in estimates.items():
+
+    def scored(found: rt.Estimate, truth: float) -> Record:
         value, low, high, bound = (
-            (own - truths[name]) / abs(truths[name]) for own in (found.value, *found.ci, found.upper_bound())
+            (own - truth) / abs(truth) for own in (found.value, *found.ci, found.upper_bound())
         )
-        answers[name] = {"error": value, "ci": [low, high], "bound": bound, "warnings": found.warnings}
-    return job.record(answers=answers, seconds=seconds, peak_mb=peak_megabytes())
+        return {"error": value, "ci": [low, high], "bound": bound, "warnings": found.warnings}
+
+    return timed(job, model, lambda: {"answers": {k: scored(own, truths[k]) for k, own in solve().items()}})
 
 
 def equally_likely(losses: np.ndarray) -> WeightedLosses:
@@ -133,11 +139,18 @@ def report(records: list[Record], baselines: dict[str, str]) -> str:
         "Seconds",
     ]
     answers = [answer for runs in groups.values() for _, answer in runs]
-    finished = [run for run in records if "answers" in run]
     summary = [
         f"Intervals that held: {share(sum(map(_holds, answers)), len(answers))}.",
         f"Upper bounds that held: {share(sum(answer['bound'] >= 0 for answer in answers), len(answers))}.",
         f"Answers with a warning: {share(sum(bool(own['warnings']) for own in answers), len(answers))}.",
+        *costs_and_failures(records),
+    ]
+    return "\n".join([table(header, rows), "", *summary])
+
+
+def costs_and_failures(records: list[Record]) -> list[str]:
+    finished = [run for run in records if "error" not in run]
+    return [
         f"Longest run: {number(max((run['seconds'] for run in finished), default=np.nan))} s.",
         f"Most memory: {number(max((run['peak_mb'] for run in finished), default=np.nan))} MB.",
         *(
@@ -146,7 +159,6 @@ def report(records: list[Record], baselines: dict[str, str]) -> str:
             if "error" in run
         ),
     ]
-    return "\n".join([table(header, rows), "", *summary])
 
 
 def _holds(answer: Record) -> bool:

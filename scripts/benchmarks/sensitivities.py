@@ -5,8 +5,6 @@ The figures are in docs/benchmarks/model_risk.md.
 
 from __future__ import annotations
 
-import time
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
@@ -19,7 +17,6 @@ from benchmarks import scored_runs
 from benchmarks.cases import CASES
 from benchmarks.log import Job, Record, Task
 from benchmarks.markdown import number, percent, share, table
-from benchmarks.methods import peak_megabytes, reset_peak_memory
 from rareis_torch.measures import Measure
 from rareis_torch.models.alm import alm
 from rareis_torch.sample import Sample
@@ -91,22 +88,24 @@ def run_job(job: Job) -> Record:
     make, measure = QUESTIONS[job.task.cases[0]]
     model = make()
     timed = scored_runs.TimedModel(model.fn)
-    reset_peak_memory()
-    started = time.process_time()
-    with warnings.catch_warnings(action="ignore"):
+
+    def solve() -> Record:
         problem = rt.Risk(model.with_settings(fn=timed), measure)
         result = rt.estimate(problem, budget=job.task.budget, seed=job.seed, progress=False)
-        found = result.sensitivities()
-        seconds, peak_mb = time.process_time() - started - timed.seconds, peak_megabytes()
         plain = Sample(tuple(replace(batch, predicted_gradient=None) for batch in result.sample.batches))
-        by_score = replace(result, sample=plain).sensitivities()
-    entries = {
-        f"{name} {kind}": [getattr(own, kind).value, *getattr(own, kind).ci, getattr(by_score[name], kind).value]
-        for name, own in found.items()
-        for kind in ("location", "scale")
-    }
-    spreads = {name: own.spread for name, own in found.items()}
-    return job.record(entries=entries, spreads=spreads, seconds=seconds, peak_mb=peak_mb)
+        found, by_score = result.sensitivities(), replace(result, sample=plain).sensitivities()
+        entries = {
+            f"{name} {kind}": [
+                getattr(own, kind).value,
+                *getattr(own, kind).ci,
+                getattr(by_score[name], kind).value,
+            ]
+            for name, own in found.items()
+            for kind in ("location", "scale")
+        }
+        return {"entries": entries, "spreads": {name: own.spread for name, own in found.items()}}
+
+    return scored_runs.timed(job, timed, solve)
 
 
 @cache
@@ -145,7 +144,11 @@ def _evaluated(measure: Measure, largest: np.ndarray, n: int) -> float:
         width = 0.02 * (largest[n // 200] - largest[n // 50])
         return float(special.expit((largest - measure.threshold) / width).sum() / n)
     k = measure.tail_probability * n
-    return float(largest[round(0.9 * k) * measure.has_step_influence : round(k * (1 + 0.1 * measure.has_step_influence))].mean())
+    return float(
+        largest[
+            round(0.9 * k) * measure.has_step_influence : round(k * (1 + 0.1 * measure.has_step_influence))
+        ].mean()
+    )
 
 
 def _report(records: list[Record]) -> str:
@@ -156,10 +159,16 @@ def _report(records: list[Record]) -> str:
         spreads = runs[0]["spreads"]
         true = truths(case, tuple(sorted(spreads)))
         truth, truth_error = np.array(list(true.values())).T
-        value, low, high, plain = np.array([[run["entries"][key] for key in true] for run in runs]).transpose(2, 0, 1)
-        effect = np.abs(truth * [spreads[key.rpartition(" ")[0]] if key.endswith("location") else 1 for key in true])
+        value, low, high, plain = np.array([[run["entries"][key] for key in true] for run in runs]).transpose(
+            2, 0, 1
+        )
+        effect = np.abs(
+            truth * [spreads[key.rpartition(" ")[0]] if key.endswith("location") else 1 for key in true]
+        )
         is_notable = effect >= _NOTABLE * effect.max()
-        errors, plain_errors = ((own / np.where(is_notable, truth, 1) - 1)[:, is_notable] for own in (value, plain))
+        errors, plain_errors = (
+            (own / np.where(is_notable, truth, 1) - 1)[:, is_notable] for own in (value, plain)
+        )
         held = (low - 2 * truth_error <= truth) & (truth <= high + 2 * truth_error)
         all_held.append(held.ravel())
         rows.append(
@@ -175,15 +184,17 @@ def _report(records: list[Record]) -> str:
                 number(float(np.median([run["seconds"] for run in runs]))),
             ]
         )
-    header = ["Case", "Runs", "RMSE", "Worst derivative", "Score function", "Half-width", "Held", "Held, all", "Seconds"]
-    held, finished = np.concatenate(all_held), [run for run in records if "entries" in run]
-    return "\n".join(
-        [
-            table(header, rows),
-            "",
-            f"Intervals that held: {share(int(held.sum()), len(held))}.",
-            f"Longest run: {number(max(run['seconds'] for run in finished))} s.",
-            f"Most memory: {number(max(run['peak_mb'] for run in finished))} MB.",
-            *(f"Failed: {run['cases'][0]}, seed {run['seed']}: {run['error']}" for run in records if "error" in run),
-        ]
-    )
+    header = [
+        "Case",
+        "Runs",
+        "RMSE",
+        "Worst derivative",
+        "Score function",
+        "Half-width",
+        "Held",
+        "Held, all",
+        "Seconds",
+    ]
+    held = np.concatenate(all_held)
+    summary = f"Intervals that held: {share(int(held.sum()), len(held))}."
+    return "\n".join([table(header, rows), "", summary, *scored_runs.costs_and_failures(records)])

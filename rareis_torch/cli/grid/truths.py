@@ -14,6 +14,7 @@ from rareis_torch.cli.grid.runs import NAN, RATIOS, Runs, number
 from rareis_torch.cli.grid.table import FIGURES, Grid, Row, as_number
 
 _NOT_KEYS = (*FIGURES, *RATIOS, "description")
+_QUESTION = ("problem", "measure", "worst_case")
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ def _check_one_question(given: _Given, rows: list[Row]) -> None:
     """One truth for two measures or two problems would make a wrong RMSE look like a finding."""
     asked = [
         {"estimate": row.estimate}
-        | {key: value for key, value in row.keys.items() if key.partition(".")[0] in ("problem", "measure")}
+        | {key: value for key, value in row.keys.items() if key.partition(".")[0] in _QUESTION}
         for row in rows
     ]
     differing = [key for key in asked[0] if len({keys[key] for keys in asked}) > 1] if asked else []
@@ -106,6 +107,8 @@ def _known(row: Row) -> Decimal:
     problem, measure = (row.jobs[0].config.get(group) for group in ("problem", "measure"))
     # A user's own problem has no known truth, and to find that out should not cost the import of torch.
     if not (isinstance(problem, dict) and isinstance(measure, dict)) or problem.get("name") == "file":
+        return NAN
+    if isinstance(worst_case := row.jobs[0].config.get("worst_case"), dict) and worst_case.get("radius"):
         return NAN
     return number(_of_ready_made(json.dumps(problem), json.dumps(measure), row.estimate))
 

@@ -1,6 +1,7 @@
 """`DRM`, the default estimator for a black-box loss. Start with `estimator`, which shows the algorithm.
 
-    estimator        the formulas, and one round from top to bottom
+    estimator        the formulas, and the choice of a run for the kind of model
+    run              one round from top to bottom
     state            what a run knows between rounds, and the fit of its surrogates
     initial_design   the first round's points
     influence        each measure's influence function under the surrogates' error

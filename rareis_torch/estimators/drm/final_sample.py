@@ -97,7 +97,10 @@ def with_gradients(state: State, batch: Batch, device: torch.device) -> Batch:
         mean, gradient = ensemble.mean_and_gradient(scores, ensemble.feature_map.on_scores())
     except SurrogateFailed:
         return batch
-    if not torch.isclose(mean.cpu().double(), scaler.transform(batch.predicted), 0.01, 0.01).float().mean() > 0.9:
+    if (
+        not torch.isclose(mean.cpu().double(), scaler.transform(batch.predicted), 0.01, 0.01).float().mean()
+        > 0.9
+    ):
         return batch
     return replace(batch, predicted_gradient=(scaler.tail_scale * gradient).cpu())
 

@@ -18,12 +18,15 @@ from rareis_torch.sampling.splitting import SPLIT, SplittingPool, splitting_vari
 PoolSource = Callable[[State, list[int], Random], Pool]
 
 
-def checked_pool(state: State, sizes: list[int], random: Random) -> Pool:
-    """Draws of the proposal, unless it covers the tail so badly that subset simulation is more precise."""
+def checked_pool(state: State, sizes: list[int], random: Random, work: float = 1.0) -> Pool:
+    """Draws of the proposal, unless it covers the tail so badly that subset simulation is more precise.
+
+    `work` is a factor on the size that the pool starts from.
+    """
     proposal = state.proposal
     assert proposal is not None
     microseconds = 0.6 + 0.02 * state.dim + state.ensemble.cost
-    size = _usual_size(state, sizes, microseconds)
+    size = _usual_size(state, sizes, microseconds / work)
     most = min(state.effort * SETTINGS.most_pool_microseconds / microseconds, 2**22, 2**27 / state.dim) / len(
         sizes
     )

@@ -126,7 +126,9 @@ class Search:
             return all(_is_reached(measure, loss, mass, deepest) for measure in self.targets)
 
         start = random.normal(self.effort.chains, self.ensemble.feature_map.inputs.dim)
-        return subset_simulation(upper_bound, start, is_high_enough, self.effort.sweeps, random, keeps_all_levels)
+        return subset_simulation(
+            upper_bound, start, is_high_enough, self.effort.sweeps, random, keeps_all_levels
+        )
 
     def check_sample(self, particles: Particles, random: Random) -> CheckSample:
         forecast, _, weight = self._weighed(particles, random)

@@ -134,7 +134,9 @@ def fit_proposal(state: State, effort: ProposalEffort, random: Random) -> State:
 
 def deepest_probability(state: State) -> float:
     """An inexact surrogate is followed only three standard deviations further out each round."""
-    index = LARGEST_SCORE - 2 if state.ensemble.is_exact else min(4 + 3 * len(state.calls.working.batches), 16)
+    index = (
+        LARGEST_SCORE - 2 if state.ensemble.is_exact else min(4 + 3 * len(state.calls.working.batches), 16)
+    )
     return 0.5 * math.erfc(index / math.sqrt(2))
 
 

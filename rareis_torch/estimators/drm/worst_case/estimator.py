@@ -15,74 +15,82 @@ have no part in that, so the answer is the measure of a distribution in the ball
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 
 from rareis_torch._utils.random import Random
-from rareis_torch.estimators.base import BudgetSlice, Proposer
+from rareis_torch.estimators.base import BudgetSlice
 from rareis_torch.estimators.drm.initial_design import initial_design, wider
+from rareis_torch.estimators.drm.run import DistributionRun
+from rareis_torch.estimators.drm.schedule import Schedule
 from rareis_torch.estimators.drm.settings import SETTINGS
-from rareis_torch.estimators.drm.state import State
+from rareis_torch.estimators.drm.state import State, TrainingCalls, fit_surrogates
 from rareis_torch.estimators.drm.worst_case.moves import Adversary
+from rareis_torch.estimators.drm.worst_case.sources import source_blocks
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.problems import WorstRisk
 from rareis_torch.sample import Batch, Sample
 from rareis_torch.surrogates.base import SurrogateFailed
 
-if TYPE_CHECKING:
-    from rareis_torch.estimators.drm.estimator import DistributionRun
 
+class WorstCaseRun(DistributionRun):
+    def __init__(
+        self,
+        problem: WorstRisk,
+        choices: tuple[Any, ...],
+        schedule: Schedule,
+        effort: float,
+        device: torch.device,
+    ) -> None:
+        self._ball, self._device, self._move_rounds = problem.ball, device, SETTINGS.move_rounds
+        if not schedule.may_add_rounds:
+            if schedule.rounds < 3:
+                raise ValueError("A worst case needs at least 3 rounds: to learn, to sample and to move.")
+            self._move_rounds = min(schedule.rounds // 2, SETTINGS.move_rounds)
+            schedule = replace(schedule, rounds=schedule.rounds - self._move_rounds)
+        super().__init__(problem, choices, schedule, effort, device)
 
-def move_rounds(rounds: int | None) -> int:
-    """How many of the user's `rounds` go to the moves."""
-    if rounds is not None and rounds < 3:
-        raise ValueError("A worst case needs at least 3 rounds: to learn, to sample and to move.")
-    return SETTINGS.move_rounds if rounds is None else min(rounds // 2, SETTINGS.move_rounds)
-
-
-class WorstCaseRun(Proposer):
-    """`nominal` makes the rounds before the moves."""
-
-    def __init__(self, problem: WorstRisk, nominal: DistributionRun, rounds: int, device: torch.device) -> None:
-        self._ball, self._measures = problem.ball, tuple(problem.measures.values())
-        self._nominal, self._rounds, self._device = nominal, rounds, device
-
-    @torch.no_grad()
-    def propose(self, sample: Sample, budget: BudgetSlice, random: Random) -> Batch:
+    def _step(self, state: State, sample: Sample, budget: BudgetSlice, random: Random) -> tuple[State, Batch]:
         before_moves = self._before_moves(budget)
         if len(sample) < before_moves.stop:
-            return self._nominal.propose(sample, before_moves, random)
-        rounds_left = max(self._rounds - replace(budget, start=before_moves.stop).rounds_done(sample), 1)
+            return super()._step(state, sample, before_moves, random)
+        rounds_left = max(self._move_rounds - replace(budget, start=before_moves.stop).rounds_done(sample), 1)
         n = math.ceil((budget.stop - len(sample)) / rounds_left)
+        state = fit_surrogates(state, self._training_calls(sample), False, random)
+        if not state.ensemble.can_predict:
+            return state, initial_design(n, state.dim, wider(state.design_scales), random)
+        adversary = Adversary(state, sample, self._ball, self._device)
+        return state, adversary.next_calls(state.measures, n, rounds_left, random)
 
-        def moves(state: State) -> Batch:
-            if not state.ensemble.can_predict:
-                return initial_design(n, state.dim, wider(state.design_scales), random)
-            adversary = Adversary(state, sample, self._ball, self._device)
-            return adversary.next_calls(self._measures, n, rounds_left, random)
+    def _final_blocks(self, state: State, sizes: list[int], random: Random) -> Batch:
+        return source_blocks(self._ball, state, sizes, random)
 
-        return self._nominal.after_refit(moves, sample, random)
-
-    def warm_start(self, earlier: Sample) -> None:
-        self._nominal.warm_start(earlier)
+    def _training_calls(self, sample: Sample) -> TrainingCalls:
+        """Only some of the moves are learnt, since they end so close together that they crowd out the rest."""
+        batches, has_sampled = [], False
+        for batch in sample.batches:
+            is_of_moves = has_sampled and batch.block is None and batch.parent is None
+            batches.append(batch.rows(slice(None, None, SETTINGS.learnt_moves)) if is_of_moves else batch)
+            has_sampled |= batch.block is not None
+        return super()._training_calls(Sample(tuple(batches)))
 
     @torch.no_grad()
     def review(self, sample: Sample, measure: Measure, reading: Reading) -> None:
-        self._nominal.review(sample, measure, reading)
-        if (state := self._nominal.state).ensemble.has_skill:
-            try:
-                forecast = Adversary(state, sample, self._ball, self._device).forecast(measure)
-            except SurrogateFailed:
-                return
-            reading.diagnostics["worst_case_forecast"] = forecast
+        super().review(sample, measure, reading)
+        if self._state.ensemble.has_skill:
+            with suppress(SurrogateFailed):
+                adversary = Adversary(self._state, sample, self._ball, self._device)
+                reading.diagnostics["worst_case_forecast"] = adversary.forecast(measure)
 
     def _before_moves(self, budget: BudgetSlice) -> BudgetSlice:
         """The part of a slice that learns and samples. Each source then needs some calls for its moves."""
         if budget.learn_only:
             return budget
-        moves = sum(SETTINGS.moves_per_source[measure.fixed_threshold is None] for measure in self._measures)
-        learning = 0 if budget.start else 1
-        share = max((1 + learning) / (1 + learning + moves), SETTINGS.least_source_share)
+        moves = sum(SETTINGS.moves_per_source[own.fixed_threshold is None] for own in self._state.measures)
+        # The first slice learns from about as many calls as it samples.
+        before = 1 if budget.start else 2
+        share = max(before / (before + moves), SETTINGS.least_source_share)
         return replace(budget, stop=budget.start + round(share * budget.calls))

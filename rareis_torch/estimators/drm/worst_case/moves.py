@@ -57,12 +57,20 @@ class Adversary:
     def next_calls(self, measures: tuple[Measure, ...], n: int, rounds_left: int, random: Random) -> Batch:
         candidates = [own for measure in measures for own in self._candidates(measure, rounds_left)]
         y, z = torch.cat([own.y for own in candidates]), self._z.repeat(len(candidates), 1)
-        gain, mass = (np.concatenate(own) for own in zip(*((c.gain, c.mass) for c in candidates), strict=True))
+        gain, mass = (
+            np.concatenate(own) for own in zip(*((c.gain, c.mass) for c in candidates), strict=True)
+        )
         is_new = self._correction(y)[1].cpu().numpy() > 1e-3 * _LEAST_MARGIN
         gain = np.nan_to_num(gain) * is_new
-        best = np.argsort(-gain, kind="stable")[: min(n, int((gain > SETTINGS.least_gain / len(self._z)).sum()))]
+        best = np.argsort(-gain, kind="stable")[
+            : min(n, int((gain > SETTINGS.least_gain / len(self._z)).sum()))
+        ]
         # Calls to spare try other directions and lengths at random, which finds what the surrogates blur.
-        spare = random.resample(torch.from_numpy(mass + 1e-300).to(y.device), n - len(best)) if n > len(best) else y.new_zeros(0, dtype=torch.long)
+        spare = (
+            random.resample(torch.from_numpy(mass + 1e-300).to(y.device), n - len(best))
+            if n > len(best)
+            else y.new_zeros(0, dtype=torch.long)
+        )
         y = torch.cat([y[torch.from_numpy(best).to(y.device)], self._scattered(z[spare], y[spare], random)])
         return Batch(y.cpu(), predicted=(self._surface.loss(y) + self._correction(y)[0]).cpu())
 
@@ -73,12 +81,19 @@ class Adversary:
         loss acts like a larger radius.
         """
         sources = self._sources(measure)
-        moved = worst_on_calls(self._points, measure, [self._ball.radius], self._ball.order, sources.cap)[0].plan
+        moved = worst_on_calls(self._points, measure, [self._ball.radius], self._ball.order, sources.cap)[
+            0
+        ].plan
         radius = self._ball.radius * math.hypot(1, self._unexplained_slope(moved.source, moved.probability))
         if isinstance(measure, Exceedance):
             level = math.nextafter(measure.edge, math.inf)
-            cost = np.minimum(sources.cost(sources.projected(level).distance, level), self._known_cost(level, sources))
-            return min(float(EventPlan.within_budget(cost, sources.weight, radius**sources.order).mass.sum()), 1.0)
+            cost = np.minimum(
+                sources.cost(sources.verified(sources.projected(level), level), level),
+                self._known_cost(level, sources),
+            )
+            return min(
+                float(EventPlan.within_budget(cost, sources.weight, radius**sources.order).mass.sum()), 1.0
+            )
         if isinstance(measure, ValueAtRisk):
             return self._quantile(sources, measure.alpha, radius)[0]
         even = self._ball.even_move(measure.tail_probability)
@@ -92,7 +107,10 @@ class Adversary:
         if isinstance(measure, ExpectedShortfall):
             found = self._up_the_slope(sources, measure.alpha, ball.radii(measure))
         else:
-            found = (self._to_quantile(sources, measure.tail_probability, own, rounds_left) for own in ball.radii(measure))
+            found = (
+                self._to_quantile(sources, measure.tail_probability, own, rounds_left)
+                for own in ball.radii(measure)
+            )
         for radius, own in zip(ball.radii(measure), found, strict=True):
             share = 1 if radius == ball.radius else SETTINGS.curve_priority
             yield replace(own, gain=share * own.gain, mass=share * own.mass)
@@ -100,8 +118,10 @@ class Adversary:
     def _into_event(self, sources: Sources, level: float, rounds_left: int) -> _Candidates:
         found = sources.projected(level)
         error = self._landing_error(found)
-        found = sources.projected(level, found, SETTINGS.margins[min(rounds_left, 3) - 1] * error + _LEAST_MARGIN * found.slope)
-        cost, known = sources.cost(found.distance, level), self._known_cost(level, sources)
+        found = sources.projected(
+            level, found, SETTINGS.margins[min(rounds_left, 3) - 1] * error + _LEAST_MARGIN * found.slope
+        )
+        cost, known = sources.cost(sources.verified(found, level), level), self._known_cost(level, sources)
         gain, mass = np.zeros(len(cost)), np.zeros(len(cost))
         for factor, share in ((0.5, SETTINGS.curve_priority), (1, 1), (2, SETTINGS.curve_priority)):
             budget = (factor * self._ball.radius) ** sources.order
@@ -119,7 +139,11 @@ class Adversary:
         plan = EventPlan.of_probability(sources.cost(found.distance, level), sources.weight, alpha)
         moved = plan.mass * (sources.loss < level).cpu().numpy()
         moved /= max(moved.sum(), 1e-300)
-        least = level - SETTINGS.margins[0] * float(moved @ error.cpu().numpy()) - SETTINGS.quantile_slack * abs(level - self._points.sources.edge(alpha))
+        least = (
+            level
+            - SETTINGS.margins[0] * float(moved @ error.cpu().numpy())
+            - SETTINGS.quantile_slack * abs(level - self._points.sources.edge(alpha))
+        )
         cost, known = sources.cost(found.distance, level), self._known_cost(least, sources)
         gain = sources.weight / alpha * _gain(plan.surplus(cost), plan.surplus(known))
         return _Candidates(self._surface.shortened(self._z, found.y), gain * (cost > 0), moved)
@@ -162,7 +186,9 @@ class Adversary:
         if last.block is not None or last.predicted is None or last.loss is None:
             return torch.zeros_like(found.distance)
         distance = self._points.nearest(last.z.double().numpy(), np.arange(n_before))[1]
-        per_length = np.nan_to_num(np.abs((last.loss - last.predicted).numpy()) / distance.clip(1e-6), posinf=0)
+        per_length = np.nan_to_num(
+            np.abs((last.loss - last.predicted).numpy()) / distance.clip(1e-6), posinf=0
+        )
         return float(np.quantile(per_length, 0.7)) * self._correction(found.y)[1]
 
     def _scattered(self, z: Tensor, y: Tensor, random: Random) -> Tensor:
@@ -174,7 +200,10 @@ class Adversary:
     def _unexplained_slope(self, rows: np.ndarray, probability: np.ndarray) -> float:
         """The deviation of the forecasts' error at these sources, over the surrogates' slope there."""
         predicted = torch.cat(
-            [Sample((b,)).loss * math.nan if b.predicted is None else b.predicted for b in self._sample.batches]
+            [
+                Sample((b,)).loss * math.nan if b.predicted is None else b.predicted
+                for b in self._sample.batches
+            ]
         ).numpy()
         error = (self._points.loss - predicted)[rows] / self._tail_scale
         if not (is_known := np.isfinite(error)).any():

@@ -41,12 +41,19 @@ class Sources:
     cap: float
     correction: Correction = uncorrected
 
-    def projected(self, level: float, last: Projection | None = None, margin: Tensor | float = 0.0) -> Projection:
+    def projected(
+        self, level: float, last: Projection | None = None, margin: Tensor | float = 0.0
+    ) -> Projection:
         """The moves to a true loss of `level` + `margin`, as far as the nearest calls tell."""
         if last is None and self.correction is not uncorrected:
             last = self.surface.project(self.z, level - self.correction(self.z)[0])
         error = torch.zeros_like(self.loss) if last is None else self.correction(last.y)[0]
         return self.surface.project(self.z, level + margin - error, None if last is None else last.y)
+
+    def verified(self, found: Projection, level: float) -> Tensor:
+        """The distances `(n,)`, lengthened by whatever the corrected forecast still lacks at their ends."""
+        shortfall = level - self.surface.loss(found.y) - self.correction(found.y)[0]
+        return (found.y - self.z).double().norm(dim=1) + (shortfall / found.slope).clamp(min=0)
 
     def cost(self, distance: Tensor, level: float) -> np.ndarray:
         """The cost `(n,)` of going these distances to `level`. A point's own loss says if it is there."""
@@ -69,7 +76,13 @@ class Sources:
         def excess(length: float) -> float:
             reach = (distance + length * usual / slope.clip(0.1 * usual)).clip(0)
             plan = EventPlan.of_probability(reach, self.weight, alpha)
-            return max(plan.spent(reach**self.order) ** (1 / self.order) / radius, plan.marginal_cost / self.cap if plan.marginal_cost < math.inf else 0) - 1
+            return (
+                max(
+                    plan.spent(reach**self.order) ** (1 / self.order) / radius,
+                    plan.marginal_cost / self.cap if plan.marginal_cost < math.inf else 0,
+                )
+                - 1
+            )
 
         if excess(-40) * excess(40) >= 0:
             return 0.0
@@ -92,7 +105,11 @@ class Rays:
     """Each source's moves: to stay, and then one of each length. `loss` and `length` are `(n, 1 + k)`."""
 
     def __init__(self, sources: Sources, lengths: list[float], directions: list[Tensor]) -> None:
-        self._sources, self._lengths, self._directions = sources, [0.0, *lengths], [directions[0], *directions]
+        self._sources, self._lengths, self._directions = (
+            sources,
+            [0.0, *lengths],
+            [directions[0], *directions],
+        )
         columns, reached = [sources.loss], [torch.zeros_like(sources.loss)]
         for column in range(1, len(self._lengths)):
             y = self._end(column, slice(None))

@@ -38,7 +38,9 @@ _PILOT_POINTS = 2048
 def source_blocks(ball: WassersteinBall, state: State, sizes: list[int], random: Random) -> Batch:
     """A weighted sample in blocks of these sizes, like that of `stratified_blocks`."""
     assert state.proposal is not None
-    surface = Surface(state, state.effort * SETTINGS.source_microseconds / len(state.targets), SETTINGS.source_steps)
+    surface = Surface(
+        state, state.effort * SETTINGS.source_microseconds / len(state.targets), SETTINGS.source_steps
+    )
     pilot, asked = state.proposal.pilot, state.targets[: len(state.measures)]
     rows = random.distinct(torch.zeros_like(pilot.z[:, 0]), min(_PILOT_POINTS, len(pilot.z)))
     weight = (pilot.weight[rows] * len(pilot.z) / len(rows)).cpu().numpy()
@@ -47,18 +49,26 @@ def source_blocks(ball: WassersteinBall, state: State, sizes: list[int], random:
     in_tail = state.proposal.target_weight[rows]
     slope = max(float(slopes @ in_tail / in_tail.sum()), 1e-3 * state.scaler.tail_scale)
 
-    raisings = [_raising(replace(sources, cap=ball.cap(own)), own, ball, slope) for own in asked if surface.steps]
+    raisings = [
+        _raising(replace(sources, cap=ball.cap(own)), own, ball, slope) for own in asked if surface.steps
+    ]
     raised = _RaisedEnsemble(state, raisings, surface.gradient_cost * min(surface.steps, 5) * len(raisings))
     search = Search(raised, state.scaler, state.targets, SETTINGS.sources.scaled(state.effort, 0))
     particles = search.subset_simulation(deepest_probability(state), random, keeps_all_levels=True)
     raised_loss = state.scaler.inverse(raised.predict(particles.z).mean).cpu().numpy()
     targets = (
         *state.targets,
-        *(own for measure in asked for own in _source_targets(measure, ball, raised_loss, particles.weight.cpu().numpy(), slope)),
+        *(
+            own
+            for measure in asked
+            for own in _source_targets(measure, ball, raised_loss, particles.weight.cpu().numpy(), slope)
+        ),
     )
     proposal = replace(search, targets=targets).defensive_mixture(particles, state.calls.working, random)
-    aimed = replace(state, ensemble=raised, proposal=proposal, effort=state.effort * SETTINGS.source_pool_factor)
-    batch = stratified_blocks(aimed, checked_pool(aimed, sizes, random), sizes, random)
+    aimed = replace(state, ensemble=raised, proposal=proposal)
+    batch = stratified_blocks(
+        aimed, checked_pool(aimed, sizes, random, SETTINGS.source_pool_factor), sizes, random
+    )
     return replace(batch, predicted=surface.loss(batch.z.to(random.device)).cpu())
 
 
@@ -92,7 +102,9 @@ def _raising(sources: Sources, measure: Measure, ball: WassersteinBall, slope: f
         def by_distance_to_event(z: Tensor, loss: Tensor) -> Tensor:
             if (is_outside := loss < level).any():
                 loss = loss.clone()
-                loss[is_outside] = level - slope * surface.project(z[is_outside], 0 * loss[is_outside] + level).distance
+                loss[is_outside] = (
+                    level - slope * surface.project(z[is_outside], 0 * loss[is_outside] + level).distance
+                )
             return loss
 
         return by_distance_to_event
@@ -101,7 +113,14 @@ def _raising(sources: Sources, measure: Measure, ball: WassersteinBall, slope: f
     nominal = WeightedLosses.of_distribution(sources.loss.cpu().numpy(), sources.weight).edge(alpha)
     if isinstance(measure, ValueAtRisk):
         level, found = sources.quantile(nominal + slope * min(even, sources.cap), alpha, ball.radius)
-        margin = float(np.quantile(found.distance.cpu(), min(alpha / sources.weight.sum(), 1), weights=sources.weight, method="inverted_cdf"))
+        margin = float(
+            np.quantile(
+                found.distance.cpu(),
+                min(alpha / sources.weight.sum(), 1),
+                weights=sources.weight,
+                method="inverted_cdf",
+            )
+        )
         return lambda z, loss: loss.maximum(
             nominal + slope * (margin - surface.project(z, 0 * loss + level).distance).clamp(max=margin)
         )

@@ -42,7 +42,11 @@ class Surface:
         inputs = state.ensemble.feature_map.inputs
         discrete = [(marginal.steps[1], own) for marginal, own in inputs.groups if marginal.steps is not None]
         self._atoms = discrete if inputs.copula is None else []
-        self._stepped = [j for _, own in discrete for j in own] if inputs.copula is None or not discrete else list(range(inputs.dim))
+        self._stepped = (
+            [j for _, own in discrete for j in own]
+            if inputs.copula is None or not discrete
+            else list(range(inputs.dim))
+        )
         per_value = self._ensemble.cost + 0.01 * inputs.dim
         self.gradient_cost = 1 + self._ensemble.gradient_cost + 2 * len(self._stepped) * per_value
         self.steps = min(int(microseconds / self.gradient_cost), most_steps)
@@ -66,7 +70,9 @@ class Surface:
             ends = y.new_tensor([-math.inf, *edges[:-1].tolist(), math.inf])
             atom = torch.bucketize(y[:, columns], ends).clamp(1, len(ends) - 1)
             nearest = z[:, columns].clamp(ends[atom - 1] + 1e-4, ends[atom] - 1e-4)
-            y[:, columns] = nearest.where((nearest - z[:, columns]).abs() < (y - z)[:, columns].abs(), y[:, columns])
+            y[:, columns] = nearest.where(
+                (nearest - z[:, columns]).abs() < (y - z)[:, columns].abs(), y[:, columns]
+            )
         return y
 
     def project(self, z: Tensor, level: Tensor, start: Tensor | None = None) -> Projection:
@@ -75,26 +81,37 @@ class Surface:
         That is the iteration of Hasofer and Lind. It would swing to and fro across a ridge, so from below the
         level it also keeps the half-space of the last step, as Haugazeau's method does.
         """
-        move = torch.zeros_like(z).double() if start is None else (start - z).double()
-        distance, slope = torch.zeros_like(level), torch.zeros_like(level)
-        rows = torch.arange(len(z), device=z.device)
-        for step in range(max(self.steps, 1)):
-            last = move[rows]
-            loss, gradient = self.loss_and_gradient(z[rows] + last.float())
-            steepness, length = _norm(gradient).clamp(min=1e-300), last.norm(dim=1)
-            normal, gap = gradient / steepness[:, None], (level[rows] - loss) / steepness
-            # The trust region doubles, since a flat start would overshoot a loss that bends upwards.
-            reach = (normal * last).sum(1) + (gap.minimum(2 + length) if step < self.steps - 1 else gap)
-            reach = reach.clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
-            new = normal * reach.clamp(min=0)[:, None]
-            if step:
-                new = _within_both(new, normal, reach, last).where(gap[:, None] > 0, new)
-            move[rows], slope[rows] = new, steepness
-            distance[rows] = new.norm(dim=1).where(new.any(1), reach)
-            rows = rows[((new - last).norm(dim=1) > _TOLERANCE * distance[rows]) & (distance[rows] > 0)]
+        loss, gradient = self.loss_and_gradient(z)
+        slope = _norm(gradient).clamp(min=1e-300)
+        distance = ((level - loss) / slope).clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
+        # The trust region starts small and doubles, since a flat start would overshoot a loss that bends up.
+        move = gradient / slope[:, None] * distance.clamp(0, _LONGEST_MOVE if self.steps < 3 else 2)[:, None]
+        has_start = (z if start is None else start).ne(z).any(1)
+        if start is not None:
+            move = (start - z).double().where(has_start[:, None], move)
+        rows = (has_start | (distance > 0)).nonzero()[:, 0]
+        for _ in range(self.steps - 1 + (start is not None)):
             if not len(rows):
                 break
-        return Projection(z + move.float(), distance, slope)
+            last = move[rows]
+            loss, gradient = self.loss_and_gradient(z[rows] + last.float())
+            slope[rows], length = _norm(gradient).clamp(min=1e-300), last.norm(dim=1)
+            normal, gap = gradient / slope[rows, None], (level[rows] - loss) / slope[rows]
+            reach = (normal * last).sum(1) + gap.minimum(2 + length)
+            # Beyond the level, a half-space that holds the start shows only that the step was too long.
+            beyond = (normal * reach[:, None]).where(reach[:, None] > length[:, None] / 2, last / 2)
+            move[rows] = new = _within_both(normal, reach, last).where(gap[:, None] > 0, beyond)
+            # A search that ends unfinished must not pass for a short move.
+            distance[rows] = new.norm(dim=1).where(
+                gap <= 0, new.norm(dim=1) + (gap - 2 - length).clamp(min=0)
+            )
+            rows = rows[
+                ((new - last).norm(dim=1) > _TOLERANCE * distance[rows]) & (distance[rows] < _LONGEST_MOVE)
+            ]
+        length = move.norm(dim=1, keepdim=True).clamp(min=_LONGEST_MOVE)
+        return Projection(
+            z + (move * (_LONGEST_MOVE / length)).float(), distance.clamp(max=_LONGEST_MOVE), slope
+        )
 
     def steepest(self, z: Tensor, length: float, direction: Tensor) -> Tensor:
         """The unit directions `(n, dim)` in which the loss is highest after this `length`, from a first guess."""
@@ -125,13 +142,15 @@ def _norm(gradient: Tensor) -> Tensor:
     return largest * (gradient / largest[:, None]).norm(dim=1)
 
 
-def _within_both(move: Tensor, normal: Tensor, reach: Tensor, last: Tensor) -> Tensor:
+def _within_both(normal: Tensor, reach: Tensor, last: Tensor) -> Tensor:
     """The shortest moves that go `reach` along `normal`, and at least as far as `last` along that one."""
-    length = last.norm(dim=1).clamp(min=1e-30)
+    move, length = normal * reach[:, None], last.norm(dim=1).clamp(min=1e-30)
     earlier = last / length[:, None]
     cosine = (earlier * normal).sum(1)
     sine_squared = (1 - cosine**2).clamp(min=1e-6)
-    both = (earlier * (length - cosine * reach)[:, None] + normal * (reach - cosine * length)[:, None]) / sine_squared[:, None]
+    both = (
+        earlier * (length - cosine * reach)[:, None] + normal * (reach - cosine * length)[:, None]
+    ) / sine_squared[:, None]
     # Nearly opposite half-spaces meet far away, where neither still describes the loss.
     step = both - last
     both = last + step * ((1 + length) / step.norm(dim=1).clamp(min=1e-30)).clamp(max=1)[:, None]
