@@ -23,6 +23,8 @@ from rareis_torch.transport.worst import TransportPlan, Worst, worst_on_calls
 
 OF_NOMINAL = "Nominal value: "
 _LOOSE = 0.8
+# Moves are tried only at some lengths and directions, which can cost this share of the rise.
+_RESOLUTION = 0.01
 # The answer still grows at the cap if one this much shorter takes away this share of its rise.
 _SHORTER_CAP, _NOTABLE_GROWTH = 0.6, 0.05
 
@@ -135,7 +137,7 @@ def _judge_tightness(reading: Reading, nominal: float, forecast: float | None) -
             f"This lower bound is loose: the calls show about {tightness:.0%} of the rise that the surrogates "
             f"expect, which would give {forecast:.4g}. The interval was widened upwards to that. Raise the budget."
         )
-    reading.set_interval(reading.ci[0], reading.ci[1] + gap)
+    reading.set_interval(reading.ci[0], reading.ci[1] + gap + _RESOLUTION * (reading.value - nominal))
 
 
 def _judge_cap(

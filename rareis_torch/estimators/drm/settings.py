@@ -200,14 +200,16 @@ class _Settings:
     """With many measures, the surrogates and the weighted sample still get this part of the budget."""
     sources: ProposalEffort = ProposalEffort(1024, 2, 4096, 2**13, refits=1, trust=0.15)
     """Each point of this search takes a search of its own, so there are fewer."""
-    source_microseconds: float = 150.0
-    source_steps: int = 8
+    source_microseconds: float = 80.0
     """The work on one candidate source. Dearer surrogates take fewer steps, or rank by the loss alone."""
+    source_search: tuple[int, float] = (6, 0.02)
+    """The most steps and the tolerance of that search, which only has to rank the candidates."""
     source_pool_factor: float = 4.0
     """The pool of sources gets more work than the usual one, since its points are dearer."""
     move_microseconds: float = 4e5
-    move_steps: int = 16
     """The work on one search for all the moves, of which a round makes about a dozen."""
+    move_search: tuple[int, float] = (16, 0.002)
+    """The most steps and the tolerance of that search. A move that overshoots wastes the radius."""
     margins: tuple[float, float, float] = (2.0, 1.0, 0.0)
     """Moves aim this many errors beyond their level, in the last round and in the two before it."""
     quantile_slack: float = 0.002

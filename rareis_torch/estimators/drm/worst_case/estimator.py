@@ -59,7 +59,9 @@ class WorstCaseRun(DistributionRun):
             return super()._step(state, sample, before_moves, random)
         rounds_left = max(self._move_rounds - replace(budget, start=before_moves.stop).rounds_done(sample), 1)
         n = math.ceil((budget.stop - len(sample)) / rounds_left)
-        state = fit_surrogates(state, self._training_calls(sample), False, random)
+        # A network is refitted only to the weighted sample, since the moves would teach it little for its time.
+        if rounds_left == self._move_rounds or not state.ensemble.training_cost or state.ensemble.failures:
+            state = fit_surrogates(state, self._training_calls(sample), False, random)
         if not state.ensemble.can_predict:
             return state, initial_design(n, state.dim, wider(state.design_scales), random)
         adversary = Adversary(state, sample, self._ball, self._device)

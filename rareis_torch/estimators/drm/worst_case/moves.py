@@ -24,7 +24,7 @@ from rareis_torch.measures import Exceedance, ExpectedShortfall, Measure, ValueA
 from rareis_torch.sample import Batch, Sample
 from rareis_torch.transport.ball import WassersteinBall
 from rareis_torch.transport.calls import CalledPoints
-from rareis_torch.transport.plans import EventPlan
+from rareis_torch.transport.plans import EventPlan, ShortfallPlan
 from rareis_torch.transport.worst import source_weights, worst_on_calls
 
 # In standard deviations. Rounding to float32 must not leave a move short of its level.
@@ -48,7 +48,7 @@ class Adversary:
         self._points, self._ball, self._sample = CalledPoints(sample), ball, sample
         self._z = torch.from_numpy(self._points.source_z).float().to(device)
         microseconds = state.effort * SETTINGS.move_microseconds / len(self._z) / len(state.measures)
-        self._surface = Surface(state, microseconds, SETTINGS.move_steps)
+        self._surface = Surface(state, microseconds, *SETTINGS.move_search)
         self._surface.steps = max(self._surface.steps, 1)
         self._tail_scale = state.scaler.tail_scale
         self._errors = self._points.loss - self._surface.loss(sample.z.to(device)).cpu().numpy()
@@ -97,7 +97,15 @@ class Adversary:
         if isinstance(measure, ValueAtRisk):
             return self._quantile(sources, measure.alpha, radius)[0]
         even = self._ball.even_move(measure.tail_probability)
-        return sources.rays([even, sources.cap], _RAY_RATIO).plan(measure.tail_probability, radius).value
+        known = self._points.above(self._points.sources.edge(measure.tail_probability), sources.cap)
+        rays = sources.rays([even, sources.cap], _RAY_RATIO)
+        loss, length = (
+            np.hstack([rays.loss, np.nan_to_num(known.loss, posinf=rays.loss.max(), neginf=-np.inf)]),
+            np.hstack([rays.length, known.length]),
+        )
+        return ShortfallPlan.within_budget(
+            loss, length**sources.order, sources.weight, measure.tail_probability, radius**sources.order
+        ).value
 
     def _candidates(self, measure: Measure, rounds_left: int) -> Iterator[_Candidates]:
         sources, ball = self._sources(measure), self._ball

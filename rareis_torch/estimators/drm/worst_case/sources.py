@@ -25,6 +25,7 @@ from rareis_torch.estimators.drm.worst_case.surface import Surface
 from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures import ExpectedShortfall, Measure, Reading, ValueAtRisk
 from rareis_torch.sample import Batch
+from rareis_torch.sampling.metropolis import Particles
 from rareis_torch.surrogates.base import Forecast
 from rareis_torch.surrogates.ensemble import Ensemble
 from rareis_torch.transport.ball import WassersteinBall
@@ -38,9 +39,8 @@ _PILOT_POINTS = 2048
 def source_blocks(ball: WassersteinBall, state: State, sizes: list[int], random: Random) -> Batch:
     """A weighted sample in blocks of these sizes, like that of `stratified_blocks`."""
     assert state.proposal is not None
-    surface = Surface(
-        state, state.effort * SETTINGS.source_microseconds / len(state.targets), SETTINGS.source_steps
-    )
+    microseconds = state.effort * SETTINGS.source_microseconds / len(state.measures)
+    surface = Surface(state, microseconds, *SETTINGS.source_search)
     pilot, asked = state.proposal.pilot, state.targets[: len(state.measures)]
     rows = random.distinct(torch.zeros_like(pilot.z[:, 0]), min(_PILOT_POINTS, len(pilot.z)))
     weight = (pilot.weight[rows] * len(pilot.z) / len(rows)).cpu().numpy()
@@ -54,7 +54,10 @@ def source_blocks(ball: WassersteinBall, state: State, sizes: list[int], random:
     ]
     raised = _RaisedEnsemble(state, raisings, surface.gradient_cost * min(surface.steps, 5) * len(raisings))
     search = Search(raised, state.scaler, state.targets, SETTINGS.sources.scaled(state.effort, 0))
-    particles = search.subset_simulation(deepest_probability(state), random, keeps_all_levels=True)
+    # The sources of a quantile lie about its own tail. Those of an event may be far commoner than the event.
+    particles = Particles(state.proposal.check.z, state.proposal.check.weight)
+    if any(measure.fixed_threshold is not None for measure in asked):
+        particles = search.subset_simulation(deepest_probability(state), random, keeps_all_levels=True)
     raised_loss = state.scaler.inverse(raised.predict(particles.z).mean).cpu().numpy()
     targets = (
         *state.targets,

@@ -14,13 +14,13 @@ from rareis_torch.estimators.drm.state import State
 
 # A count changes about once in this many standard deviations, so its slope is measured over as many.
 _COUNT_STEP = 0.5
-_TOLERANCE = 2e-3
+_MOST_STEPS_FROM_START = 4
 _LONGEST_MOVE = 40.0
 
 
 @dataclass(frozen=True)
 class Projection:
-    """Each point's nearest point `y` `(n, dim)` on a level, its `distance` and the loss's `slope` there `(n,)`.
+    """The nearest points `y` `(n, dim)` on a level, their `distance` and the loss's `slope` there `(n,)`.
 
     Beyond the level, `y` is the point itself and the distance is negative, to first order.
     """
@@ -34,11 +34,12 @@ class Surface:
     """Losses are in the user's units and float64, and points are float32.
 
     Attributes:
-        steps: The most gradients that one search takes for a point.
+        steps: The most gradients that one search takes for a point. With 0, even one is too dear.
     """
 
-    def __init__(self, state: State, microseconds: float, most_steps: int) -> None:
-        self._ensemble, self._scaler = state.ensemble, state.scaler
+    def __init__(self, state: State, microseconds: float, most_steps: int, tolerance: float) -> None:
+        """A search takes about `microseconds` for a point, and stops at this relative `tolerance`."""
+        self._ensemble, self._scaler, self._tolerance = state.ensemble, state.scaler, tolerance
         inputs = state.ensemble.feature_map.inputs
         discrete = [(marginal.steps[1], own) for marginal, own in inputs.groups if marginal.steps is not None]
         self._atoms = discrete if inputs.copula is None else []
@@ -90,7 +91,7 @@ class Surface:
         if start is not None:
             move = (start - z).double().where(has_start[:, None], move)
         rows = (has_start | (distance > 0)).nonzero()[:, 0]
-        for _ in range(self.steps - 1 + (start is not None)):
+        for _ in range(self.steps - 1 if start is None else min(self.steps, _MOST_STEPS_FROM_START)):
             if not len(rows):
                 break
             last = move[rows]
@@ -106,7 +107,8 @@ class Surface:
                 gap <= 0, new.norm(dim=1) + (gap - 2 - length).clamp(min=0)
             )
             rows = rows[
-                ((new - last).norm(dim=1) > _TOLERANCE * distance[rows]) & (distance[rows] < _LONGEST_MOVE)
+                ((new - last).norm(dim=1) > self._tolerance * distance[rows])
+                & (distance[rows] < _LONGEST_MOVE)
             ]
         length = move.norm(dim=1, keepdim=True).clamp(min=_LONGEST_MOVE)
         return Projection(
@@ -114,7 +116,7 @@ class Surface:
         )
 
     def steepest(self, z: Tensor, length: float, direction: Tensor) -> Tensor:
-        """The unit directions `(n, dim)` in which the loss is highest after this `length`, from a first guess."""
+        """From a first guess, the unit directions `(n, dim)` that gain most over this `length`."""
         best = z.new_full((len(z),), -math.inf, dtype=torch.float64)
         direction, trial, pull = direction.clone(), direction, torch.zeros_like(z)
         rate, rows = torch.ones_like(z[:, :1]), torch.arange(len(z), device=z.device)
@@ -125,7 +127,7 @@ class Surface:
             best[won], direction[won] = loss[is_better], trial[is_better]
             pull[won] = (unit(gradient) - trial)[is_better]
             rate[rows[~is_better]] /= 3
-            rows = rows[(rate * pull)[rows].norm(dim=1) > 10 * _TOLERANCE]
+            rows = rows[(rate * pull)[rows].norm(dim=1) > self._tolerance**0.5 / 2]
             trial = normalize((direction + rate * pull)[rows], dim=1)
             if not len(rows):
                 break
