@@ -35,6 +35,8 @@ LEFT_OUT = re.compile(
     r"(python -m )?pip |git |scripts/(test|benchmark|docs)|\.ci/run|.* -m (benchmarks|build)\b"
 )
 NEED_LIFELIB = ("docs/tutorials/lifelib.md", "lifelib_scenarios")
+# The portfolio's training has a test of its own, in test_backward.py.
+NOT_RUN_HERE = {"my_model", "make_data", "optimise_portfolio"}
 
 
 def marked(names):
@@ -127,7 +129,7 @@ def test_a_broken_example_is_noticed(page, folder, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "script", marked(sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"my_model", "make_data"}))
+    "script", marked(sorted({path.stem for path in ROOT.glob("examples/*.py")} - NOT_RUN_HERE))
 )
 def test_an_example_script_prints_an_answer_without_a_warning(script, folder, capsys):
     runpy.run_path(f"examples/{script}.py", run_name="__main__")

@@ -6,6 +6,7 @@ radius pays for. Every loss in the result is thus a true one, and the moves show
 
 from __future__ import annotations
 
+import bisect
 import math
 from dataclasses import asdict, replace
 
@@ -13,7 +14,6 @@ import numpy as np
 
 from rareis_torch.analysis.adverse_change import adverse_change
 from rareis_torch.inputs import Inputs
-from rareis_torch.likelihood_ratio.intervals import ErrorBar
 from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures import Exceedance, ExpectedShortfall, Measure, Reading
 from rareis_torch.sample import Sample
@@ -33,7 +33,7 @@ def read_worst_case(
     sample: Sample, measure: Measure, nominal: Reading, ball: WassersteinBall, inputs: Inputs
 ) -> Reading:
     """`nominal` is the measure's reviewed reading, with the surrogates' forecast of its worst case, if any."""
-    forecast = nominal.diagnostics.pop("worst_case_forecast", None)
+    forecast, stretched = nominal.diagnostics.pop("worst_case_forecast", (math.nan, ball.radius))
     cap, radii = ball.cap(measure), [0.0, *ball.radii(measure)]
     if not ball.radius or math.isinf(nominal.value):
         curve, at = [nominal] * len(radii), 0
@@ -47,7 +47,9 @@ def read_worst_case(
         found = worst_on_calls(points, measure, radii[1:], ball.order, cap)
         curve, plan = _curve(points.sources, measure, nominal, found, radii, ball.order), found[at - 1].plan
         reading = curve[at]
-        _judge_tightness(reading, nominal.value, forecast)
+        # At the surrogates' larger radius, the calls themselves may show more than the surrogates do.
+        shown = _continued(radii, [own.value for own in curve], stretched)
+        _judge_tightness(reading, nominal.value, max(forecast, min(shown, 1 if reading.log_ci else math.inf)))
         if isinstance(measure, ExpectedShortfall):
             _judge_cap(points, measure, reading, nominal.value, ball, plan)
     reading.warnings += [OF_NOMINAL + text for text in nominal.warnings]
@@ -86,42 +88,36 @@ def _curve(
     curve = [nominal]
     for worst, value, radius, slope in zip(found, values[1:].tolist(), radii[1:], slopes[1:], strict=True):
         if isinstance(measure, ExpectedShortfall):
-            order_of_terms = np.argsort(-worst.terms, kind="stable")
-            net = measure.read(replace(sources, loss=worst.terms).rows(order_of_terms))
-            error, few = (
-                ErrorBar(net.stderr, net.value - net.ci[0], net.ci[1] - net.value),
-                net.rests_on_few_points,
+            dual = measure.read(
+                replace(sources, loss=worst.terms).rows(np.argsort(-worst.terms, kind="stable"))
             )
         else:
             # A quantile's terms are those of its cost, whose error acts like one of the radius.
             factor = 1 if isinstance(measure, Exceedance) else slope / (order * radius ** (order - 1))
-            net = Reading.of_mean(sources, worst.terms * factor)
-            error, few = (
-                ErrorBar.of(sources.block_deviations(sources.weight * worst.terms * factor)),
-                net.rests_on_few_points and worst.terms.any(),
-            )
+            terms = worst.terms * factor
+            dual = Reading.of_mean(sources, terms) if terms.any() else nominal
         # What the nominal interval allows for, such as a region that was missed, also bears on the worst case.
-        below, above = (
-            max(error.below, nominal.value - nominal.ci[0]),
-            max(error.above, nominal.ci[1] - nominal.value),
+        below, above = (max(abs(own.ci[end] - own.value) for own in (dual, nominal)) for end in (0, 1))
+        figures = value, dual.stderr, (max(value - below, nominal.ci[0]), value + above)
+        reading = Reading.of_probability(*figures) if isinstance(measure, Exceedance) else Reading(*figures)
+        reading.diagnostics["effective_sample_size"] = size = dual.diagnostics.get(
+            "effective_sample_size", 0.0
         )
-        ci = (max(value - below, nominal.ci[0]), value + above)
-        stderr = error.stderr or nominal.stderr
-        reading = (
-            Reading.of_probability(value, stderr, ci)
-            if isinstance(measure, Exceedance)
-            else Reading(value, stderr, ci)
-        )
-        reading.diagnostics["effective_sample_size"] = net.diagnostics.get("effective_sample_size", 0.0)
-        if few:
-            reading.warn_of_few_points(reading.diagnostics["effective_sample_size"])
+        if dual.rests_on_few_points and size:
+            reading.warn_of_few_points(size)
         curve.append(reading)
     return curve
 
 
-def _judge_tightness(reading: Reading, nominal: float, forecast: float | None) -> None:
+def _continued(radii: list[float], values: list[float], radius: float) -> float:
+    """The curve at this radius, continued as a straight line."""
+    k = min(bisect.bisect_left(radii, radius), len(radii) - 1)
+    return values[k] + (radius - radii[k]) * (values[k] - values[k - 1]) / (radii[k] - radii[k - 1])
+
+
+def _judge_tightness(reading: Reading, nominal: float, forecast: float) -> None:
     """Compare the rise with the surrogates' forecast of it, and stretch the interval up to that."""
-    if forecast is None or math.isnan(forecast):
+    if math.isnan(forecast):
         reading.diagnostics["tightness"] = math.nan
         reading.set_interval(reading.ci[0], math.inf)
         reading.warnings.append(

@@ -44,6 +44,11 @@ class Exceedance(Measure):
     def fixed_threshold(self) -> float:  # type: ignore[override]
         return self.edge
 
+    @property
+    def least_loss(self) -> float:
+        """The least float that counts as an exceedance."""
+        return math.nextafter(self.edge, math.inf)
+
     def between_atoms(self, loss: np.ndarray) -> Measure:
         below, above = loss[loss <= self.edge], loss[loss > self.edge]
         if not len(below) or not len(above):

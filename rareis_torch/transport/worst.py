@@ -69,7 +69,7 @@ def worst_on_calls(
     weight = source_weights(points, measure)
     budgets = [radius**order for radius in radii]
     if isinstance(measure, Exceedance):
-        moves = points.to_level(math.nextafter(measure.edge, math.inf), cap)
+        moves = points.to_level(measure.least_loss, cap)
         return [_probability(points, moves, weight, order, budget) for budget in budgets]
     if isinstance(measure, ValueAtRisk):
         return _quantiles(points, weight, measure.alpha, order, cap, budgets)

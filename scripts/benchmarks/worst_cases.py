@@ -53,7 +53,10 @@ def _report(records: list[Record]) -> str:
             continue
         nominal, worst = case.truth()
         value, tightness = (np.array([run[key] for run in runs]) for key in ("value", "tightness"))
-        errors, holds = value / worst - 1, [run["ci"][0] <= worst <= run["ci"][1] for run in runs]
+        errors, holds = (
+            value / worst - 1,
+            [(run["ci"][0] <= worst or not case.is_exact) and worst <= run["ci"][1] for run in runs],
+        )
         held += holds * case.is_exact
         rows.append(
             [

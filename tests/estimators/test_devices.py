@@ -89,6 +89,17 @@ RUNS = {
         300,
     ),
     "drm_safety_net": (rt.Risk(risk().model, rt.ValueAtRisk(alpha=1e-4)), rt.DRM(Blind()), 400),
+    "worst_case": (
+        rt.WorstCase(
+            rt.Risk(
+                rt.BlackBox(lambda x: x.sum(1), rt.Inputs([stats.poisson(3), stats.norm()])),
+                {"p": rt.Exceedance(9), "var": rt.ValueAtRisk(level=0.95), "es": risk().measure},
+            ),
+            radius=0.05,
+        ),
+        rt.DRM("linear", rounds=4, effort=0.3),
+        300,
+    ),
     "set": (set_risk(), rt.DRM(rounds=3, effort=0.1), 120),
     "set_proxy": (set_risk(), rt.DRM(set_risk().model.inputs.values[:, -1]), 120),
     "set_crude": (set_risk(), rt.Crude(), 400),
@@ -122,7 +133,8 @@ RUNS = {
 
 def run(name, device="cpu"):
     problem, estimator, budget = RUNS[name]
-    return rt.estimate(problem, estimator, budget=budget, seed=0, device=device)
+    result = rt.estimate(problem, estimator, budget=budget, seed=0, device=device)
+    return result["es"] if isinstance(result, dict) else result
 
 
 @pytest.mark.parametrize(

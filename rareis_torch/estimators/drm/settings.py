@@ -220,6 +220,10 @@ class _Settings:
     """Sources this far beyond the forecast margin still get calls, as the true margin may lie there."""
     least_gain: float = 1e-3
     """A move that would add less than this part of a usual source's gain gets no call."""
+    ray_ratio: float = 2**0.25
+    """Lengths this far apart lose under half a percent of a smooth loss's rise."""
+    probe_share: float = 0.06
+    """About a hundred probes in all tell the error of the surrogates' gradient to a tenth or two."""
     scatter: tuple[float, float] = (2e-3, 0.3)
     """Spare calls stray from a move by between these parts of its length."""
 

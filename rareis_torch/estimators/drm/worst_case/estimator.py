@@ -28,7 +28,8 @@ from rareis_torch.estimators.drm.run import DistributionRun
 from rareis_torch.estimators.drm.schedule import Schedule
 from rareis_torch.estimators.drm.settings import SETTINGS
 from rareis_torch.estimators.drm.state import State, TrainingCalls, fit_surrogates
-from rareis_torch.estimators.drm.worst_case.moves import Adversary
+from rareis_torch.estimators.drm.worst_case.adversary import Adversary, move_rounds
+from rareis_torch.estimators.drm.worst_case.moves import move_round
 from rareis_torch.estimators.drm.worst_case.sources import source_blocks
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.problems import WorstRisk
@@ -65,18 +66,17 @@ class WorstCaseRun(DistributionRun):
         if not state.ensemble.can_predict:
             return state, initial_design(n, state.dim, wider(state.design_scales), random)
         adversary = Adversary(state, sample, self._ball, self._device)
-        return state, adversary.next_calls(state.measures, n, rounds_left, random)
+        return state, move_round(adversary, state.measures, n, rounds_left, random)
 
     def _final_blocks(self, state: State, sizes: list[int], random: Random) -> Batch:
         return source_blocks(self._ball, state, sizes, random)
 
     def _training_calls(self, sample: Sample) -> TrainingCalls:
         """Only some of the moves are learnt, since they end so close together that they crowd out the rest."""
-        batches, has_sampled = [], False
-        for batch in sample.batches:
-            is_of_moves = has_sampled and batch.block is None and batch.parent is None
-            batches.append(batch.rows(slice(None, None, SETTINGS.learnt_moves)) if is_of_moves else batch)
-            has_sampled |= batch.block is not None
+        batches = [
+            batch.rows(slice(None, None, SETTINGS.learnt_moves)) if is_of_moves else batch
+            for batch, is_of_moves in zip(sample.batches, move_rounds(sample), strict=True)
+        ]
         return super()._training_calls(Sample(tuple(batches)))
 
     @torch.no_grad()

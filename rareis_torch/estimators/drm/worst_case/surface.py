@@ -98,18 +98,22 @@ class Surface:
             loss, gradient = self.loss_and_gradient(z[rows] + last.float())
             slope[rows], length = _norm(gradient).clamp(min=1e-300), last.norm(dim=1)
             normal, gap = gradient / slope[rows, None], (level[rows] - loss) / slope[rows]
-            reach = (normal * last).sum(1) + gap.minimum(2 + length)
+            along = (normal * last).sum(1)
+            reach = along + gap.minimum(2 + length)
             # Beyond the level, a half-space that holds the start shows only that the step was too long.
             beyond = (normal * reach[:, None]).where(reach[:, None] > length[:, None] / 2, last / 2)
+            # On a ridge, the next linearisation would leave the point that was just found.
+            has_landed = gap > -self._tolerance * length
+            beyond = (last * (1 + gap / along.maximum(0.1 * length))[:, None]).where(
+                has_landed[:, None], beyond
+            )
             move[rows] = new = _within_both(normal, reach, last).where(gap[:, None] > 0, beyond)
             # A search that ends unfinished must not pass for a short move.
             distance[rows] = new.norm(dim=1).where(
                 gap <= 0, new.norm(dim=1) + (gap - 2 - length).clamp(min=0)
             )
-            rows = rows[
-                ((new - last).norm(dim=1) > self._tolerance * distance[rows])
-                & (distance[rows] < _LONGEST_MOVE)
-            ]
+            is_moving = (new - last).norm(dim=1) > self._tolerance * distance[rows]
+            rows = rows[is_moving & ((gap > 0) | ~has_landed) & (distance[rows] < _LONGEST_MOVE)]
         length = move.norm(dim=1, keepdim=True).clamp(min=_LONGEST_MOVE)
         return Projection(
             z + (move * (_LONGEST_MOVE / length)).float(), distance.clamp(max=_LONGEST_MOVE), slope
