@@ -72,6 +72,8 @@ nav:
           - how_to/pipeline.md
       - Use the result:
           - how_to/analysis.md
+          - how_to/model_risk.md
+          - how_to/optimise.md
           - how_to/report.md
           - how_to/grids.md
       - how_to/extending.md
@@ -97,6 +99,7 @@ nav:
   - Explanation:
       - explanation/drm.md
       - explanation/scenarios_and_nesting.md
+      - explanation/model_risk.md
       - explanation/bettels_weber.md
       - explanation/ahn_zheng.md
       - explanation/song_fellouris.md
@@ -105,6 +108,7 @@ nav:
       - benchmarks/index.md
       - benchmarks/drm.md
       - benchmarks/scenarios_and_nesting.md
+      - benchmarks/model_risk.md
       - benchmarks/bettels_weber.md
       - benchmarks/convex.md
       - benchmarks/exits.md

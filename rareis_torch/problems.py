@@ -92,18 +92,18 @@ class WorstRisk(Risk):
             raise TypeError("This is a worst case already. Give the rt.Risk that it was made from.")
         if isinstance(risk.model.inputs, Scenarios):
             raise TypeError(
-                "A worst case calls the model at moved inputs, and a scenario set has only its own scenarios. "
+                "A worst case calls the model at moved inputs, and a scenario set has only its own. "
                 "Describe the inputs with rt.Inputs."
             )
         if isinstance(risk.model, NestedModel):
             raise TypeError(
-                "A worst case picks the largest of the model's losses, which for a nested model would pick its "
-                "inner noise. Wrap the model as an rt.BlackBox with a fixed seed and enough inner paths."
+                "A worst case picks the largest of the model's losses, which for a nested model would pick "
+                "its inner noise. Wrap the model as an rt.BlackBox with a fixed seed and enough inner paths."
             )
         for measure in risk.measures.values():
             if not isinstance(measure, Exceedance | ValueAtRisk | ExpectedShortfall):
                 raise TypeError(
-                    f"A worst case is for an Exceedance, a ValueAtRisk or an ExpectedShortfall, not {measure}."
+                    f"A worst case is for Exceedance, ValueAtRisk or ExpectedShortfall, not {measure}."
                 )
         super().__init__(risk.model, risk.measure, output=risk.output)
         self.ball, self.radius, self.order = ball, ball.radius, ball.order
@@ -211,7 +211,7 @@ class WorstCase(ConvexProblem, metaclass=ABCMeta):
         ball = WassersteinBall.checked(radius, order)
         self.radius, self.order = ball.radius, ball.order
 
-    @functools.wraps(__init__, assigned=())
+    @functools.wraps(__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, event: Any = None, *others: Any, **settings: Any) -> Any:
         if not isinstance(event, Risk):
             return super().__new__(cls)

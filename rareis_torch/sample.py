@@ -27,7 +27,7 @@ class Batch:
         block: The block `(n,)` of each point, counted from 0. Outside chains, the blocks are in order.
         share: How much the batch counts beside the others. Fixed before it is drawn, so that it adds no bias.
         predicted: The surrogates' forecast `(n,)` of the loss, made before the calls.
-        predicted_gradient: That forecast's gradient `(n, random inputs)` in the inputs' normal scores, float32.
+        predicted_gradient: That forecast's gradient `(n, random inputs)` in the normal scores, float32.
         tilt: For `PivotDRM`, the tilt `(n,)` that each point was drawn from.
         tilt_log_weight: For `PivotDRM`, the log weights `(n,)` that each tilt's points have by themselves.
             In a batch for learning, the weights of the whole batch, which only serve to place the tilts.

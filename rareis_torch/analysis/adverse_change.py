@@ -17,7 +17,7 @@ _SCORES = np.linspace(-4, 4, 161)
 def adverse_change(
     sample: Sample, plan: TransportPlan, inputs: Inputs, radius: float
 ) -> dict[str, dict[str, Any]]:
-    """For the inputs and whole series that move the most, by name. A series' figures are means over its steps.
+    """The inputs and whole series that move the most, by name. A series has means over its steps.
 
     Each has its `share` of the moves' squared length, its mean `before` and `after` among the outcomes that
     move, and the `equal_shift` of its mean over all outcomes that would take the same radius.

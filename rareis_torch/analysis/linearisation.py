@@ -75,7 +75,7 @@ def _of_distortion(calls: Calls, measure: DistortionMeasure, forecast: np.ndarra
 
 
 def _integrated(loss: np.ndarray, slope: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The function that has this `slope` about each of the falling losses, and its slope, `at` other losses."""
+    """The values and slopes `at` some losses, of the function with this `slope` about each falling loss."""
     loss, slope = loss[::-1], slope[::-1]
     edges = np.r_[loss[0], (loss[1:] + loss[:-1]) / 2]
     heights = np.r_[0, np.cumsum(slope[:-1] * np.diff(edges))]
@@ -94,12 +94,11 @@ def _of_step(calls: Calls, measure: Exceedance | ValueAtRisk, forecast: np.ndarr
         )
     scale = _tail_scale(losses, threshold, probability)
     bandwidths = [] if forecast is None else _bandwidths(losses.loss, forecast, threshold, scale)
-    is_near = np.abs(losses.loss - threshold) < 6 * scale
-    is_near |= (losses.loss > threshold) != (probability > 0.5)
+    # The calls on the rarer side of the threshold count, and those within reach of a kernel on the other.
+    rarer_side, reach = 1 if probability <= 0.5 else -1, 6 * max([scale, *bandwidths])
+    is_near = rarer_side * (losses.loss - threshold) > -reach
     if forecast is not None:
-        is_near |= (forecast - threshold) * (0.5 - probability) >= -6 * max(bandwidths, default=0) * abs(
-            0.5 - probability
-        )
+        is_near |= rarer_side * (forecast - threshold) > -reach
     rows = np.flatnonzero(is_near)
     loss, is_atom = losses.loss[rows], np.count_nonzero(losses.loss == threshold) >= _FEWEST_ON_ATOM
 
@@ -133,10 +132,8 @@ def _tail_scale(losses: WeightedLosses, threshold: float, probability: float) ->
     """The distance about the threshold over which the probability of the rarer side halves."""
     side = min(probability, 1 - probability, 0.4)
     ends = (side / 2, 2 * side) if probability <= 0.5 else (1 - 2 * side, 1 - side / 2)
-    distances = np.abs(
-        [losses.edge(end * (losses.weight.sum() if probability > 0.5 else 1)) for end in ends]
-        - np.float64(threshold)
-    )
+    total = losses.weight.sum() if probability > 0.5 else 1
+    distances = np.array([abs(losses.edge(end * total) - threshold) for end in ends])
     distances = distances[np.isfinite(distances) & (distances > 0)]
     # The smaller side, since a gap or the sparse calls of the body may lie on the other.
     return float(distances.min()) if len(distances) else abs(threshold) or 1.0

@@ -115,7 +115,7 @@ def _derivatives(
     gradient: np.ndarray,
     pull: np.ndarray,
 ) -> np.ndarray:
-    """For `k` inputs `(2, 2, controls, replicates, k)`: derivatives and allowances, for location and scale."""
+    """Derivatives and allowances, for the location and the scale: `(2, 2, controls, replicates, k)`."""
     slope, smooth_slope, bend = (
         quantile.exact(scores, 1),
         quantile.smooth(scores, 1),

@@ -1,7 +1,7 @@
 """A measure's worst case over a Wasserstein ball, read from a sample's own calls.
 
-The weighted calls stand for the inputs' distribution. Their probability is moved to other calls, as far as the
-radius pays for. Every loss in the result is thus a true one, and the moves show that it lies in the ball.
+The weighted calls stand for the inputs' distribution. Their probability is moved to other calls, as far as
+the radius pays for. Every loss in the result is a true one, and the moves show that it lies in the ball.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ _SHORTER_CAP, _NOTABLE_GROWTH = 0.6, 0.05
 def read_worst_case(
     sample: Sample, measure: Measure, nominal: Reading, ball: WassersteinBall, inputs: Inputs
 ) -> Reading:
-    """`nominal` is the measure's reviewed reading, with the surrogates' forecast of its worst case, if any."""
+    """`nominal` is the measure's reviewed reading, with any forecast of its worst case."""
     forecast, stretched = nominal.diagnostics.pop("worst_case_forecast", (math.nan, ball.radius))
     cap, radii = ball.cap(measure), [0.0, *ball.radii(measure)]
     if not ball.radius or math.isinf(nominal.value):
@@ -96,7 +96,7 @@ def _curve(
             factor = 1 if isinstance(measure, Exceedance) else slope / (order * radius ** (order - 1))
             terms = worst.terms * factor
             dual = Reading.of_mean(sources, terms) if terms.any() else nominal
-        # What the nominal interval allows for, such as a region that was missed, also bears on the worst case.
+        # What the nominal interval allows for, such as a missed region, also bears on the worst case.
         below, above = (max(abs(own.ci[end] - own.value) for own in (dual, nominal)) for end in (0, 1))
         figures = value, dual.stderr, (max(value - below, nominal.ci[0]), value + above)
         reading = Reading.of_probability(*figures) if isinstance(measure, Exceedance) else Reading(*figures)
@@ -130,8 +130,9 @@ def _judge_tightness(reading: Reading, nominal: float, forecast: float) -> None:
     reading.diagnostics["tightness"] = tightness
     if tightness < _LOOSE and gap > reading.stderr:
         reading.warnings.append(
-            f"This lower bound is loose: the calls show about {tightness:.0%} of the rise that the surrogates "
-            f"expect, which would give {forecast:.4g}. The interval was widened upwards to that. Raise the budget."
+            f"This lower bound is loose: the calls show about {tightness:.0%} of the rise that the "
+            f"surrogates expect, which would give {forecast:.4g}. The interval was widened upwards to that. "
+            "Raise the budget."
         )
     reading.set_interval(reading.ci[0], reading.ci[1] + gap + _RESOLUTION * (reading.value - nominal))
 
@@ -156,7 +157,7 @@ def _judge_cap(
     shorter = worst_on_calls(points, measure, [ball.radius], ball.order, _SHORTER_CAP * cap)[0].value
     if reading.value - shorter > _NOTABLE_GROWTH * (reading.value - nominal):
         reading.warnings.append(
-            f"The worst case is still growing at the cap of {cap:.3g} standard deviations on each move, so the "
-            "cap decides this figure. Without one it may be infinite, as it is for a loss that grows with a "
+            f"The worst case is still growing at the cap of {cap:.3g} standard deviations on each move, so "
+            "the cap decides this figure. Without one it may be infinite, as for a loss that grows with a "
             "heavy-tailed input. State the cap with the figure, set max_move, or use ValueAtRisk."
         )

@@ -80,7 +80,8 @@ def with_worst_case(problem: Problem, settings: Mapping[str, Any]) -> Problem:
         )
     given = {key: value for key, value in keys.items() if value is not None}
     if isinstance(problem, WorstRisk):
-        problem, given = problem.event, asdict(problem.ball) | given
+        given = asdict(problem.ball) | given
+        problem = problem.event
     if not given:
         return problem
     if "radius" not in given:
@@ -90,8 +91,8 @@ def with_worst_case(problem: Problem, settings: Mapping[str, Any]) -> Problem:
             raise ValueError("repeats needs a known true answer. For a worst case, sweep the seed instead.")
         return WorstCase(problem, **given)
     raise ValueError(
-        f"worst_case.radius is for a problem with a model, and {problem} has none. The worst case of a convex "
-        "event is a problem of its own, such as problem=robust_bridge with problem.radius."
+        f"worst_case.radius is for a problem with a model, and {problem} has none. The worst case of a "
+        "convex event is a problem of its own, such as problem=robust_bridge with problem.radius."
     )
 
 

@@ -101,7 +101,8 @@ def described(result: Estimate, currency: str = "") -> tuple[str, str]:
         return (
             f"Worst case: {title[0].lower()}{title[1:]}",
             f"{meaning} This is the largest value found for inputs within a Wasserstein distance of "
-            f"{result.diagnostics['radius']:g} from their own distribution, and a lower bound on the worst case.",
+            f"{result.diagnostics['radius']:g} from their own distribution, and a lower bound on the worst "
+            "case.",
         )
     if isinstance(measure, Exceedance):
         if measure.threshold == 0 and result.setup.facts.get("output") == "limit_state":

@@ -69,7 +69,8 @@ def _of_worst_case(result: Estimate) -> list[tuple[str, str]]:
     return rows + [
         (
             "",
-            f"their mean {name} goes from {own['before']:.4g} to {own['after']:.4g} ({own['share']:.0%} of the change)",
+            f"their mean {name} goes from {own['before']:.4g} to {own['after']:.4g} "
+            f"({own['share']:.0%} of the change)",
         )
         for name, own in changes
         if own["share"] >= _LEAST_SHARE
@@ -86,6 +87,6 @@ def moves_in_words(result: Estimate) -> str:
     found = result.diagnostics
     cap = f" (the cap is {found['max_move']:.3g})" if math.isfinite(found["max_move"]) else ""
     return (
-        f"{100 * min(found['moved_probability'], 1):.3g}% of all outcomes, by up to {found['longest_move']:.3g} "
-        f"standard deviations{cap}"
+        f"{100 * min(found['moved_probability'], 1):.3g}% of all outcomes, by up to "
+        f"{found['longest_move']:.3g} standard deviations{cap}"
     )

@@ -41,7 +41,7 @@ class WassersteinBall:
         return self.radius / probability ** (1 / self.order)
 
     def cap(self, measure: Measure) -> float:
-        """The longest move. A shortfall needs a cap, since it may grow without end as ever less goes further."""
+        """The longest move. A shortfall may grow without end as ever less probability goes further."""
         if self.max_move is not None:
             return self.max_move
         if isinstance(measure, ExpectedShortfall):
@@ -58,6 +58,6 @@ def radius_in_words(radius: float, order: int) -> str:
     """Scaling a standard normal by 1 + t moves it by t |z|, whose mean is less than its root mean square."""
     volatility = radius if order == 2 else radius * math.sqrt(math.pi / 2)
     return (
-        f"is as far as shifting one input's mean by {radius:g} standard deviations, or raising its volatility "
-        f"by {100 * volatility:.3g}%"
+        f"is as far as shifting one input's mean by {radius:g} standard deviations, or raising its "
+        f"volatility by {100 * volatility:.3g}%"
     )

@@ -11,7 +11,7 @@ import numpy as np
 
 from rareis_torch._utils.chunks import rows_per_chunk
 from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
-from rareis_torch.sample import Sample, joined
+from rareis_torch.sample import Sample
 
 # A point keeps its best move of each length. Neighbouring lengths differ by about 7%.
 _N_LENGTHS, _SHORTEST = 96, 1 / 600
@@ -38,18 +38,18 @@ class CalledPoints:
     def __init__(self, sample: Sample) -> None:
         self.z, self.loss = sample.z.double().numpy(), sample.loss.numpy()
         self.sources, order = WeightedLosses.with_rows(sample)
-        has_weight = joined(
-            Sample((batch,)).failed & False if batch.log_weight is None else ~batch.log_weight.isneginf()
+        has_weight = [
+            np.zeros(len(batch), bool) if batch.log_weight is None else batch.log_weight.numpy() > -np.inf
             for batch in sample.batches
-        )
-        self.source_rows = np.flatnonzero(has_weight.numpy())[order]
+        ]
+        self.source_rows = np.flatnonzero(np.concatenate(has_weight))[order]
 
     @cached_property
     def source_z(self) -> np.ndarray:
         return self.z[self.source_rows]
 
     def nearest(self, points: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The row `(p,)` among `rows` that is nearest to each of the `points` `(p, dim)`, and its distance."""
+        """The row `(p,)` among `rows` nearest to each of the `points` `(p, dim)`, and its distance."""
         if not len(rows):
             return np.zeros(len(points), int), np.full(len(points), np.inf)
         found = rows[np.concatenate([squares.argmin(1) for squares in self._squares(points, rows)])]

@@ -53,7 +53,7 @@ class EventPlan:
         return float(self.mass[self.mass > 0] @ cost[self.mass > 0])
 
     def surplus(self, cost: np.ndarray) -> np.ndarray:
-        """What a move at this `cost` `(n,)` is worth beyond its price: 1 if it is free, and 0 at the margin."""
+        """What a move at this `cost` `(n,)` is worth beyond its price: 1 if free, and 0 at the margin."""
         if not 0 < self.marginal_cost < math.inf:
             return np.where(np.isfinite(cost) if self.marginal_cost else cost == 0, 1.0, -np.inf)
         return 1 - cost / self.marginal_cost
@@ -80,7 +80,7 @@ class ShortfallPlan:
     def within_budget(
         cls, loss: np.ndarray, cost: np.ndarray, weight: np.ndarray, alpha: float, budget: float
     ) -> ShortfallPlan:
-        """`loss` and `cost` `(n, k)` describe the moves. The first is to stay. Unused ones have no loss: -inf."""
+        """`loss` and `cost` `(n, k)` describe the moves, of which the first is to stay."""
         rows = np.arange(len(loss))
 
         def at_price(price: float) -> tuple[ShortfallPlan, float]:

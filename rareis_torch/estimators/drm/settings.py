@@ -193,7 +193,7 @@ class _Settings:
     move_rounds: int = 3
     """A worst case aims its moves, corrects them by the calls, and then mends those that still fall short."""
     moves_per_source: tuple[float, float] = (2.0, 2.5)
-    """A probability needs a few tries at one level. A quantile or a shortfall needs a move for each radius."""
+    """A probability needs a few tries at one level. The other measures need a move for each radius."""
     learnt_moves: int = 6
     """The surrogates learn one in this many moves. The nearest call corrects them in any case."""
     least_source_share: float = 0.3

@@ -128,7 +128,7 @@ def _quantile_of_index(model: Callable[[], rt.BlackBox], curve: Callable) -> Wor
 
 
 def _searched(model: Callable[[], rt.BlackBox], nominal: Callable[[], float]) -> WorstCase:
-    """The worst ES by steepest ascent on the model itself, with millions of calls. It too is a lower bound."""
+    """The worst ES by steepest ascent on the model itself, with millions of calls. It is a lower bound."""
 
     def truth() -> tuple[float, float]:
         box, n = model(), 2**16

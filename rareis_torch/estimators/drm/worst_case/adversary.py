@@ -23,7 +23,7 @@ from rareis_torch.transport.worst import source_weights, worst_on_calls
 
 
 def n_probes(n_calls: int) -> int:
-    """A round of moves ends with this many steps in random directions, which test the surrogates' gradient."""
+    """A round of moves ends with this many steps in random directions, to test the surrogates' gradient."""
     return int(SETTINGS.probe_share * n_calls)
 
 
@@ -108,7 +108,7 @@ class Adversary:
 
     @cached_property
     def _error_slopes(self) -> list[np.ndarray]:
-        """For each of the latest rounds of moves, its calls' errors over their distances from earlier calls."""
+        """For each of the latest rounds of moves, its errors over the distances from earlier calls."""
         slopes: list[np.ndarray] = []
         ends = itertools.accumulate(map(len, self._sample.batches))
         for batch, end, is_of_moves in zip(

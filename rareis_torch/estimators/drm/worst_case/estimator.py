@@ -60,7 +60,7 @@ class WorstCaseRun(DistributionRun):
             return super()._step(state, sample, before_moves, random)
         rounds_left = max(self._move_rounds - replace(budget, start=before_moves.stop).rounds_done(sample), 1)
         n = math.ceil((budget.stop - len(sample)) / rounds_left)
-        # A network is refitted only to the weighted sample, since the moves would teach it little for its time.
+        # A network is refitted only once, since the moves would teach it little for its time.
         if rounds_left == self._move_rounds or not state.ensemble.training_cost or state.ensemble.failures:
             state = fit_surrogates(state, self._training_calls(sample), False, random)
         if not state.ensemble.can_predict:
@@ -72,7 +72,7 @@ class WorstCaseRun(DistributionRun):
         return source_blocks(self._ball, state, sizes, random)
 
     def _training_calls(self, sample: Sample) -> TrainingCalls:
-        """Only some of the moves are learnt, since they end so close together that they crowd out the rest."""
+        """Only some moves are learnt, since they end so close together that they crowd out the rest."""
         batches = [
             batch.rows(slice(None, None, SETTINGS.learnt_moves)) if is_of_moves else batch
             for batch, is_of_moves in zip(sample.batches, move_rounds(sample), strict=True)

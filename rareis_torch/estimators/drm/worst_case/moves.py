@@ -30,7 +30,7 @@ _LEAST_MARGIN = 2e-5
 
 @dataclass(frozen=True)
 class _Candidates:
-    """Each source's proposed end `y` `(n, dim)`, the forecast `gain` of a call there, and the `mass` that moves."""
+    """The proposed ends `y` `(n, dim)`, the forecast `gain` of a call at each, and the `mass` that moves."""
 
     y: Tensor
     gain: np.ndarray
@@ -128,7 +128,7 @@ def _up_the_slope(
 
 
 def _gain(surplus: np.ndarray, known_surplus: np.ndarray) -> np.ndarray:
-    """How much more a move is worth than the best known one. The margin is blurred, as prices are forecasts."""
+    """How much more a move is worth than the best known one. Prices are forecasts, so they are blurred."""
     blur = SETTINGS.price_blur
     with np.errstate(over="ignore"):
         return blur * (np.logaddexp(0, surplus / blur) - np.logaddexp(0, known_surplus / blur))

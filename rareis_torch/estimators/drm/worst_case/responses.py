@@ -89,7 +89,7 @@ class Sources:
         return usual * optimize.brentq(excess, -40, 40, xtol=1e-9)
 
     def rays(self, anchors: list[float], ratio: float) -> Rays:
-        """The forecasts along the steepest directions for the rising lengths `anchors`, in steps of `ratio`."""
+        """Forecasts at lengths a `ratio` apart, along the steepest directions for the lengths `anchors`."""
         anchors = sorted({min(length, self.cap) for length in anchors})
         steps = np.arange(math.floor(math.log(1 / 8, ratio)), math.log(self.cap / anchors[0], ratio) - 0.1)
         # A hair short of the cap, so that rounding cannot carry a call beyond it.

@@ -159,5 +159,5 @@ def _within_both(normal: Tensor, reach: Tensor, last: Tensor) -> Tensor:
     ) / sine_squared[:, None]
     # Nearly opposite half-spaces meet far away, where neither still describes the loss.
     step = both - last
-    both = last + step * ((1 + length) / step.norm(dim=1).clamp(min=1e-30)).clamp(max=1)[:, None]
+    both = last + step * ((2 + 4 * length) / step.norm(dim=1).clamp(min=1e-30)).clamp(max=1)[:, None]
     return both.where(((move * earlier).sum(1) < length * (1 - 1e-6))[:, None], move)
