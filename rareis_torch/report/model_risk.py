@@ -80,7 +80,8 @@ def tornado(calls: Calls, results: Sequence[Estimate], currency: str) -> Section
         calls = calls.thinned(math.ceil(len(calls.losses) * len(inputs) / _MOST_VALUES))
     section.text = (
         "The derivatives in each continuous input's location and scale, from the same calls. A location "
-        "moves the input by a constant, and a scale stretches it about its median. A time series moves as a whole."
+        "moves the input by a constant, and a scale stretches it about its median. A time series moves as "
+        "a whole."
     )
     for result in results:
         try:
