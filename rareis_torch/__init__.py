@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rareis_torch.blackbox import BlackBox, NestedModel, Program
+    from rareis_torch.blackbox import BlackBox, NestedModel, Program, Workbook
     from rareis_torch.errors import EstimateWarning, ModelError
     from rareis_torch.estimators import CIS, DRIS, DRM, Crude, PivotDRM, SequentialExit, Twisting
     from rareis_torch.events import Ball, Ellipsoid, Polyhedron, Sublevel
@@ -63,6 +63,7 @@ __all__ = [
     "TimeSeries",
     "Twisting",
     "ValueAtRisk",
+    "Workbook",
     "WorstCase",
     "WrongExit",
     "calibrate",
@@ -71,7 +72,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "blackbox": ("BlackBox", "NestedModel", "Program"),
+    "blackbox": ("BlackBox", "NestedModel", "Program", "Workbook"),
     "runs.calibration": ("calibrate",),
     "runs.pipeline": ("Pipeline", "Round", "estimate"),
     "errors": ("EstimateWarning", "ModelError"),

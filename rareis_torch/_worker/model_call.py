@@ -70,7 +70,15 @@ class Doubted:
     doubt: str
 
 
-Outcome = np.ndarray | Doubted | Fault
+@dataclass(frozen=True)
+class Explained:
+    """Outputs `(m, k)`, and the `cause` of the first row that is NaN, if any is."""
+
+    outputs: np.ndarray
+    cause: str
+
+
+Outcome = np.ndarray | Doubted | Explained | Fault
 
 
 @dataclass
@@ -93,7 +101,7 @@ class ModelCall:
             if isinstance(error, SystemExit) and _is_from_signal_handler(error):
                 raise
             return Fault.of(error)
-        return returned if isinstance(returned, Doubted) else self._as_outputs(returned, len(x))
+        return returned if isinstance(returned, Doubted | Explained) else self._as_outputs(returned, len(x))
 
     def _arguments(self, x: np.ndarray) -> tuple[Any, ...]:
         return (x,)

@@ -14,7 +14,7 @@ from typing import Protocol
 
 import numpy as np
 
-from rareis_torch._worker.model_call import ROW_BY_ROW_HINT, Doubted, Fault
+from rareis_torch._worker.model_call import ROW_BY_ROW_HINT, Doubted, Explained, Fault
 from rareis_torch.blackbox.piece_sizes import PieceSizes
 from rareis_torch.blackbox.program_files import FileWatch
 from rareis_torch.blackbox.workers import ThisProcess, Workers
@@ -184,9 +184,9 @@ class Dispatch:
         elif isinstance(outcome := future.result(), Fault):
             yield from self._after_fault(task, outcome)
         else:
-            outcome, doubt = (
-                (outcome.outputs, outcome.doubt) if isinstance(outcome, Doubted) else (outcome, None)
-            )
+            doubt = outcome.doubt if isinstance(outcome, Doubted) else None
+            cause = outcome.cause if isinstance(outcome, Explained) else None
+            outcome = outcome if isinstance(outcome, np.ndarray) else outcome.outputs
             with np.errstate(invalid="ignore"):
                 failed = np.isnan(outcome.sum(1))
             if not failed.all():
@@ -194,7 +194,9 @@ class Dispatch:
                 yield Finished(task.rows[~failed], outcome[~failed], doubt=doubt)
             if failed.any():
                 count = f" for {failed.sum()} of {len(failed)} rows" if len(failed) > 1 else ""
-                fault = Fault(f"The model returned NaN{count * (self._model.on_failure == 'raise')}.")
+                fault = Fault(
+                    cause or f"The model returned NaN{count * (self._model.on_failure == 'raise')}."
+                )
                 yield from self._after_failure(replace(task, rows=task.rows[failed]), fault)
 
     def _is_of_an_edited_program(self, task: _Task) -> bool:

@@ -28,6 +28,7 @@ from rareis_torch.blackbox.hidden_pieces import hidden_pieces, is_opaque, progra
 from rareis_torch.blackbox.model import BlackBox
 from rareis_torch.blackbox.program import Program
 from rareis_torch.blackbox.users_code import is_users_file, is_users_own
+from rareis_torch.blackbox.workbook import Workbook
 from rareis_torch.io.store_files import belongs_to_store
 
 SCHEME = 2
@@ -70,9 +71,18 @@ def fingerprint_of(fn: Any, scheme: int = SCHEME) -> dict[str, str]:
     if isinstance(fn, Program):
         pieces = program_pieces(fn) if scheme > 1 else _first_program_pieces(fn)
         return {name: _of_part(part) for name, part in pieces.items()}
+    if isinstance(fn, Workbook):
+        return _workbook_digests(fn)
     walk = _Walk(scheme)
     walk.visit(fn, "model", 0)
     return walk.digests
+
+
+def _workbook_digests(workbook: Workbook) -> dict[str, str]:
+    """By cell, so that a refusal names the edited one. The cells of a large workbook share a digest."""
+    pieces = list(workbook._pieces.items())
+    named = {f"model.{name}": _digest(text) for name, text in pieces[-_MOST_NAMED_PIECES:]}
+    return named | {"model.other cells": _digest(pieces[:-_MOST_NAMED_PIECES])}
 
 
 def opaque_pieces(fn: Any) -> list[str]:
@@ -224,6 +234,8 @@ def _attributes(value: Any) -> dict[str, Any]:
     slots = [slot for base in kind.__mro__ for slot in vars(base).get("__slots__", ())]
     found = {slot: getattr(value, slot, None) for slot in slots if not slot.startswith("__")}
     found |= getattr(value, "__dict__", {})
+    if kind is Workbook:
+        return {"cells": value._pieces}
     if kind is BlackBox:
         return {"fn": value.fn}
     if kind.__module__.startswith("rareis_torch."):

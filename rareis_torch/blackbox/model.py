@@ -20,6 +20,7 @@ from rareis_torch._worker.watchdog import new_marker, watched_run
 from rareis_torch.blackbox.dispatch import Dispatch
 from rareis_torch.blackbox.outputs import Outputs
 from rareis_torch.blackbox.program import Program
+from rareis_torch.blackbox.workbook import Workbook
 from rareis_torch.blackbox.workers import Workers, start_workers
 from rareis_torch.errors import warn_user
 from rareis_torch.inputs import Inputs, Scenarios
@@ -36,8 +37,8 @@ class BlackBox(nn.Module, Generic[_InputsT]):
 
     Args:
         fn: Maps a float64 NumPy array `(n, d)` to `(n,)` or `(n, 1)`. An `nn.Module` gets tensors on its
-            own device and dtype, in evaluation mode and without gradients. A `Program` is run as a command.
-            None is a model that runs elsewhere, for `Pipeline.ask` and `tell`.
+            own device and dtype, in evaluation mode and without gradients. A `Program` is run as a command,
+            and a `Workbook` is recalculated. None is a model that runs elsewhere, for `Pipeline.ask` and `tell`.
         inputs: The distribution of the `d` columns, or a fixed set of `Scenarios`.
         vectorized: If False, `fn` maps one row `(d,)` to one number.
         parts: The names of `k` parts. `fn` then returns `(n, k)`, and its output is their sum.
@@ -90,6 +91,8 @@ class BlackBox(nn.Module, Generic[_InputsT]):
                 f"inputs must be an rt.Inputs, not {type(inputs).__name__}; write rt.Inputs([...]), or "
                 "rt.Scenarios(table) for a fixed set of scenarios."
             )
+        if isinstance(fn, Workbook) and fn.output_names and parts is None and outputs is None:
+            outputs = fn.output_names
         self.returned = Outputs.of(parts, outputs, combine)
         self.fn, self.inputs, self.combine = fn, inputs, combine
         self.parts = None if parts is None else self.returned.names
@@ -98,6 +101,11 @@ class BlackBox(nn.Module, Generic[_InputsT]):
         if isinstance(fn, Program):
             fn.check_placeholders(self.columns)
             self.vectorized = vectorized and not fn.takes_one_row
+        if (
+            isinstance(fn, Workbook)
+            and len(fn._bound(self.columns, self.returned.labels).outputs) != self.n_outputs
+        ):
+            raise ValueError(f"The model has {self.n_outputs} outputs, so output_cell needs a cell for each.")
         self.on_failure = _checked_policy(on_failure)
         self.workers, self.executor = _checked_workers(workers, executor), executor
         if not (store is None or isinstance(store, (str, os.PathLike))):
@@ -176,6 +184,10 @@ class BlackBox(nn.Module, Generic[_InputsT]):
                 counts = self.inputs.counts().union(self._extra_columns)
                 program = self.fn.bound(self.columns, counts, self.returned, marker)
                 call = ModelCall(program, True, None, self.n_outputs)
+            elif isinstance(self.fn, Workbook):
+                call = ModelCall(
+                    self.fn._bound(self.columns, self.returned.labels), True, None, self.n_outputs
+                )
             else:
                 stack.enter_context(evaluation_mode(self.fn))
                 call = self._call_type(self.fn, self.vectorized, self.returned.labels, self.n_outputs)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rareis_torch._utils.formatting import listed
-from rareis_torch.blackbox import BlackBox
+from rareis_torch.blackbox import BlackBox, Workbook
 from rareis_torch.blackbox.outputs import Outputs
 from rareis_torch.fitting.fitted import FittedInputs
 from rareis_torch.inputs import Scenarios
@@ -64,7 +64,11 @@ def facts_of(problem: Any) -> dict[str, str]:
         return {}
     model = problem.model
     facts = {"loss": _plain_loss(model.returned, problem.output)}
-    if doubts := doubts_about(model.inputs):
+    doubts = doubts_about(model.inputs)
+    if isinstance(model.fn, Workbook):
+        facts["loss"] += f", {model.fn.output_text} of {model.fn.path.name}"
+        doubts = [*doubts, *model.fn.warnings, *model.fn.notes]
+    if doubts:
         facts["doubts"] = "\n".join(" ".join(text.splitlines()) for text in doubts)
     fn, background = getattr(model.inputs, "_background", (None, None))
     # A user may have put another function on these inputs, or asked for another loss.

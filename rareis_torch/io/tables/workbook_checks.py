@@ -44,13 +44,22 @@ def check_size(path: Path) -> None:
     size = path.stat().st_size
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
-            if (size := sum(member.file_size for member in archive.infolist())) > LARGEST_UNPACKED_BYTES:
-                limit = f"the limit is {LARGEST_UNPACKED_BYTES / 1e6:,.0f} MB"
-                raise TableError(f"{path} unpacks to {size / 1e6:,.0f} MB; {limit}.")
+            size = check_unpacked_size(path, archive)
             for name in archive.namelist():
                 if re.fullmatch(r"xl/worksheets/[^/]*\.xml", name):
                     _check_extent(path, archive, name)
     _try_in_another_process(path, size)
+
+
+def check_unpacked_size(path: Path, archive: zipfile.ZipFile) -> int:
+    if (size := sum(member.file_size for member in archive.infolist())) > LARGEST_UNPACKED_BYTES:
+        limit = f"the limit is {LARGEST_UNPACKED_BYTES / 1e6:,.0f} MB"
+        raise TableError(f"{path} unpacks to {size / 1e6:,.0f} MB; {limit}.")
+    return size
+
+
+def column_number(letters: str) -> int:
+    return sum((ord(letter) - ord("A") + 1) * 26**place for place, letter in enumerate(letters.upper()[::-1]))
 
 
 def unreadable_cells(path: Path, sheet: str) -> dict[tuple[int, int], str] | None:
@@ -73,7 +82,7 @@ def unreadable_cells(path: Path, sheet: str) -> dict[tuple[int, int], str] | Non
                     text = (
                         html.unescape(value[1].decode(errors="replace")) if value else "=(never calculated)"
                     )
-                    found[int(place[2]) - 1, _column_number(place[1]) - 1] = text
+                    found[int(place[2]) - 1, column_number(place[1].decode()) - 1] = text
     return found
 
 
@@ -83,10 +92,12 @@ def _check_extent(path: Path, archive: zipfile.ZipFile, member: str) -> None:
     for chunk in _rows_in_chunks(archive, member):
         if cells := _CELL_WITH_CONTENT.findall(chunk):
             columns, rows = map(set, zip(*cells, strict=True))
-            last_column = max(*columns, last_column, key=_column_number)
+            last_column = max(*columns, last_column, key=lambda letters: (len(letters), letters))
             last_row = max(*map(int, rows), last_row)
             n_cells += len(cells)
-    if _column_number(last_column) * last_row > min(max(_SMALL_AREA, n_cells / _LEAST_FILLED), MOST_CELLS):
+    if column_number(last_column.decode()) * last_row > min(
+        max(_SMALL_AREA, n_cells / _LEAST_FILLED), MOST_CELLS
+    ):
         raise TableError(
             f"{path} has a sheet that reaches to {last_column.decode()}{last_row} with {n_cells:,} cells "
             f"filled. The limit is {MOST_CELLS:,} cells, or {_SMALL_AREA:,} if most are empty. Delete stray "
@@ -136,7 +147,3 @@ def _member_of(archive: zipfile.ZipFile, sheet: str) -> str | None:
         str(PurePosixPath("/xl", link.get("Target", "")))[1:] for link in links if link.get("Id") in ids
     )
     return next((target for target in targets if target in archive.namelist()), None)
-
-
-def _column_number(letters: bytes) -> int:
-    return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))
