@@ -35,7 +35,7 @@ class Change:
             )
         if isinstance(changes, Inputs):
             _check_same_columns(old, changes)
-            given, kept = _marginals(changes), changes.copula
+            given, kept = changes._marginals(), changes.copula
         else:
             given = {}
             for name, distribution in changes.items():
@@ -43,14 +43,14 @@ class Change:
                 given |= dict.fromkeys(steps, _marginal(old, steps[0], distribution))
             kept = old.copula
         marginals = {}
-        for index, (name, before) in enumerate(_marginals(old).items()):
+        for index, (name, before) in enumerate(old._marginals().items()):
             if name in given and _differs(name, before, given[name]):
                 marginals[index] = given[name]
         return cls(old, marginals, kept if copula is None else old._on_random_inputs(copula))
 
     def log_ratio(self, z: np.ndarray, x: np.ndarray) -> np.ndarray:
         """`(n,)`, for calls with the normals `z` `(n, dim)` and the inputs `x` `(n, d)`."""
-        old, x, ratio = list(_marginals(self.old).values()), x[:, self.old.random_columns], np.zeros(len(x))
+        old, x, ratio = list(self.old._marginals().values()), x[:, self.old.random_columns], np.zeros(len(x))
         for j, new in self.marginals.items():
             ratio += _marginal_log_ratio(old[j], new, x[:, j])
         if self.copula is not self.old.copula or (self.copula is not None and self.marginals):
@@ -89,7 +89,7 @@ class Change:
 
     def pairs(self) -> dict[int, tuple[Marginal, Marginal]]:
         """The old and the new marginal of each changed column of x."""
-        old = list(_marginals(self.old).values())
+        old = list(self.old._marginals().values())
         return {self.old.random_columns[j]: (old[j], new) for j, new in self.marginals.items()}
 
 
@@ -102,12 +102,6 @@ def _marginal_log_ratio(old: Marginal, new: Marginal, x: np.ndarray) -> np.ndarr
     at_atom = mass > -np.inf
     ratio[at_atom] = new.distribution.log_mass(x[at_atom]) - mass[at_atom]
     return ratio
-
-
-def _marginals(inputs: Inputs) -> dict[str, Marginal]:
-    """By name, in the order of the random inputs."""
-    by_index = {j: marginal for marginal, members in inputs.groups for j in members}
-    return {inputs.names[column]: by_index[j] for j, column in enumerate(inputs.random_columns)}
 
 
 def _marginal(old: Inputs, name: str, distribution: Any) -> Marginal:

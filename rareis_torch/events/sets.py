@@ -18,7 +18,7 @@ from rareis_torch.events.gaussian import GaussianMap
 from rareis_torch.events.level_set import LevelSet
 from rareis_torch.events.limits import MOST_ENTRIES, MOST_INPUTS, MOST_MEMBERS, MOST_ROWS, check_size
 from rareis_torch.events.quadric import Quadric
-from rareis_torch.inputs.copulas import symmetric_matrix
+from rareis_torch.inputs.correlation_matrices import symmetric_matrix
 
 
 class Event:

@@ -17,7 +17,7 @@ from rareis_torch.fitting.fit_error import FitError, Points, checked_resamples, 
 from rareis_torch.fitting.marginals import MarginalFit
 from rareis_torch.fitting.observations import Observations
 from rareis_torch.fitting.report import figure_of, labelled, number
-from rareis_torch.inputs.declared import declared_marginal
+from rareis_torch.inputs.declared_marginals import declared_marginal
 from rareis_torch.inputs.joint import Inputs
 from rareis_torch.inputs.marginal import Marginal
 from rareis_torch.inputs.univariate import Univariate, quiet

@@ -39,9 +39,9 @@ def as_univariate(distribution: Any) -> Univariate:
         return replace(_frozen_distribution(distribution), label=_frozen_label(distribution))
     if hasattr(distribution, "iccdf") and not isinstance(distribution, type):
         return replace(_new_style_distribution(distribution), label=str(distribution))
-    is_openturns = type(distribution).__module__.startswith("openturns")
-    given = f"OpenTURNS's {type(distribution).__name__}" if is_openturns else f"{distribution!r:.200}"
-    raise TypeError(f"expected a univariate SciPy or torch distribution, or a number, not {given}")
+    raise TypeError(
+        f"expected a univariate SciPy, torch or OpenTURNS distribution, or a number, not {distribution!r:.200}"
+    )
 
 
 def _checked_support(distribution: Any, description: str) -> tuple[float, float]:
@@ -130,7 +130,7 @@ def _scale(frozen: Any) -> float:
 def _frozen_discrete_distribution(frozen: Any) -> Univariate:
     family, shift = frozen.dist, _location(frozen)
     if hasattr(family, "xk"):
-        return _listed_distribution(family.xk + shift, family.pk)
+        return listed_distribution(family.xk + shift, family.pk)
     # SciPy takes the shift off in floating point, and so misses atoms such as 4.1 - 0.1.
     shapes = {key: value for key, value in frozen.kwds.items() if key != "loc"}
     whole = family(*frozen.args[: family.numargs], **shapes)
@@ -176,7 +176,7 @@ def _shifted(whole: Univariate, shift: float) -> Univariate:
     )
 
 
-def _listed_distribution(values: np.ndarray, masses: np.ndarray) -> Univariate:
+def listed_distribution(values: np.ndarray, masses: np.ndarray) -> Univariate:
     """The distribution with these rising `values` `(k,)`. SciPy's own takes memory for k numbers a point."""
     atoms, log_masses = values[masses > 0].astype(float), np.log(masses[masses > 0] / masses.sum())
     log_lower, log_upper = summed_tails(log_masses)
@@ -255,7 +255,7 @@ def _torch_distribution(distribution: Any) -> Univariate:
         return _frozen_distribution(twin(*(getattr(distribution, key).item() for key in parameters)))
     if isinstance(distribution, td.Categorical):
         probs = distribution.probs.detach().cpu().double().numpy().ravel()
-        return _listed_distribution(np.arange(len(probs)), probs)
+        return listed_distribution(np.arange(len(probs)), probs)
     if isinstance(distribution, td.MixtureSameFamily):
         return _mixture_distribution(distribution)
     if isinstance(distribution, td.TransformedDistribution):

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -13,72 +13,16 @@ from scipy import special, stats
 from torch import Tensor
 
 from rareis_torch._utils import normal
-from rareis_torch._utils.arrays import Labelled, Labels, as_square, label_order
+from rareis_torch._utils.arrays import Labelled, Labels
 from rareis_torch._utils.validation import positive_number
 from rareis_torch.inputs.adapters import as_univariate
+from rareis_torch.inputs.correlation_matrices import correlations, from_ranks, semidefinite
 from rareis_torch.inputs.curves import SCORE_RANGE, Curves, TensorFn, through_few_knots
 from rareis_torch.inputs.marginal import Marginal
+from rareis_torch.inputs.moments import Moments, normal_correlation
 
-MOST_CORRELATED = 5000
 # In asinh(t). A Cauchy variable gets this far at the end of the range of scores.
 _STUDENT_RANGE = 45.0
-# Wide enough for a singular matrix that was rounded to float32.
-_TOLERANCE = 1e-7
-
-
-def symmetric_matrix(name: str, values: Any, names: Labels | None = None) -> tuple[np.ndarray, Labels | None]:
-    """A checked matrix and its labels. Where those match `names`, it is put in their order."""
-    if hasattr(values, "__len__") and getattr(values, "ndim", None) != 0 and len(values) > MOST_CORRELATED:
-        raise ValueError(f"{name} has {len(values):,} rows; the limit is {MOST_CORRELATED:,}.")
-    matrix, labels = as_square(name, values)
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
-        raise ValueError(f"{name} must be a square matrix, but has shape {matrix.shape}.")
-    if not np.isfinite(matrix).all():
-        raise ValueError(f"{name} has entries that are not finite.")
-    deviation = np.sqrt(np.abs(np.diag(matrix)))
-    uneven = np.abs(matrix - matrix.T) > 1e-6 * np.outer(deviation, deviation)
-    if uneven.any():
-        i, j = np.argwhere(uneven)[0]
-        raise ValueError(
-            f"{name} is not symmetric: [{i}, {j}] is {matrix[i, j]:g}, [{j}, {i}] is {matrix[j, i]:g}."
-        )
-    if (order := label_order(name, labels, names)) is not None:
-        matrix = matrix[np.ix_(order, order)]
-    return (matrix + matrix.T) / 2, names or labels
-
-
-def not_semidefinite(name: str, matrix: np.ndarray) -> ValueError:
-    return ValueError(
-        f"{name} is not positive semidefinite: its least eigenvalue is {np.linalg.eigvalsh(matrix)[0]:.4g}, "
-        "and none may be below 0. Check its entries, or shrink those off the diagonal."
-    )
-
-
-def is_semidefinite(corr: np.ndarray) -> bool:
-    return bool(np.linalg.eigvalsh(corr)[0] >= -_TOLERANCE * len(corr))
-
-
-def correlations(name: str, values: Any) -> Labelled:
-    """A checked matrix. One number stands for the matrix of two inputs."""
-    is_number = not isinstance(values, (Mapping, Labelled)) and np.ndim(values) == 0
-    matrix, labels = symmetric_matrix(name, [[1, values], [values, 1]] if is_number else values)
-    if not np.allclose(np.diag(matrix), 1, atol=1e-6):
-        raise ValueError(f"{name} must have 1 on its diagonal. Is it a covariance matrix?")
-    np.fill_diagonal(matrix, 1)
-    if np.abs(matrix).max() > 1 + _TOLERANCE:
-        raise not_semidefinite(f"{name} has entries outside [-1, 1], so it", matrix)
-    return Labelled(name, matrix.clip(-1, 1), (labels, labels))
-
-
-def _from_ranks(kind: str, values: Any, convert: Callable[[np.ndarray], np.ndarray]) -> Labelled:
-    """The copula's correlation matrix, from rank correlations of this `kind`."""
-    ranks = correlations(f"The {kind} matrix", values)
-    corr = convert(ranks.values)
-    if not is_semidefinite(corr):
-        raise not_semidefinite(
-            f"The {kind} rank correlations were converted to the copula's matrix, which", corr
-        )
-    return replace(ranks, values=corr)
 
 
 class Copula(ABC):
@@ -92,6 +36,10 @@ class Copula(ABC):
     def restricted(self, columns: list[int]) -> Copula:
         """The copula of some of the inputs."""
         raise ValueError(f"{self} cannot join other inputs than its own.")
+
+    def for_marginals(self, marginals: dict[str, Marginal]) -> Copula:
+        """The copula of these inputs, for one that was stated in terms of them."""
+        return self
 
     @abstractmethod
     def scores(self, z: np.ndarray) -> np.ndarray:
@@ -119,11 +67,12 @@ class Copula(ABC):
 class Elliptical(Copula):
     """What the Gaussian and Student copulas share. `factor` is `(size, rank)`, with factor factor' = corr."""
 
-    def __init__(self, corr: Any) -> None:
+    def __init__(self, corr: Any, *, repair: bool = False) -> None:
         matrix = correlations("The correlation matrix", corr)
-        self.corr, self.labels = matrix.values, matrix.labels[0]
-        if not is_semidefinite(self.corr):
-            raise not_semidefinite("The correlation matrix", self.corr)
+        self.corr, self.labels = (
+            semidefinite("The correlation matrix", matrix.values, repair),
+            matrix.labels[0],
+        )
         values, vectors = np.linalg.eigh(self.corr)
         kept = values > 1e-12 * len(values)
         # The symmetric root keeps each normal closest to its own input, whatever their order.
@@ -149,31 +98,50 @@ class GaussianCopula(Elliptical):
 
     Args:
         corr: Their correlation matrix `(d, d)`, which may be singular.
+        repair: Whether to replace a matrix that rounding has made slightly indefinite by the nearest valid
+            one, with a warning.
     """
 
     @classmethod
-    def from_spearman(cls, rho: Any) -> Self:
+    def from_spearman(cls, rho: Any, *, repair: bool = False) -> Self:
         """Make the copula from Spearman's rank correlations.
 
         Args:
             rho: The rank correlations `(d, d)`.
+            repair: As for the class itself.
 
         Returns:
             The copula that has them.
         """
-        return cls(_from_ranks("Spearman", rho, lambda ranks: 2 * np.sin(np.pi / 6 * ranks)))
+        return cls(from_ranks("Spearman", rho, lambda ranks: 2 * np.sin(np.pi / 6 * ranks), repair))
 
     @classmethod
-    def from_kendall(cls, tau: Any) -> Self:
+    def from_kendall(cls, tau: Any, *, repair: bool = False) -> Self:
         """Make the copula from Kendall's rank correlations.
 
         Args:
             tau: The rank correlations `(d, d)`.
+            repair: As for the class itself.
 
         Returns:
             The copula that has them.
         """
-        return cls(_from_kendall(tau))
+        return cls(_from_kendall(tau, repair))
+
+    @staticmethod
+    def from_pearson(corr: Any, *, repair: bool = False) -> GaussianCopula:
+        """Make the copula from the inputs' linear correlations, by the Nataf transformation.
+
+        The copula's own matrix depends on the marginals, so `Inputs` works it out. Find it in `inputs.copula`.
+
+        Args:
+            corr: The linear (Pearson) correlations `(d, d)`.
+            repair: As for the class itself.
+
+        Returns:
+            A copula to give to `Inputs`.
+        """
+        return _ByPearson(corr, repair=repair)
 
     def __repr__(self) -> str:
         return f"GaussianCopula({self.size} inputs)"
@@ -196,6 +164,36 @@ class GaussianCopula(Elliptical):
         return scores - np.linalg.solve(self.corr, scores.T).T
 
 
+class _ByPearson(GaussianCopula):
+    """Until the marginals are known, `corr` holds the linear correlations."""
+
+    def __init__(self, corr: Any, *, repair: bool = False) -> None:
+        super().__init__(corr, repair=repair)
+        self._repair = repair
+
+    def restricted(self, columns: list[int]) -> GaussianCopula:
+        return _ByPearson(self.corr[np.ix_(columns, columns)], repair=self._repair)
+
+    def for_marginals(self, marginals: dict[str, Marginal]) -> GaussianCopula:
+        names, corr = list(marginals), self.corr.copy()
+        moments_of, solved = cache(Moments), cache(normal_correlation)
+        for i, j in np.argwhere(np.triu(self.corr, 1)):
+            pair = [marginals[names[k]] for k in (i, j)]
+            if all(own.distribution.normal for own in pair):
+                continue
+            try:
+                if not all(math.isfinite(moments_of(own).deviation) for own in pair):
+                    raise ValueError("one of them has no finite variance")
+                corr[i, j] = corr[j, i] = solved(*map(moments_of, pair), self.corr[i, j])
+            except ValueError as reason:
+                raise ValueError(
+                    f"{names[i]!r} and {names[j]!r} cannot have the linear correlation {self.corr[i, j]:g}: "
+                    f"{reason}. Rank correlations have no such limit."
+                ) from None
+        name = "The linear correlations were converted to the copula's matrix, which"
+        return GaussianCopula(semidefinite(name, corr, self._repair))
+
+
 class StudentCopula(Elliptical):
     """The dependence of a multivariate Student t distribution, under which extremes come together.
 
@@ -204,22 +202,25 @@ class StudentCopula(Elliptical):
     Args:
         corr: The correlation matrix `(d, d)`, which may be singular.
         df: The degrees of freedom. With fewer, joint extremes are more common.
+        repair: Whether to replace a matrix that rounding has made slightly indefinite by the nearest valid
+            one, with a warning.
     """
 
-    def __init__(self, corr: Any, df: float) -> None:
-        super().__init__(corr)
+    def __init__(self, corr: Any, df: float, *, repair: bool = False) -> None:
+        super().__init__(corr, repair=repair)
         self.dim += 1
         self.df = positive_number("df", df)
         self.student = Marginal(as_univariate(stats.t(self.df)))
         self._chi_square = Marginal(as_univariate(stats.chi2(self.df)))
 
     @classmethod
-    def from_spearman(cls, rho: Any, df: float) -> Self:
+    def from_spearman(cls, rho: Any, df: float, *, repair: bool = False) -> Self:
         """Make the copula from Spearman's rank correlations.
 
         Args:
             rho: The rank correlations `(d, d)`.
             df: The degrees of freedom.
+            repair: As for the class itself.
 
         Returns:
             The copula that has them.
@@ -232,21 +233,25 @@ class StudentCopula(Elliptical):
         grid = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 401))
         spearman = np.array([np.arcsin(corr * mixing).mean() for corr in grid])
         return cls(
-            _from_ranks("Spearman", rho, lambda ranks: np.interp(ranks, spearman / spearman[-1], grid)), df
+            from_ranks(
+                "Spearman", rho, lambda ranks: np.interp(ranks, spearman / spearman[-1], grid), repair
+            ),
+            df,
         )
 
     @classmethod
-    def from_kendall(cls, tau: Any, df: float) -> Self:
+    def from_kendall(cls, tau: Any, df: float, *, repair: bool = False) -> Self:
         """Make the copula from Kendall's rank correlations.
 
         Args:
             tau: The rank correlations `(d, d)`.
             df: The degrees of freedom.
+            repair: As for the class itself.
 
         Returns:
             The copula that has them.
         """
-        return cls(_from_kendall(tau), df)
+        return cls(_from_kendall(tau, repair), df)
 
     def __repr__(self) -> str:
         return f"StudentCopula({self.size} inputs, df={self.df:g})"
@@ -302,5 +307,5 @@ class StudentCopula(Elliptical):
         return np.hypot.reduce(white, axis=1, initial=np.sqrt(self.df))
 
 
-def _from_kendall(tau: Any) -> Labelled:
-    return _from_ranks("Kendall", tau, lambda ranks: np.sin(np.pi / 2 * ranks))
+def _from_kendall(tau: Any, repair: bool) -> Labelled:
+    return from_ranks("Kendall", tau, lambda ranks: np.sin(np.pi / 2 * ranks), repair)

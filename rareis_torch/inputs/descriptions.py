@@ -2,9 +2,18 @@
 
 from __future__ import annotations
 
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
 from rareis_torch._utils.formatting import listed, matrix_lines
 from rareis_torch.inputs.copulas import GaussianCopula, StudentCopula
-from rareis_torch.inputs.joint import Inputs
+from rareis_torch.inputs.moments import Moments
+
+if TYPE_CHECKING:
+    from rareis_torch.inputs.joint import Inputs
 
 _MOST_LAWS, _LONGEST_NAME, _LONGEST_LAW, _LARGEST_MATRIX = 50, 80, 300, 500
 
@@ -31,3 +40,31 @@ def distributions_in_words(inputs: Inputs) -> str:
     if isinstance(copula, GaussianCopula | StudentCopula) and 1 < copula.size <= _LARGEST_MATRIX:
         lines += matrix_lines([names[column] for column in inputs.random_columns], copula.corr)
     return "\n".join(lines)
+
+
+def summary_table(inputs: Inputs) -> str:
+    """A row for each input or time series, up to a limit."""
+    in_series = {column: name for name, columns in inputs.series.items() for column in columns}
+    marginals = inputs._marginals()
+    firsts = {in_series.get(k, name): k for k, name in reversed(list(enumerate(inputs.names)))}
+    rows = [["input", "mean", "std", "1%", "99%"]]
+    for name, column in sorted(firsts.items(), key=lambda pair: pair[1])[:_MOST_LAWS]:
+        if column in inputs.fixed:
+            rows.append([name[:_LONGEST_NAME], f"{inputs.fixed[column]:.10g}", "fixed", "", ""])
+            continue
+        marginal = marginals[inputs.names[column]]
+        moments, quantiles = Moments(marginal), marginal.quantile(special.ndtri(np.array([0.01, 0.99])))
+        # The quadrature leaves a trace of rounding in a mean of 0.
+        mean = 0 if abs(moments.mean) < 1e-9 * np.ptp(quantiles) else moments.mean
+        rows.append([name[:_LONGEST_NAME], *map(_figure, (mean, moments.deviation, *quantiles))])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
+    ]
+    return "\n".join(lines + [f"and {len(firsts) - _MOST_LAWS:,} more"] * (len(firsts) > _MOST_LAWS))
+
+
+def _figure(value: float) -> str:
+    if not math.isfinite(value):
+        return "none" if math.isnan(value) else "infinite"
+    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e13 else f"{value:z.5g}"

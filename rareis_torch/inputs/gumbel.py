@@ -21,7 +21,8 @@ from torch import Tensor
 
 from rareis_torch._utils.normal import exponential_of, score_of_exponential
 from rareis_torch._utils.validation import finite_number, whole_number
-from rareis_torch.inputs.copulas import Copula, correlations
+from rareis_torch.inputs.copulas import Copula
+from rareis_torch.inputs.correlation_matrices import correlations
 from rareis_torch.inputs.curves import Curves, TensorFn, straight_beyond
 
 MOST_JOINED = 1000

@@ -15,15 +15,13 @@ from scipy import stats
 
 from rareis_torch._utils.arrays import Labelled, Labels, label_order
 from rareis_torch._utils.validation import finite_number, whole_number
+from rareis_torch.inputs import openturns
 from rareis_torch.inputs.adapters import as_univariate
 from rareis_torch.inputs.columns import Columns, checked_rows
-from rareis_torch.inputs.copulas import (
-    Copula,
-    GaussianCopula,
-    is_semidefinite,
-    not_semidefinite,
-    symmetric_matrix,
-)
+from rareis_torch.inputs.copulas import Copula, GaussianCopula
+from rareis_torch.inputs.correlation_matrices import is_semidefinite, not_semidefinite, symmetric_matrix
+from rareis_torch.inputs.descriptions import summary_table
+from rareis_torch.inputs.entries import as_entry
 from rareis_torch.inputs.marginal import Marginal
 from rareis_torch.inputs.time_series import TimeSeries, columns_of
 
@@ -38,8 +36,10 @@ class Inputs(Columns):
 
     Args:
         marginals: A list, or a dict by name, of SciPy distributions (frozen or new-style, continuous or
-            discrete), `torch.distributions`, `TimeSeries`, or plain numbers for fixed inputs. The model
-            gets its columns in this order.
+            discrete), `torch.distributions`, OpenTURNS distributions, declarations such as
+            `{"distribution": "lognormal", "mean": 300, "cv": 0.1}`, `TimeSeries`, or plain numbers for fixed
+            inputs. The model gets its columns in this order. It may also be a joint distribution of
+            OpenTURNS, which brings its names and its copula.
         copula: The dependence, with a row for each input or for each random one. None is independence.
             If its matrix is labelled with the inputs' names, the labels decide the order.
 
@@ -56,13 +56,23 @@ class Inputs(Columns):
     ) -> None:
         if isinstance(marginals, TimeSeries):
             marginals = [marginals]
+        if openturns.is_openturns(marginals):
+            marginals, own_copula = openturns.marginals_and_copula(marginals)
+            if copula is not None and own_copula is not None:
+                raise ValueError("This joint distribution has a copula of its own, so leave out copula.")
+            copula = copula or own_copula
+        elif (
+            isinstance(marginals, list | tuple)
+            and len({*map(openturns.own_name, marginals)} - {None}) == len(marginals) > 0
+        ):
+            marginals = {openturns.own_name(own) or "": own for own in marginals}
         if isinstance(marginals, (str, bytes, set, frozenset)) or not isinstance(marginals, Iterable):
             raise TypeError(
                 "marginals must be a list or a dict of distributions; put a single one in a list. "
                 "For a joint distribution, give its marginals and a copula, or use rt.Inputs.normal(mean=, "
                 "cov=)."
             )
-        columns = list(itertools.islice(columns_of(marginals), MOST_INPUTS + 1))
+        columns = list(itertools.islice(columns_of(marginals, as_entry), MOST_INPUTS + 1))
         _check_count(len(columns))
         self.names = tuple(name for name, _, _ in columns)
         self.series: dict[str, list[int]] = {}
@@ -268,6 +278,14 @@ class Inputs(Columns):
             np.random.default_rng(seed).standard_normal((whole_number("n", n, 0), self.dim))
         )
 
+    def summary(self) -> str:
+        """Describe each input by its mean, its standard deviation and its 1% and 99% quantiles.
+
+        Returns:
+            A table to print, in which a slip in a parameter is easy to see.
+        """
+        return summary_table(self)
+
     def counts(self) -> frozenset[str]:
         """The names of the inputs that are counts, or constants given as integers."""
         columns = list(self._whole_constants)
@@ -293,7 +311,16 @@ class Inputs(Columns):
             scores[:, members] = marginal.score(scores[:, members], rng)
         return scores
 
+    def _marginals(self) -> dict[str, Marginal]:
+        """By name, in the order of the random inputs."""
+        by_index = {j: marginal for marginal, members in self.groups for j in members}
+        return {self.names[column]: by_index[j] for j, column in enumerate(self.random_columns)}
+
     def _on_random_inputs(self, copula: Copula | None) -> Copula | None:
+        copula = self._in_order(openturns.as_copula(copula) if openturns.is_openturns(copula) else copula)
+        return copula and copula.for_marginals(self._marginals())
+
+    def _in_order(self, copula: Copula | None) -> Copula | None:
         if copula is not None and not isinstance(copula, Copula):
             raise TypeError(
                 f"copula must be a GaussianCopula, StudentCopula or the like, not {type(copula).__name__}."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from rareis_torch._utils.validation import whole_number
@@ -25,7 +25,10 @@ class TimeSeries:
 
     def __init__(self, distributions: Any, *, steps: int) -> None:
         self.steps = whole_number("steps", steps, 1)
-        if not isinstance(distributions, (Mapping, list, tuple)):
+        is_declared = isinstance(distributions, Mapping) and isinstance(
+            distributions.get("distribution"), str
+        )
+        if is_declared or not isinstance(distributions, (Mapping, list, tuple)):
             distributions = [distributions]
         self.distributions = (
             dict(distributions) if isinstance(distributions, Mapping) else list(distributions)
@@ -47,13 +50,16 @@ class TimeSeries:
         return {f"{entry}_{k}": given for k, given in enumerate(self.distributions, 1)}
 
 
-def columns_of(entries: Any) -> Iterator[tuple[str, Any, str | None]]:
-    """Each column's name, distribution and series, from a list or a dict of entries of `Inputs`."""
+def columns_of(entries: Any, prepared: Callable[[str, Any], Any]) -> Iterator[tuple[str, Any, str | None]]:
+    """Each column's name, distribution and series, from a list or a dict of entries of `Inputs`.
+
+    `prepared` is applied to each entry, with its name.
+    """
     named = entries.items() if isinstance(entries, Mapping) else zip(itertools.repeat(None), entries)
     n_columns = 0
     for key, given in named:
         name = str(key) if isinstance(entries, Mapping) else f"x{n_columns}"
-        if not isinstance(given, TimeSeries):
+        if not isinstance(given := prepared(name, given), TimeSeries):
             n_columns += 1
             yield name, given, None
             continue

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from rareis_torch._utils.arrays import Labelled, Labels
 from rareis_torch._utils.validation import whole_number
-from rareis_torch.inputs.copulas import symmetric_matrix
+from rareis_torch.inputs.correlation_matrices import symmetric_matrix
 from rareis_torch.walks.noise import Noise
 from rareis_torch.walks.step_distribution import StepDistribution
 from rareis_torch.walks.steps import Step, step_of

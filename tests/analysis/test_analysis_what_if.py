@@ -7,7 +7,7 @@ from scipy import stats
 
 import rareis_torch as rt
 from rareis_torch.analysis.what_if import _unsampled_by_copula
-from rareis_torch.inputs.declared import declared_marginal
+from rareis_torch.inputs.declared_marginals import declared_marginal
 
 ES = rt.ExpectedShortfall(level=0.99)
 MARGINALS = {

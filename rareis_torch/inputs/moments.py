@@ -1,0 +1,64 @@
+"""The moments of inputs, by quadrature over their normal scores, and the Nataf transformation."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy import optimize, special, stats
+
+from rareis_torch.inputs.marginal import Marginal
+
+_SCORES = np.linspace(-13, 13, 1301)
+_MASSES = special.softmax(-0.5 * _SCORES**2)
+# A moment is taken to be infinite if this share of it lies beyond these scores.
+_FAR, _MOST_FAR_SHARE = np.abs(_SCORES) > 12, 1e-3
+_N_TERMS = 100
+
+
+class Moments:
+    """An input's `mean` and standard `deviation`. One that does not exist is NaN or infinite."""
+
+    def __init__(self, marginal: Marginal) -> None:
+        if marginal.steps is None:
+            self._values, masses = marginal.quantile(_SCORES).clip(-1e150, 1e150), _MASSES
+            self._edges = (_SCORES[1:] + _SCORES[:-1]) / 2
+        else:
+            self._values, self._edges = marginal.steps[0], marginal.steps[1][:-1]
+            masses = np.diff(special.ndtr(self._edges), prepend=0, append=1)
+        self.mean = float(masses @ self._values)
+        sizes = masses * np.abs(self._values - self.mean) ** np.array([[1], [2]])
+        self.deviation = math.sqrt(sizes[1].sum())
+        if marginal.steps is None:
+            has_no_mean, has_no_variance = sizes[:, _FAR].sum(1) > _MOST_FAR_SHARE * sizes.sum(1)
+            self.mean = math.nan if has_no_mean else self.mean
+            self.deviation = math.inf if has_no_variance else self.deviation
+
+    @cached_property
+    def hermite_coefficients(self) -> np.ndarray:
+        """Those `(_N_TERMS,)` of the standardised input, in the orthonormal polynomials from degree 1 on."""
+        # By parts, which is exact for the jumps of a discrete input.
+        edges = self._edges.clip(-40, 40)
+        rises = np.diff(self._values) * stats.norm.pdf(edges) / self.deviation
+        last, current, found = 0 * edges, np.ones(len(edges)), []
+        for degree in range(1, _N_TERMS + 1):
+            found.append(rises @ current / math.sqrt(degree))
+            last, current = current, (edges * current - math.sqrt(degree - 1) * last) / math.sqrt(degree)
+        return np.array(found)
+
+
+def normal_correlation(first: Moments, second: Moments, pearson: float) -> float:
+    """The correlation of two inputs' normal scores at which they have this linear correlation.
+
+    By Mehler's formula, the linear correlation is a power series in that of the scores.
+    """
+    series = np.append(0, first.hermite_coefficients * second.hermite_coefficients)
+    least, most = polynomial.polyval([-1, 1], series)
+    # The series ends a little short of the full range, most of all for discrete inputs.
+    if not least - 0.005 <= pearson <= most + 0.005:
+        raise ValueError(f"their distributions allow only {least:.3f} to {most:.3f}")
+    if not least < pearson < most:
+        return math.copysign(1, pearson)
+    return optimize.brentq(lambda rho: polynomial.polyval(rho, series) - pearson, -1, 1)
