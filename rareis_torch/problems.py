@@ -213,10 +213,16 @@ class WorstCase(ConvexProblem, metaclass=ABCMeta):
 
     @functools.wraps(__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, event: Any = None, *others: Any, **settings: Any) -> Any:
+        if isinstance(event, BlackBox):
+            raise TypeError(
+                "Give the measure with the model: rt.WorstCase(rt.Risk(model, measure), radius=...)."
+            )
         if not isinstance(event, Risk):
             return super().__new__(cls)
         if others or settings.pop("inputs", None) is not None:
-            raise TypeError("A Risk has its own inputs. Write rt.WorstCase(risk, radius=..., order=...).")
+            raise TypeError(
+                "A Risk has its own inputs, and radius needs its name. Write rt.WorstCase(risk, radius=..., order=...)."
+            )
         if "radius" not in settings or settings.keys() - {"radius", "order", "max_move"}:
             raise TypeError("rt.WorstCase(risk, ...) needs radius=, and may have order= and max_move=.")
         return WorstRisk(event, WassersteinBall.checked(**{"order": 2} | settings))

@@ -68,7 +68,7 @@ def _parts(calls: Calls, counted: np.ndarray, names: tuple[str, ...]) -> tuple[n
     return parts, names
 
 
-def at_quantile(calls: Calls, measure: ValueAtRisk) -> tuple[np.ndarray, np.ndarray]:
+def at_quantile(calls: Calls, measure: ValueAtRisk, window: float = _WINDOW) -> tuple[np.ndarray, np.ndarray]:
     """Which of the largest losses `(m,)` lie near VaR, and their weights `(1 + n_blocks, near)`.
 
     A weighted sum is E[f | loss = VaR], from a straight line through f at those calls. Parts add up to the
@@ -81,8 +81,8 @@ def at_quantile(calls: Calls, measure: ValueAtRisk) -> tuple[np.ndarray, np.ndar
         return min(int(np.searchsorted(tails, share * (1 + 1e-10), side="right")), len(tails) - 1)
 
     at = place(running, measure.alpha)
-    start = max(min(place(running, measure.alpha - side * (1 - 1 / _WINDOW)), at - _FEWEST_EACH_SIDE), 0)
-    stop = max(place(running, measure.alpha + side * (_WINDOW - 1)), at + _FEWEST_EACH_SIDE)
+    start = max(min(place(running, measure.alpha - side * (1 - 1 / window)), at - _FEWEST_EACH_SIDE), 0)
+    stop = max(place(running, measure.alpha + side * (window - 1)), at + _FEWEST_EACH_SIDE)
     losses = losses.head(max(stop + 1, len(calls.down_to(measure.alpha))))
     loss, counted = losses.loss, losses.loss == losses.loss[at]
     if counted.sum() < _FEWEST_EACH_SIDE:

@@ -13,9 +13,15 @@ from rareis_torch.analysis.calls import Calls, Tail
 from rareis_torch.analysis.contributions import at_quantile
 from rareis_torch.blackbox.differentiation import check_differentiable, weighted_gradient
 from rareis_torch.errors import warn_user
+from rareis_torch.likelihood_ratio.diagnostics import effective_sample_size
 from rareis_torch.measures import Measure, ValueAtRisk
 from rareis_torch.measures.distortion import DistortionMeasure
 from rareis_torch.problems import Risk
+
+# VaR's gradient comes from the calls whose tail probabilities are within this factor of its own. A loss's
+# gradient may jump at a kink nearby, so the window is narrower than that of the contributions.
+_WINDOW = 1.15
+_FEWEST_EFFECTIVE = 20
 
 
 def add_gradient(calls: Calls, measure: Measure, problem: Risk) -> int:
@@ -26,12 +32,12 @@ def add_gradient(calls: Calls, measure: Measure, problem: Risk) -> int:
             f"backward is for VaR and distortion measures, not {measure}. To lower a probability, lower the "
             "VaR or the expected shortfall at about that level."
         )
-    tail = Tail(calls, measure)
     if isinstance(measure, ValueAtRisk):
-        is_near, weights = at_quantile(calls, measure)
+        is_near, weights = at_quantile(calls, measure, _WINDOW)
         rows, weight = np.flatnonzero(is_near), weights[0]
     else:
-        rows, weight = np.flatnonzero(tail.mass), tail.mass[tail.mass > 0]
+        mass = Tail(calls, measure).mass
+        rows, weight = np.flatnonzero(mass), mass[mass > 0]
     loss, n = calls.losses.loss[rows], rows[-1] + 1
     if (calls.column("failed", n)[rows] == 1).any() or not np.isfinite(loss).all():
         raise ValueError(
@@ -47,7 +53,12 @@ def add_gradient(calls: Calls, measure: Measure, problem: Risk) -> int:
             "The model no longer returns the losses of this estimate. Call backward before the optimiser's "
             "step, and estimate again after it. A model that draws random numbers must take them as inputs."
         )
-    warn_user(tail.doubts())
+    if (size := effective_sample_size(weight)) < _FEWEST_EFFECTIVE and not calls.sample.is_of_set:
+        warn_user(
+            [
+                f"The gradient rests on about {size:.0f} effective calls, and is rough. Raise the budget, or run for this measure."
+            ]
+        )
     if not any(gradient.any() for gradient in gradients.values()):
         warn_user(
             ["The gradient is exactly 0. If the model rounds or compares, autograd cannot see its steps."]

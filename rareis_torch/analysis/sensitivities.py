@@ -33,6 +33,7 @@ from rareis_torch.measures import Measure
 _GRID_STEP, _SMOOTHING = 1 / 16, 1 / 8
 # The share of the tail at which the speed is capped, in the term that has the surrogates' gradient.
 _CAPPED_SHARE = 0.01
+_FEW_CALLS = 8
 
 
 @dataclass(frozen=True)
@@ -84,9 +85,12 @@ def sensitivities(calls: Calls, measure: Measure, inputs: Inputs) -> dict[str, S
 
     # Of the control variates, the one with the least variance is taken, for all inputs alike.
     best = int(np.argmin(sum(np.nan_to_num(own[0, 1, :, 1:].var(1)) for own in sums.values())))
+    # The blocks' spread is itself too small, as a rule, where few calls carry the tail.
+    stretch = 1 + _FEW_CALLS / effective_sample_size(terms.mass[0])
     found_by_name = {
         name: Sensitivity(
-            _quantity(*own[:, 0, best]), _quantity(*own[:, 1, best]), float(np.median(spreads[name]))
+            *(_quantity(own[0, k, best], own[1, k, best], stretch) for k in (0, 1)),
+            spread=float(np.median(spreads[name])),
         )
         for name, own in sums.items()
     }
@@ -162,14 +166,14 @@ def _kept_share(mass: np.ndarray, speed: np.ndarray, kept: np.ndarray) -> tuple[
     return mean, np.where(mean[0] < 0.2, np.inf, unevenness)
 
 
-def _quantity(values: np.ndarray, allowance: np.ndarray) -> Quantity:
+def _quantity(values: np.ndarray, allowance: np.ndarray, stretch: float) -> Quantity:
     """From a derivative and its replicates, and the same for its allowance."""
     if not np.isfinite([*values, allowance[0]]).all():
         return Quantity(math.nan, (-math.inf, math.inf))
     found = Quantity.of(values)
     # The surrogates' gradients are float32, and the quantile function is tabulated.
     extra = math.hypot(allowance[0], 1e-3 * found.value)
-    below, above = (math.hypot(end - found.value, extra) for end in found.ci)
+    below, above = (stretch * math.hypot(end - found.value, extra) for end in found.ci)
     return Quantity(found.value, (found.value - below, found.value + above))
 
 

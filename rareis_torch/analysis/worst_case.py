@@ -109,6 +109,12 @@ def _curve(
     return curve
 
 
+def tightness_in_words(tightness: float) -> str:
+    if math.isnan(tightness):
+        return "the true worst case may be far larger"
+    return f"true calls show {math.floor(100 * tightness + 0.01)}% of the rise that the surrogates expect"
+
+
 def _continued(radii: list[float], values: list[float], radius: float) -> float:
     """The curve at this radius, continued as a straight line."""
     k = min(bisect.bisect_left(radii, radius), len(radii) - 1)
@@ -130,9 +136,8 @@ def _judge_tightness(reading: Reading, nominal: float, forecast: float) -> None:
     reading.diagnostics["tightness"] = tightness
     if tightness < _LOOSE and gap > reading.stderr:
         reading.warnings.append(
-            f"This lower bound is loose: the calls show about {tightness:.0%} of the rise that the "
-            f"surrogates expect, which would give {forecast:.4g}. The interval was widened upwards to that. "
-            "Raise the budget."
+            f"This lower bound is loose: {tightness_in_words(tightness)}. They put the worst case near "
+            f"{forecast:.4g}, and the interval reaches up to that. Raise the budget."
         )
     reading.set_interval(reading.ci[0], reading.ci[1] + gap + _RESOLUTION * (reading.value - nominal))
 

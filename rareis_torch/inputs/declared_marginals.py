@@ -83,28 +83,28 @@ def declared_marginal(entry: Any) -> Any:
 
 
 def likely_slip(entry: Any) -> str | None:
-    """Why a declaration that SciPy accepts is probably not what was meant."""
-    if not isinstance(entry, Mapping):
+    """Why a valid declaration is probably not what was meant."""
+    given = (
+        {str(key).strip().lower(): own for key, own in entry.items()} if isinstance(entry, Mapping) else {}
+    )
+    if not given.keys() & {"loc", "scale"}:
         return None
-    given = {str(key).strip().lower(): value for key, value in entry.items()}
-    name = family_name(given["distribution"]) if given["distribution"].strip().lower() != "empirical" else ""
-    if name == "lognorm" and "loc" in given and not given.keys() & {"scale", "mu", "mean"}:
-        if loc := typed_number("loc", given["loc"]):
-            return (
-                f"loc shifts a lognormal, so all its values are above {loc:g}. For the mean of the logarithm, "
-                "write mu and sigma. If you mean the shift, add scale: 1."
-            )
-    if name == "truncnorm" and {"a", "b"} <= given.keys():
-        a, b, loc, scale = (
-            typed_number(k, given.get(k, (k == "scale" and 1) or 0)) for k in ("a", "b", "loc", "scale")
+    name = family_name(given["distribution"])
+    loc, scale = (typed_number(key, given.get(key, usual)) for key, usual in (("loc", 0), ("scale", 1)))
+    if name == "lognorm" and loc and not given.keys() & {"scale", "mu", "mean"}:
+        return (
+            f"loc shifts a lognormal, so all its values are above {loc:g}. For the mean of the logarithm, "
+            "write mu and sigma. If you mean the shift, add scale: 1."
         )
-        if (loc, scale) != (0, 1) and (
-            a > 3 or b < -3 or (a <= loc <= b and (a > 0 or 10 < b < 1e3 * max(scale, loc)))
-        ):
-            return (
-                f"a and b of truncnorm count standard deviations, so its range is {loc + a * scale:g} to "
-                f"{loc + b * scale:g}. For bounds in real units, write distribution: normal with lower and upper."
-            )
+    if name != "truncnorm" or not {"a", "b"} <= given.keys() or (loc, scale) == (0, 1):
+        return None
+    a, b = (typed_number(key, given[key]) for key in "ab")
+    # Counted in deviations, such bounds would leave out the bulk, or start at the mean.
+    if a > 3 or b < -3 or (0 <= a < loc < b and loc > scale):
+        return (
+            f"a and b of truncnorm count standard deviations, so its range is {loc + a * scale:g} to "
+            f"{loc + b * scale:g}. For bounds in real units, write distribution: normal with lower and upper."
+        )
     return None
 
 

@@ -26,9 +26,10 @@ _DIFFERENCE_STEP = 1e-3
 
 def is_openturns(value: Any) -> bool:
     ot = sys.modules.get("openturns")
-    return ot is not None and isinstance(
-        value, (ot.Distribution, ot.DistributionImplementation, ot.DistributionParameters)
-    )
+    if ot is None:
+        return False
+    kinds = ot.Distribution, ot.DistributionImplementation, ot.DistributionParametersImplementation
+    return isinstance(value, kinds)
 
 
 def own_name(distribution: Any) -> str | None:
@@ -143,12 +144,10 @@ class _Rosenblatt(Copula):
 
 def _concrete(distribution: Any) -> Any:
     """The object behind OpenTURNS's wrappers. It is a copy, which later changes of the user's do not reach."""
-    ot = sys.modules["openturns"]
-    if isinstance(distribution, ot.DistributionParameters | ot.ParametrizedDistribution) and hasattr(
-        distribution, "getDistribution"
-    ):
+    if not hasattr(distribution, "getDimension"):
+        # A set of parameters, such as LogNormalMuSigma.
         distribution = distribution.getDistribution()
-    return ot.Distribution(distribution).getImplementation()
+    return sys.modules["openturns"].Distribution(distribution).getImplementation()
 
 
 def _normal_correlations(copula: Any) -> np.ndarray | None:

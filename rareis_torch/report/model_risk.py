@@ -8,11 +8,12 @@ from functools import partial
 
 from rareis_torch.analysis.calls import Calls, Quantity
 from rareis_torch.analysis.sensitivities import Sensitivity, sensitivities
+from rareis_torch.analysis.worst_case import tightness_in_words
 from rareis_torch.report import plots
 from rareis_torch.report.answers import described, is_amount
 from rareis_torch.report.content import Panel, Rows, Section, Table, clipped, headed, number, with_interval
 from rareis_torch.result import Estimate
-from rareis_torch.result.printing import moves_in_words, tightness_in_words
+from rareis_torch.result.printing import moves_in_words
 from rareis_torch.transport.ball import radius_in_words
 
 _MOST_INPUTS, _MOST_BARS, _LEAST_SHARE = 8, 8, 0.005

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from rareis_torch._utils import formatting
 from rareis_torch.analysis.calls import Quantity
+from rareis_torch.analysis.worst_case import tightness_in_words
 from rareis_torch.transport.ball import radius_in_words
 
 if TYPE_CHECKING:
@@ -57,11 +58,17 @@ def _of_worst_case(result: Estimate) -> list[tuple[str, str]]:
     found, nominal = result.diagnostics, result.nominal
     if not found["radius"]:
         return []
-    curve = zip(found["curve"]["radius"][1:], found["curve"]["value"][1:], strict=True)
+    curve = list(zip(*(found["curve"][key] for key in ("radius", "value", "low", "high")), strict=True))[1:]
     rows = [
         ("lower bound", tightness_in_words(found["tightness"])),
         ("nominal", repr(Quantity(nominal.value, nominal.ci))),
-        ("by radius", ", ".join(f"{value:.4g} at {radius:g}" for radius, value in curve)),
+        (
+            "by radius",
+            ", ".join(
+                f"{formatting.rounded(value, (low, high))[0]} at {radius:g}"
+                for radius, value, low, high in curve
+            ),
+        ),
         ("this radius", radius_in_words(found["radius"], found["order"])),
         ("what moves", moves_in_words(result)),
     ]
@@ -69,18 +76,12 @@ def _of_worst_case(result: Estimate) -> list[tuple[str, str]]:
     return rows + [
         (
             "",
-            f"their mean {name} goes from {own['before']:.4g} to {own['after']:.4g} "
+            f"among them, the mean of {name} goes from {own['before']:.4g} to {own['after']:.4g} "
             f"({own['share']:.0%} of the change)",
         )
         for name, own in changes
         if own["share"] >= _LEAST_SHARE
     ]
-
-
-def tightness_in_words(tightness: float) -> str:
-    if math.isnan(tightness):
-        return "the true worst case may be far larger"
-    return f"true calls show {math.floor(100 * tightness + 0.01)}% of the rise that the surrogates expect"
 
 
 def moves_in_words(result: Estimate) -> str:

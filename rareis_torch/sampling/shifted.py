@@ -54,11 +54,28 @@ class ShiftedPool:
         self._fitted = MixturePool(mixture.fitted, n - self._n_shifted, random)
 
     def draw(self, random: Random) -> Particles:
-        mixture, means = self.mixture, self.mixture.means
+        z = self.points(random)
+        return Particles(z, self.log_ratio(z).double().neg_().exp_() / self.n)
+
+    def log_ratio(self, z: Tensor) -> Tensor:
+        shifted = self.mixture.shifted_log_ratio(z)
+        return self.mixture.mixed(self._fitted.log_ratio(z), shifted, self._n_shifted / self.n)
+
+    def points(self, random: Random) -> Tensor:
+        means = self.mixture.means
         chosen = random.resample(means.new_ones(len(means)), self._n_shifted)
         shifted = random.normal(self._n_shifted, means.shape[1]).add_(means[chosen])
-        z = torch.cat([self._fitted.points(random), shifted])
-        log_ratio = mixture.mixed(
-            self._fitted.log_ratio(z), mixture.shifted_log_ratio(z), len(shifted) / self.n
-        )
-        return Particles(z, log_ratio.double().neg_().exp_() / self.n)
+        return torch.cat([self._fitted.points(random), shifted])
+
+
+class JointPool:
+    """The draws of several pools together, weighted against their mixture (the balance heuristic)."""
+
+    def __init__(self, pools: list[MixturePool | ShiftedPool]) -> None:
+        self._pools, self.n = pools, sum(pool.n for pool in pools)
+
+    def draw(self, random: Random) -> Particles:
+        z = torch.cat([pool.points(random) for pool in self._pools])
+        log_counts = z.new_tensor([pool.n for pool in self._pools]).log()
+        log_ratio = mixture_log_ratio(torch.stack([pool.log_ratio(z) for pool in self._pools]), log_counts)
+        return Particles(z, log_ratio.double().neg_().exp_())

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from rareis_torch._utils.random import Random
 from rareis_torch.estimators.drm.influence import (
-    InfluenceFunction,
     InfluenceMoments,
     capped_weight,
     shoulder_weight,
@@ -27,28 +26,31 @@ from rareis_torch.sampling.stratified import Allocation, stratified_subsample
 from rareis_torch.surrogates.base import Forecast, SurrogateFailed
 
 
-def stratified_blocks(state: State, pool: Pool, sizes: list[int], random: Random) -> Batch:
-    """Blocks of these sizes. Each point's weight is its weight in the pool over its inclusion probability."""
-    proposal = state.proposal
-    assert proposal is not None
-    pilot, influences = proposal.pilot, proposal.influences
-    usual_weights = [
-        usual_tail_weight(pilot.weight, function.depth(proposal.pilot_forecast)) * len(pilot.z) / pool.n
-        for function in influences
-    ]
-    blocks = []
+def stratified_blocks(
+    state: State, pool: Pool, sizes: list[int], random: Random, others: Sequence[State] = ()
+) -> Batch:
+    """Blocks of these sizes. Each point's weight is its weight in the pool over its inclusion probability.
+
+    The sample may also serve the tails of `others`, which are further quantities. They then set its order.
+    """
+    states = [state, *others]
+    usual_weights, blocks = [_usual_weights(own, pool.n) for own in states], []
     for size in sizes:
         candidates = pool.draw(random)
         known = candidates.values
-        forecast = state.ensemble.predict_with_noise(candidates.z) if known is None else Forecast(*known.T)
-        order = _order(influences, forecast)
-        weight, forecast = candidates.weight[order], Forecast(forecast.mean[order], forecast.spread[order])
-        allocations = _allocations(influences, weight, forecast, usual_weights)
-        if share := shoulder_share(state.ensemble, influences):
-            shoulder = shoulder_weight(weight, forecast.mean, max(function.mass for function in influences))
-            allocations.append(Allocation(len(influences) * share / (1 - share), shoulder, shoulder))
+        forecasts = [
+            own.ensemble.predict_with_noise(candidates.z) if known is None else Forecast(*known.T)
+            for own in states
+        ]
+        order = _order_by_rarity(forecasts[1:], candidates.weight) if others else _order(state, forecasts[0])
+        weight, allocations = candidates.weight[order], []
+        for own, forecast, usual in zip(states, forecasts, usual_weights, strict=True):
+            allocations += _allocations(
+                own, weight, Forecast(forecast.mean[order], forecast.spread[order]), usual
+            )
         chosen, inclusion = stratified_subsample(allocations, size, random)
-        blocks.append((candidates.z[order[chosen]], weight[chosen] / inclusion, forecast.mean[chosen]))
+        rows = order[chosen]
+        blocks.append((candidates.z[rows], weight[chosen] / inclusion, forecasts[0].mean[rows]))
     return _with_forecasts(state, blocks)
 
 
@@ -116,16 +118,41 @@ def _batch(z: Sequence[Tensor], weights: Sequence[Tensor]) -> Batch:
     return Batch(torch.cat(list(z)).cpu(), log_weight.cpu(), block)
 
 
-def _order(influences: list[InfluenceFunction], forecast: Forecast) -> Tensor:
+def _usual_weights(state: State, n: int) -> list[Tensor]:
+    """For each measure, the usual weight in its tail of one of `n` draws of the proposal."""
+    proposal = state.proposal
+    assert proposal is not None
+    return [
+        usual_tail_weight(proposal.pilot.weight, function.depth(proposal.pilot_forecast))
+        * len(proposal.pilot.z)
+        / n
+        for function in proposal.influences
+    ]
+
+
+def _order(state: State, forecast: Forecast) -> Tensor:
     """Neighbours in this order have a like influence, so one of them can stand for the others."""
+    assert state.proposal is not None
+    influences = state.proposal.influences
     is_one_step = len(influences) == 1 and influences[0].is_step
     return (influences[0].margin(forecast) if is_one_step else forecast.mean).argsort(stable=True)
 
 
+def _order_by_rarity(forecasts: list[Forecast], weight: Tensor) -> Tensor:
+    """For several quantities: by the product of the probabilities of a larger value of each."""
+    total = torch.zeros_like(weight)
+    for forecast in forecasts:
+        falling = forecast.mean.argsort(descending=True, stable=True)
+        total.index_add_(0, falling, weight[falling].cumsum(0).clamp(min=1e-300).log())
+    return total.argsort(descending=True, stable=True)
+
+
 def _allocations(
-    influences: list[InfluenceFunction], weight: Tensor, forecast: Forecast, usual_weights: list[Tensor]
+    state: State, weight: Tensor, forecast: Forecast, usual_weights: list[Tensor]
 ) -> list[Allocation]:
     """For each measure and each purpose of `AllocationShares`, where its calls should go."""
+    assert state.proposal is not None
+    influences = state.proposal.influences
     moments = [function.moments(forecast) for function in influences]
     # Within a stratum, points are chosen in proportion to their weight, which keeps its mass exact. Far into
     # a heavy tail the influence varies more than the weight, so there the choice follows both. That starts
@@ -148,6 +175,9 @@ def _allocations(
         allocations += [
             Allocation(shares[name], densities[name], within.get(name, by_weight)) for name in shares
         ]
+    if share := shoulder_share(state.ensemble, influences):
+        shoulder = shoulder_weight(weight, forecast.mean, max(function.mass for function in influences))
+        allocations.append(Allocation(len(influences) * share / (1 - share), shoulder, shoulder))
     return allocations
 
 

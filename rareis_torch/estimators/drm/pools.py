@@ -18,26 +18,34 @@ from rareis_torch.sampling.splitting import SPLIT, SplittingPool, splitting_vari
 PoolSource = Callable[[State, list[int], Random], Pool]
 
 
-def checked_pool(state: State, sizes: list[int], random: Random, work: float = 1.0) -> Pool:
-    """Draws of the proposal, unless it covers the tail so badly that subset simulation is more precise.
-
-    `work` is a factor on the size that the pool starts from.
-    """
+def checked_pool(state: State, sizes: list[int], random: Random) -> Pool:
+    """Draws of the proposal, unless it covers the tail so badly that subset simulation is more precise."""
     proposal = state.proposal
     assert proposal is not None
-    microseconds = 0.6 + 0.02 * state.dim + state.ensemble.cost
-    size = _usual_size(state, sizes, microseconds / work)
-    most = min(state.effort * SETTINGS.most_pool_microseconds / microseconds, 2**22, 2**27 / state.dim) / len(
-        sizes
-    )
-    while 2 * size <= most and proposal.pool_error(size * len(sizes)) > SETTINGS.good_pool_error:
-        size *= 2
+    size, most = pool_size(state, sizes, state.ensemble.cost)
     levels = _levels(proposal.check, _middle_of_tail(proposal.check))
     n = size * len(sizes)
     is_better = proposal.pool_error(n) ** 2 > splitting_variance(len(levels) or 1) / n
     if not is_better or _share_out_of_reach(proposal, len(levels)) > SETTINGS.most_out_of_reach:
         return proposal.mixture.pool(size, random)
     return _splitting_pool(state, levels, sizes, max(size, round(most)))
+
+
+def pool_size(state: State, sizes: list[int], cost: float, work: float = 1.0) -> tuple[int, float]:
+    """The points of one block's pool, and the most that it could have, at `cost` microseconds a forecast.
+
+    `work` is a factor on the size that the pool starts from.
+    """
+    assert state.proposal is not None
+    microseconds = 0.6 + 0.02 * state.dim + cost
+    size = _usual_size(state, sizes, microseconds / work)
+    most = min(state.effort * SETTINGS.most_pool_microseconds / microseconds, 2**22, 2**27 / state.dim)
+    while (
+        2 * size * len(sizes) <= most
+        and state.proposal.pool_error(size * len(sizes)) > SETTINGS.good_pool_error
+    ):
+        size *= 2
+    return size, most / len(sizes)
 
 
 def cautious_pool(state: State, sizes: list[int], depth: float) -> Pool:

@@ -244,3 +244,29 @@ def test_the_benchmark_cases_over_seeds(name):
         [truth] * 4, rel=0.005 if "linear" in name else 0.03
     )
     assert sum(own.ci[0] <= truth <= own.ci[1] for own in results) >= 3
+
+
+@pytest.mark.slow
+def test_a_huge_worst_shortfall_leaves_calls_for_the_nominal_tail_and_the_quantile():
+    problem = worst(
+        {"var": VAR, "es": ES}, fn=lambda x: x.sum(1), inputs=rt.Inputs([stats.pareto(1.7), stats.norm()])
+    )
+    found = rt.estimate(problem, QUICK, budget=1200, seed=0)
+    # The normal adds about 0.1 to the Pareto's own quantile.
+    assert found["var"].nominal.value == pytest.approx(0.01 ** (-1 / 1.7) + 0.1, rel=0.03)
+    assert found["var"].value == pytest.approx(stats.norm.sf(3.07566) ** (-1 / 1.7), rel=0.08)
+
+
+@pytest.mark.slow
+def test_sources_on_a_floor_do_not_look_near():
+    result = rt.estimate(worst(rt.Exceedance(0.1), fn=lambda x: (x[:, 0] - 3.9).clip(0)), budget=600, seed=0)
+    assert result.ci[0] < 0.00271 < result.ci[1] < 0.0035 and not result.warnings
+
+
+@pytest.mark.slow
+def test_a_nominal_store_goes_on_to_a_worst_case(tmp_path):
+    problem = worst(store=tmp_path / "calls.sqlite")
+    rt.estimate(problem.event, QUICK, budget=200, seed=0)
+    without_moves = rt.estimate(problem, QUICK, budget=256)
+    assert without_moves.n_calls == 200 and without_moves.value < 3.165 < without_moves.ci[1]
+    assert rt.estimate(problem, QUICK, budget=1000).value == pytest.approx(3.165, rel=0.02)

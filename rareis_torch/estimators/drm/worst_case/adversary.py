@@ -47,6 +47,10 @@ class Adversary:
         self.surface = Surface(state, microseconds, *SETTINGS.move_search)
         self.surface.steps = max(self.surface.steps, 1)
         self._errors = self._points.loss - self.surface.loss(sample.z.to(device)).cpu().numpy()
+        # On a floor under the loss, any forecast that is no higher is right.
+        floor = state.ensemble.floor
+        self._floor = -math.inf if floor is None else state.scaler.threshold + self.tail_scale * floor
+        self._errors[(self._points.loss < self._floor) & (self._errors > 0)] = 0
         self._usable = np.flatnonzero(np.isfinite(self._errors) & ~sample.failed.numpy())
         self._finite = self._points.loss[np.isfinite(self._points.loss)]
 
@@ -99,9 +103,11 @@ class Adversary:
             return min(float(plan.mass.sum()), 1.0), radius
         if isinstance(measure, ValueAtRisk):
             return sources.quantile(self.nominal_quantile(alpha), alpha, radius)[0], radius
-        rays = sources.rays([self.ball.even_move(alpha), sources.cap], SETTINGS.ray_ratio)
-        known = self.known_moves(alpha, sources)
-        loss, length = np.hstack([rays.loss, known.loss]), np.hstack([rays.length, known.length])
+        even = self.ball.even_move(alpha)
+        rays, known = sources.rays([even, sources.cap], SETTINGS.ray_ratio), self.known_moves(alpha, sources)
+        _, best_loss, best_length = rays.best_moves(rays.plan(alpha, radius).price, even)
+        loss = np.column_stack([rays.loss, best_loss, known.loss])
+        length = np.column_stack([rays.length, best_length, known.length])
         return ShortfallPlan.within_budget(
             loss, length**sources.order, sources.weight, alpha, budget
         ).value, radius
@@ -119,7 +125,7 @@ class Adversary:
             elif batch.predicted is not None:
                 earlier = self._usable[self._usable < end - len(batch)]
                 distance = self._points.nearest(batch.z.double().numpy(), earlier)[1]
-                slopes.append(_forecast_errors(batch) / distance.clip(1e-6))
+                slopes.append(_forecast_errors(batch, self._floor) / distance.clip(1e-6))
         return slopes
 
     @property
@@ -139,7 +145,9 @@ class Adversary:
             return 0.0
         weight, z = probability / probability.sum(), torch.from_numpy(self._points.z[rows]).float()
         slope = (self.surface.loss_and_gradient(z.to(self.z.device))[1] / self.tail_scale).norm(dim=1)
-        errors = np.nan_to_num(np.concatenate([_forecast_errors(own) for own in self._sample.batches]))
+        errors = np.nan_to_num(
+            np.concatenate([_forecast_errors(own, self._floor) for own in self._sample.batches])
+        )
         error = errors[rows] / self.tail_scale
         square = weight @ (error - weight @ error) ** 2
         probed = np.concatenate([[], *(own[len(own) - n_probes(len(own)) :] for own in self._error_slopes)])
@@ -148,8 +156,10 @@ class Adversary:
         return math.sqrt(square / max(weight @ slope.cpu().numpy() ** 2, 1e-12))
 
 
-def _forecast_errors(batch: Batch) -> np.ndarray:
+def _forecast_errors(batch: Batch, floor: float) -> np.ndarray:
     """`(n,)`. NaN where there was no forecast, or no finite loss to compare it with."""
     calls = Sample((batch,))
-    errors = calls.loss - (math.nan if batch.predicted is None else batch.predicted)
+    errors = calls.loss.clamp(min=floor) - (
+        math.nan if batch.predicted is None else batch.predicted.clamp(min=floor)
+    )
     return errors.masked_fill(calls.failed | errors.isinf(), math.nan).numpy()

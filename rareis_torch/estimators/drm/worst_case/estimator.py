@@ -58,6 +58,9 @@ class WorstCaseRun(DistributionRun):
         before_moves = self._before_moves(budget)
         if len(sample) < before_moves.stop:
             return super()._step(state, sample, before_moves, random)
+        if not sample.n_blocks:
+            # Only a store's round of another question gets here.
+            return super()._step(state, sample, budget, random)
         rounds_left = max(self._move_rounds - replace(budget, start=before_moves.stop).rounds_done(sample), 1)
         n = math.ceil((budget.stop - len(sample)) / rounds_left)
         # A network is refitted only once, since the moves would teach it little for its time.

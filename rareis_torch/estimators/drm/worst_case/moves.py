@@ -119,7 +119,8 @@ def _up_the_slope(
     )
     for radius, even in zip(radii, evens, strict=True):
         plan = rays.plan(alpha, radius)
-        y, net_loss = rays.best_moves(plan.price, even)
+        y, loss, length = rays.best_moves(plan.price, even)
+        net_loss = loss - plan.price * length**sources.order
         known_net_loss = (known.loss - plan.price * known.length**sources.order).max(1)
         # The mean price of the moves is about what they add to the shortfall.
         unit = max(plan.price * even**sources.order, 1e-3 * adversary.tail_scale)

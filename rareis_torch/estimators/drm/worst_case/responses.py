@@ -23,6 +23,7 @@ Correction = Callable[[Tensor], tuple[Tensor, Tensor]]
 _NEWTON_STEPS = 3
 # Where all lengths gain alike, as for a linear loss and order 1, the plan takes even moves and not rounding.
 _EXTRA_ORDER = 0.02
+_REFINEMENTS = [2 ** (sign / parts) for parts in (8, 16, 32, 64) for sign in (-1, 1)]
 
 
 def uncorrected(y: Tensor) -> tuple[Tensor, Tensor]:
@@ -105,33 +106,48 @@ class Rays:
     """Each source's moves: to stay, and then one of each length. `loss` and `length` are `(n, 1 + k)`."""
 
     def __init__(self, sources: Sources, lengths: list[float], directions: list[Tensor]) -> None:
-        self._sources, self._lengths, self._directions = (
-            sources,
-            [0.0, *lengths],
-            [directions[0], *directions],
-        )
-        columns, reached = [sources.loss], [torch.zeros_like(sources.loss)]
-        for column in range(1, len(self._lengths)):
-            y = self._end(column, slice(None))
-            columns.append(sources.surface.loss(y) + sources.correction(y)[0])
-            reached.append((y - sources.z).double().norm(dim=1))
-        self.loss, self.length = (torch.stack(own, 1).cpu().numpy() for own in (columns, reached))
+        self._sources, self._lengths, self._directions = sources, lengths, directions
+        ends = (self._end(length * own) for length, own in zip(lengths, directions, strict=True))
+        columns = [(sources.loss.cpu().numpy(), np.zeros(len(sources.z))), *map(self._loss_and_length, ends)]
+        self.loss, self.length = (np.column_stack(own) for own in zip(*columns, strict=True))
 
     def plan(self, alpha: float, radius: float) -> ShortfallPlan:
         order, weight = self._sources.order, self._sources.weight
-        even = radius / alpha ** (1 / order)
-        cost = self.length**order * (self.length / even) ** _EXTRA_ORDER
+        cost = self._cost(self.length, radius / alpha ** (1 / order))
         return ShortfallPlan.within_budget(self.loss, cost, weight, alpha, radius**order)
 
-    def best_moves(self, price: float, even: float) -> tuple[Tensor, np.ndarray]:
-        """Where each source would go `(n, dim)` if it had to move, and its net loss `(n,)` there."""
-        net = self.loss - price * self.length**self._sources.order * (self.length / even) ** _EXTRA_ORDER
-        columns, y = 1 + net[:, 1:].argmax(1), self._sources.z.clone()
-        for column in np.unique(columns):
-            rows = torch.from_numpy(np.flatnonzero(columns == column)).to(y.device)
-            y[rows] = self._end(column, rows)
-        return y, net[:, 1:].max(1)
+    def net_losses(self, price: float, even: float) -> np.ndarray:
+        return self.loss - price * self._cost(self.length, even)
 
-    def _end(self, column: int, rows: Tensor | slice) -> Tensor:
-        z = self._sources.z[rows]
-        return self._sources.surface.shortened(z, z + self._lengths[column] * self._directions[column][rows])
+    def best_moves(self, price: float, even: float) -> tuple[Tensor, np.ndarray, np.ndarray]:
+        """Where each source would go `(n, dim)` if it had to move, the loss there and the length `(n,)`.
+
+        The best of the lengths is refined, since a kink or a cliff lies between two of them.
+        """
+        z, columns = self._sources.z, self.net_losses(price, even)[:, 1:].argmax(1)
+        move = torch.zeros_like(z)
+        for column in np.unique(columns):
+            rows = torch.from_numpy(np.flatnonzero(columns == column)).to(z.device)
+            move[rows] = self._lengths[column] * self._directions[column][rows]
+        loss, length = self._loss_and_length(self._end(move))
+        for factor in _REFINEMENTS:
+            trial_loss, trial_length = self._loss_and_length(self._end(factor * move))
+            gain = trial_loss - loss - price * (self._cost(trial_length, even) - self._cost(length, even))
+            is_better = (gain > 0) & (trial_length <= self._lengths[-1])
+            loss, length = np.where(is_better, trial_loss, loss), np.where(is_better, trial_length, length)
+            move = (factor * move).where(torch.from_numpy(is_better).to(z.device)[:, None], move)
+        return self._end(move), loss, length
+
+    def _cost(self, length: np.ndarray, even: float) -> np.ndarray:
+        return length**self._sources.order * (length / even) ** _EXTRA_ORDER
+
+    def _end(self, move: Tensor) -> Tensor:
+        return self._sources.surface.shortened(self._sources.z, self._sources.z + move)
+
+    def _loss_and_length(self, y: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        sources = self._sources
+        loss, length = (
+            sources.surface.loss(y) + sources.correction(y)[0],
+            (y - sources.z).double().norm(dim=1),
+        )
+        return loss.cpu().numpy(), length.cpu().numpy()

@@ -1,7 +1,8 @@
 """The weighted sample of a worst case. It must hold the measure's tail, and all that can be moved into it.
 
 An outcome with a modest loss may lie a short way from a large one. Its predicted loss is therefore raised by
-as much as it gains from moving more easily than others, and `DRM` samples the tail of that raised loss.
+as much as it gains from moving more easily than others, and `DRM` samples the tail of that raised loss
+beside that of the loss itself.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from torch import Tensor
 
 from rareis_torch._utils.random import Random
 from rareis_torch.estimators.drm.final_sample import stratified_blocks
-from rareis_torch.estimators.drm.pools import checked_pool
+from rareis_torch.estimators.drm.pools import pool_size
 from rareis_torch.estimators.drm.proposal import Search
 from rareis_torch.estimators.drm.settings import SETTINGS
 from rareis_torch.estimators.drm.state import State, deepest_probability
@@ -26,6 +27,7 @@ from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures import ExpectedShortfall, Measure, Reading, ValueAtRisk
 from rareis_torch.sample import Batch
 from rareis_torch.sampling.metropolis import Particles
+from rareis_torch.sampling.shifted import JointPool
 from rareis_torch.surrogates.base import Forecast
 from rareis_torch.surrogates.ensemble import Ensemble
 from rareis_torch.transport.ball import WassersteinBall
@@ -49,49 +51,56 @@ def source_blocks(ball: WassersteinBall, state: State, sizes: list[int], random:
     in_tail = state.proposal.target_weight[rows]
     slope = max(float(slopes @ in_tail / in_tail.sum()), 1e-3 * state.scaler.tail_scale)
 
-    raisings = [
-        _raising(replace(sources, cap=ball.cap(own)), own, ball, slope) for own in asked if surface.steps
+    cost = surface.gradient_cost * min(surface.steps, 5)
+    raised = [
+        _raised_state(state, replace(sources, cap=ball.cap(own)), own, ball, slope, random) for own in asked
     ]
-    raised = _RaisedEnsemble(state, raisings, surface.gradient_cost * min(surface.steps, 5) * len(raisings))
-    search = Search(raised, state.scaler, state.targets, SETTINGS.sources.scaled(state.effort, 0))
-    # The sources of a quantile lie about its own tail. Those of an event may be far commoner than the event.
-    particles = Particles(state.proposal.check.z, state.proposal.check.weight)
-    if any(measure.fixed_threshold is not None for measure in asked):
+    total_cost = (1 + len(raised)) * state.ensemble.cost + len(raised) * cost
+    size = max(pool_size(own, sizes, total_cost, SETTINGS.source_pool_factor)[0] for own in raised)
+    # The nominal tail is the easier one, and a measure's own sources lie near those of the others.
+    counts = [size // 2, *[size // 2 ** (len(raised) - 1).bit_length()] * len(raised)]
+    pools = [
+        own.proposal.mixture.pool(max(n, 256), random)
+        for own, n in zip([state, *raised], counts, strict=True)
+        if own.proposal
+    ]
+    return stratified_blocks(state, JointPool(pools), sizes, random, raised)
+
+
+def _raised_state(
+    state: State, sources: Sources, measure: Measure, ball: WassersteinBall, slope: float, random: Random
+) -> State:
+    """The state of a run on the measure's raised loss, with its proposal."""
+    assert state.proposal is not None
+    raising = _raising(sources, measure, ball, slope) if sources.surface.steps else None
+    ensemble = _RaisedEnsemble(state, raising)
+    search = Search(ensemble, state.scaler, [measure], SETTINGS.sources.scaled(state.effort, 0))
+    if measure.fixed_threshold is None:
+        # The sources of a quantile lie about its own tail, and their influence is like that of a shortfall.
+        particles = Particles(state.proposal.check.z, state.proposal.check.weight)
+        targets: list[Measure] = [ExpectedShortfall(alpha=measure.tail_probability)]
+    else:
         particles = search.subset_simulation(deepest_probability(state), random, keeps_all_levels=True)
-    raised_loss = state.scaler.inverse(raised.predict(particles.z).mean).cpu().numpy()
-    targets = (
-        *state.targets,
-        *(
-            own
-            for measure in asked
-            for own in _source_targets(measure, ball, raised_loss, particles.weight.cpu().numpy(), slope)
-        ),
-    )
+        raised_loss = state.scaler.inverse(ensemble.predict(particles.z).mean).cpu().numpy()
+        targets = _ramps(
+            measure.fixed_threshold, ball, sources.cap, raised_loss, particles.weight.cpu().numpy(), slope
+        )
     proposal = replace(search, targets=targets).defensive_mixture(particles, state.calls.working, random)
-    aimed = replace(state, ensemble=raised, proposal=proposal)
-    batch = stratified_blocks(
-        aimed, checked_pool(aimed, sizes, random, SETTINGS.source_pool_factor), sizes, random
-    )
-    return replace(batch, predicted=surface.loss(batch.z.to(random.device)).cpu())
+    return replace(state, ensemble=ensemble, proposal=proposal)
 
 
 class _RaisedEnsemble(Ensemble):
-    """The ensemble's forecast, raised by the most that any of the measures raises it."""
+    """The ensemble with its forecast raised. Surrogates that are too dear for that leave it as it is."""
 
-    def __init__(self, state: State, raisings: list[Raising], extra_cost: float) -> None:
+    def __init__(self, state: State, raising: Raising | None) -> None:
         vars(self).update(vars(state.ensemble))
-        self._scaler, self._raisings, self._extra_cost = state.scaler, raisings, extra_cost
-
-    @property
-    def cost(self) -> float:
-        return super().cost + self._extra_cost
+        self._scaler, self._raising = state.scaler, raising
 
     def predict(self, z: Tensor) -> Forecast:
         forecast = super().predict(z)
-        if not self._raisings:
+        if self._raising is None:
             return forecast
-        loss = self._scaler.inverse(forecast.mean)
-        raised = torch.stack([raising(z, loss) for raising in self._raisings]).amax(0)
+        raised = self._raising(z, self._scaler.inverse(forecast.mean))
         return Forecast(self._scaler.transform(raised).float(), forecast.spread)
 
 
@@ -124,29 +133,37 @@ def _raising(sources: Sources, measure: Measure, ball: WassersteinBall, slope: f
                 method="inverted_cdf",
             )
         )
-        return lambda z, loss: loss.maximum(
-            nominal + slope * (margin - surface.project(z, 0 * loss + level).distance).clamp(max=margin)
-        )
+
+        def by_distance_to_level(z: Tensor, loss: Tensor) -> Tensor:
+            distance = surface.project(z, 0 * loss + level).distance
+            return (nominal + slope * (margin - distance)).where(
+                loss < level, nominal + slope * margin + loss - level
+            )
+
+        return by_distance_to_level
 
     plan = sources.rays([even], 2).plan(alpha, ball.radius)
 
     def by_net_loss(z: Tensor, loss: Tensor) -> Tensor:
-        net = replace(sources, z=z, loss=loss).rays([even], 2).best_moves(plan.price, even)[1]
-        return loss.maximum(nominal + torch.from_numpy(net).to(loss).maximum(loss) - plan.threshold)
+        net = replace(sources, z=z, loss=loss).rays([even], 2).net_losses(plan.price, even).max(1)
+        return nominal + torch.from_numpy(net).to(loss) - plan.threshold
 
     return by_net_loss
 
 
-def _source_targets(
-    measure: Measure, ball: WassersteinBall, raised_loss: np.ndarray, weight: np.ndarray, slope: float
+def _ramps(
+    threshold: float,
+    ball: WassersteinBall,
+    cap: float,
+    raised_loss: np.ndarray,
+    weight: np.ndarray,
+    slope: float,
 ) -> list[Measure]:
-    """Measures of the raised loss whose influence is like that of the worst case, beyond the nominal one."""
-    if measure.fixed_threshold is None:
-        return [ExpectedShortfall(alpha=measure.tail_probability)] * measure.has_step_influence
-    level = min(measure.fixed_threshold, raised_loss.max())
+    """Measures of the raised loss with the influence of a worst probability, at the radius and at twice that."""
+    level = min(threshold, raised_loss.max())
     cost = ((level - raised_loss).clip(0) / slope) ** ball.order
     plans = [EventPlan.within_budget(cost, weight, (factor * ball.radius) ** ball.order) for factor in (1, 2)]
-    reaches = [min(plan.marginal_cost ** (1 / ball.order), ball.cap(measure)) for plan in plans]
+    reaches = [min(plan.marginal_cost ** (1 / ball.order), cap) for plan in plans]
     return [_Ramp(max(level - slope * reach, raised_loss.min()), level) for reach in reaches]
 
 
