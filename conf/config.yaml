@@ -54,40 +54,45 @@ hydra:
 
       Usage: rareis [-m] [group=option ...] [key=value ...]
 
-        rareis
-            VaR 99.5% and ES 99% of an insurer's asset-liability model
+        rareis problem=workbook problem.workbook=model.xlsx problem.output_cell=Loss
+            an Excel model, with its distributions on a sheet or in problem.inputs=inputs.yaml
+        rareis problem=scenarios problem.scenarios=esg.csv budget=1000
+            which 1,000 of your own scenarios to run, and what the full run would give
         rareis problem=portfolio problem.prices=prices.csv measure=expected_shortfall measure.level=0.975
             the one-day loss of a portfolio, from a table of closing prices
+        rareis problem=claims problem.claims=claims.csv
+            the loss of one year, from a dated list of claims
         rareis problem=file problem.model=my_model.py:model measure=exceedance measure.threshold=100
             your own rt.BlackBox or rt.Risk
         rareis problem=program problem.inputs=inputs.yaml 'problem.command=[./solver]' workers=8 store=calls.sqlite
             an external program, in parallel, with every call kept
         rareis problem=elsewhere problem.inputs=inputs.yaml budget=2000
             a model that runs elsewhere: scenarios out, losses back, as CSV
-        rareis problem=scenarios problem.scenarios=esg.csv budget=1000
-            which 1,000 of your own scenarios to run, and what the full run would give
-        rareis worst_case.radius=0.05
+        rareis ... worst_case.radius=0.05
             how large the figures could be if the input distributions are a little off
+        rareis ... -m measure.level=0.99,0.995 estimator=drm,crude seed=0,1,2
+            a sweep over every combination
+        rareis summarize multirun/...
+            a sweep's table and plot
+        rareis export calls.sqlite calls.csv
+            every call of a store, as CSV
+
+      Built-in examples:
+
+        rareis
+            VaR 99.5% and ES 99% of an insurer's asset-liability model
         rareis problem=life_insurer budget=200000
             a life insurer's solvency capital, by nested simulation
         rareis problem=bridge problem.deadline=0.2
             a convex rare event; problem=robust_bridge gives its worst case
         rareis problem=gap problem.target=1e-10
             the threshold at which a sequential test errs with this probability
-        rareis -m measure.level=0.99,0.995 estimator=drm,crude seed=0,1,2
-            a sweep over every combination
-        rareis summarize multirun/...
-            a sweep's table and plot
-        rareis export calls.sqlite calls.csv
-            every call of a store, as CSV
         rareis -m experiment=table_1 repeats=50
             an experiment of Bettels and Weber
 
-      Groups:
-
-      $APP_CONFIG_GROUPS
       Keys:
 
+      measure        value_at_risk, expected_shortfall, exceedance, ...; by default, the first two
       budget         the most model calls to make, learning included; for a nested model,
                      inner paths; for a convex event, points
       rtol           stop earlier, once every 95% interval is within this share of its value
@@ -105,6 +110,9 @@ hydra:
       report.title   with report.currency, report.valuation_date and report.loss, the report's head
       measure.level  such as 0.99; or give measure.alpha, which is 1 - level
 
+      Every option of each group, with the papers' examples and experiments:
+
+      $APP_CONFIG_GROUPS
       Current values (add a group, as in `rareis problem=portfolio --help`, to see its keys):
 
       $CONFIG

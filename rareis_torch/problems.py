@@ -221,7 +221,8 @@ class WorstCase(ConvexProblem, metaclass=ABCMeta):
             return super().__new__(cls)
         if others or settings.pop("inputs", None) is not None:
             raise TypeError(
-                "A Risk has its own inputs, and radius needs its name. Write rt.WorstCase(risk, radius=..., order=...)."
+                "A Risk has its own inputs, and radius needs its name. "
+                "Write rt.WorstCase(risk, radius=..., order=...)."
             )
         if "radius" not in settings or settings.keys() - {"radius", "order", "max_move"}:
             raise TypeError("rt.WorstCase(risk, ...) needs radius=, and may have order= and max_move=.")

@@ -34,9 +34,13 @@ install_extra() {
     "$python" -m pip --version >/dev/null 2>&1 || "$python" -m ensurepip --upgrade
     # A version that was named once stays until another is named.
     torch_version=${RAREIS_TORCH_VERSION:-${named_torch:-2.13.0}}
-    "$python" -m pip install --quiet --disable-pip-version-check "torch==$torch_version"
+    if [ "$(uname -s)" = Linux ] && ! "$python" -m pip show torch >/dev/null 2>&1; then
+        echo "On Linux, pip's usual torch downloads several gigabytes of CUDA libraries. To avoid them, press"
+        echo "Ctrl-C, install a CPU build of torch $torch_version with $python -m pip, and run this again."
+    fi
+    "$python" -m pip install --disable-pip-version-check "torch==$torch_version"
     [ "$1" = base ] && extra='' || extra="[$1]"
-    (cd "$root" && "$python" -m pip install --quiet --disable-pip-version-check --editable ".$extra")
+    (cd "$root" && "$python" -m pip install --disable-pip-version-check --editable ".$extra")
     [ -z "${RAREIS_TORCH_VERSION:-}" ] || echo "$RAREIS_TORCH_VERSION" >"$root/.venv/named-torch"
     echo "$fingerprint" >"$root/.venv/ready-base"
     echo "$fingerprint" >"$root/.venv/ready-$1"

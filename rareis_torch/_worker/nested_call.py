@@ -30,6 +30,7 @@ class NestedCall(ModelCall):
                     return outcome
                 if isinstance(outcome, Doubted):
                     doubt, outcome = outcome.doubt, outcome.outputs
+                assert isinstance(outcome, np.ndarray)
                 outputs[piece] = outcome
         return outputs if doubt is None else Doubted(outputs, doubt)
 

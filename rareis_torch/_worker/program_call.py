@@ -17,7 +17,7 @@ import numpy as np
 
 from rareis_torch._worker.model_call import Doubted
 from rareis_torch._worker.program_outputs import OutputReader, decoded
-from rareis_torch._worker.watchdog import OWNED, RunMarker, end_processes, watchdog
+from rareis_torch._worker.watchdog import DETACHED, OWNED, RunMarker, end_processes, watchdog
 from rareis_torch.errors import ProgramError
 
 CALL_FOLDER_PREFIX = "rareis_call_"
@@ -126,7 +126,7 @@ class ProgramCall:
                 stdout=out,
                 stderr=err,
                 env=os.environ | {self.marker.name: OWNED},
-                start_new_session=True,
+                **DETACHED,
             )
         try:
             # The run's own watchdog sees neither a worker's death nor a program that clears its environment.

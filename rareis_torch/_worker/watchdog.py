@@ -15,12 +15,19 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from typing import Any
 
 _PREFIX = "RAREIS_RUN_"
 # A marker's value. Processes that the run owns end with it. Others end only if the run is killed, since a
 # model in this process may keep a server for later.
 OWNED, BORROWED = "owned", "borrowed"
 _POLL_SECONDS = 0.2
+# Arguments of `Popen` for a process that the terminal's Ctrl-C does not reach. Windows has no sessions.
+DETACHED: dict[str, Any] = (
+    {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    if sys.platform == "win32"
+    else {"start_new_session": True}
+)
 
 _ended_markers: set[str] = set()
 
@@ -78,20 +85,22 @@ def watched_run(owns_processes: bool) -> Iterator[RunMarker]:
 
 @contextmanager
 def watchdog(marker: str = "", session: int = 0) -> Iterator[int | None]:
-    """A process that, if ours dies, ends those with this marker or POSIX session id. It yields its id."""
+    """A process that, if ours dies, ends those with this marker or of this session. It yields its id."""
     import psutil
 
     process = None
-    if hasattr(os, "getsid") and sys.executable and not getattr(sys, "frozen", False):
+    # On Windows, a virtual environment's executable only starts the real one, which would outlive a kill.
+    python = getattr(sys, "_base_executable", sys.executable) if sys.platform == "win32" else sys.executable
+    if python and not getattr(sys, "frozen", False):
         libraries = os.path.dirname(os.path.dirname(psutil.__file__))
         with suppress(OSError):
             process = subprocess.Popen(
-                [sys.executable, "-I", "-S", __file__, str(os.getpid()), marker, str(session), libraries],
+                [python, "-I", "-S", __file__, str(os.getpid()), marker, str(session), libraries],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
                 env={name: value for name, value in os.environ.items() if not name.startswith(_PREFIX)},
-                start_new_session=True,
+                **DETACHED,
             )
     try:
         yield None if process is None else process.pid
@@ -102,7 +111,10 @@ def watchdog(marker: str = "", session: int = 0) -> Iterator[int | None]:
 
 
 def end_processes(marker: str = "", values: tuple[str, ...] = (OWNED, BORROWED), session: int = 0) -> None:
-    """Kill the processes whose `marker` has one of these `values`, those of a session, and their children."""
+    """Kill the processes whose `marker` has one of these `values`, those of a session, and their children.
+
+    `session` is the id of the session's leader. On Windows it stands for that one process.
+    """
     import psutil
 
     def is_meant(process: psutil.Process) -> bool:
@@ -139,9 +151,13 @@ def _machine() -> str:
 
 
 def _watch(parent: int, marker: str, session: int) -> None:
-    # A forked worker holds the pipe open after the parent's death, so the parent's id is checked too.
-    while os.getppid() == parent and not select.select([sys.stdin], [], [], _POLL_SECONDS)[0]:
-        pass
+    if sys.platform == "win32":
+        # There, `select` takes only sockets, and the parent's id never changes.
+        sys.stdin.buffer.read()
+    else:
+        # A forked worker holds the pipe open after the parent's death, so the parent's id is checked too.
+        while os.getppid() == parent and not select.select([sys.stdin], [], [], _POLL_SECONDS)[0]:
+            pass
     end_processes(marker, session=session)
 
 

@@ -56,7 +56,8 @@ def add_gradient(calls: Calls, measure: Measure, problem: Risk) -> int:
     if (size := effective_sample_size(weight)) < _FEWEST_EFFECTIVE and not calls.sample.is_of_set:
         warn_user(
             [
-                f"The gradient rests on about {size:.0f} effective calls, and is rough. Raise the budget, or run for this measure."
+                f"The gradient rests on about {size:.0f} effective calls, and is rough. "
+                "Raise the budget, or run for this measure."
             ]
         )
     if not any(gradient.any() for gradient in gradients.values()):

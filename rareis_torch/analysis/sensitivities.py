@@ -89,7 +89,8 @@ def sensitivities(calls: Calls, measure: Measure, inputs: Inputs) -> dict[str, S
     stretch = 1 + _FEW_CALLS / effective_sample_size(terms.mass[0])
     found_by_name = {
         name: Sensitivity(
-            *(_quantity(own[0, k, best], own[1, k, best], stretch) for k in (0, 1)),
+            location=_quantity(own[0, 0, best], own[1, 0, best], stretch),
+            scale=_quantity(own[0, 1, best], own[1, 1, best], stretch),
             spread=float(np.median(spreads[name])),
         )
         for name, own in sums.items()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
@@ -26,7 +27,8 @@ from rareis_torch.errors import warn_user
 from rareis_torch.inputs import Inputs, Scenarios
 
 _POLICIES = ("raise", "worst", "best")
-_MOST_WORKERS = 1024
+# Windows can wait for at most 63 handles at once, of which the pool needs a few.
+_MOST_WORKERS = 60 if sys.platform == "win32" else 1024
 _MOST_INPUTS_SHOWN = 50
 # A type checker then knows whether `model.inputs` can be sampled.
 _InputsT = TypeVar("_InputsT", bound=Inputs | Scenarios)
@@ -38,7 +40,7 @@ class BlackBox(nn.Module, Generic[_InputsT]):
     Args:
         fn: Maps a float64 NumPy array `(n, d)` to `(n,)` or `(n, 1)`. An `nn.Module` gets tensors on its
             own device and dtype, in evaluation mode and without gradients. A `Program` is run as a command,
-            and a `Workbook` is recalculated. None is a model that runs elsewhere, for `Pipeline.ask` and `tell`.
+            and a `Workbook` is recalculated. None is a model that runs elsewhere; see `Pipeline.ask`.
         inputs: The distribution of the `d` columns, or a fixed set of `Scenarios`.
         vectorized: If False, `fn` maps one row `(d,)` to one number.
         parts: The names of `k` parts. `fn` then returns `(n, k)`, and its output is their sum.

@@ -155,7 +155,7 @@ def _existing(path: _PathLike) -> Path:
 
 
 def _inside_folder(key: str, name: str) -> str:
-    if PurePath(name).is_absolute() or ".." in PurePath(name).parts or not PurePath(name).name:
+    if PurePath(name).anchor or ".." in PurePath(name).parts or not PurePath(name).name:
         raise ValueError(f"{key} must be a name inside the call's own folder, not {name!r}.")
     return os.fspath(name)
 

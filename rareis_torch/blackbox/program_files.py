@@ -65,7 +65,8 @@ def file_digest(path: Path) -> str | None:
     """A digest of the whole content, or None if there is no such file."""
     try:
         found = path.stat()
-        if time.time() - found.st_ctime < _SETTLED_SECONDS:
+        # On Windows, st_ctime is when the file was created.
+        if time.time() - max(found.st_ctime, found.st_mtime) < _SETTLED_SECONDS:
             return _read_digest(path)
         return _remembered_digest(path, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns)
     except OSError:

@@ -59,6 +59,7 @@ class SerialisedModel:
                 for module in by_value:
                     cloudpickle.unregister_pickle_by_value(module)
         raise TypeError(
-            f"The model cannot be sent to another process ({cause}). Open files, locks and connections "
-            "inside the function, or pass executor=ThreadPoolExecutor(n)."
+            f"The model cannot be sent to another process ({cause}). Put the model in a module of its own, "
+            "such as my_model.py, and import it from there. Or open files, locks and connections inside the "
+            "function, or pass executor=ThreadPoolExecutor(n)."
         ) from cause

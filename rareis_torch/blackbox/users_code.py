@@ -24,4 +24,5 @@ def is_users_own(module_name: str | None) -> bool:
 
 def is_users_file(file: str) -> bool:
     is_installed = bool({"site-packages", "dist-packages"} & set(Path(file).parts))
-    return not is_installed and not file.startswith(sysconfig.get_path("stdlib") + os.sep)
+    library = os.path.normcase(sysconfig.get_path("stdlib") + os.sep)
+    return not is_installed and not os.path.normcase(file).startswith(library)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import os
 import re
-import shlex
 import sys
 import warnings
 from collections.abc import Iterator
@@ -19,9 +18,12 @@ from hydra.errors import HydraException, OverrideParseException
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
-from rareis_torch.cli import parallel, subcommands
+from rareis_torch._utils.shell import shell_command, shell_word
+from rareis_torch.cli import parallel, slips, subcommands
 from rareis_torch.cli.grid import stops
+from rareis_torch.cli.known_keys import config_folder
 from rareis_torch.cli.output import LastingOutput
 from rareis_torch.cli.typed_text import quoted
 from rareis_torch.errors import EstimateWarning, FileKeptWarning, LossesAwaited, ModelError, missing_extra
@@ -88,29 +90,23 @@ def _run_hydra(wants_traceback: bool) -> None:
     try:
         # Hydra then passes every error on, where it would print a traceback for some.
         with parallel.environment({_FULL_ERROR: "1"}), redirect_stdout(LastingOutput(sys.stdout)):
-            hydra.main(str(_config_folder()), "config", version_base="1.3")(job)()
+            hydra.main(str(config_folder()), "config", version_base="1.3")(job)()
     finally:
         sys.argv = typed
     if SweepWatch.folder is not None:
         _end_sweep(SweepWatch.folder)
 
 
-def _config_folder() -> Path:
-    """A wheel has `conf` inside the package, and a checkout has it beside."""
-    package = Path(__file__).resolve().parent.parent
-    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
-
-
 def _hydra_arguments(typed: list[str]) -> list[str]:
-    is_sweep = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(typed))
-    arguments = [quoted(argument, is_sweep) for argument in typed]
+    meant = slips.mended(typed)
+    if sorted(meant) != sorted(typed):
+        print(f"Read as: {shell_command(['rareis', *meant])}", file=sys.stderr)
+    arguments = [quoted(argument, slips.is_sweep(meant)) for argument in meant]
     added = [f"+hydra.callbacks.rareis._target_={__name__}.{SweepWatch.__name__}"]
     if "hydra/launcher=submitit_local" in typed:
         # It starts a whole batch at once. A value that the user gives comes later, and so wins.
         added.append(f"hydra.sweeper.max_batch_size={parallel.cores()}")
-    # Hydra takes overrides only in one unbroken row.
-    first = next((k for k, text in enumerate(arguments) if "=" in text and text[0] != "-"), 0)
-    return [*arguments[:first], *added, *arguments[first:]]
+    return [*added, *arguments]
 
 
 def _run_job(config: DictConfig) -> None:
@@ -159,7 +155,7 @@ def _run_job_of_sweep(config: DictConfig, wants_traceback: bool) -> None:
 
 def _end_sweep(folder: Path) -> None:
     found = stops.of_last_sweep(folder)
-    print(f"For a table and a plot: rareis summarize {shlex.quote(str(folder))}", flush=True)
+    print(f"For a table and a plot: rareis summarize {shell_word(folder)}", flush=True)
     if found[stops.WAITING]:
         print("These jobs wait for losses:", *_listed(found[stops.WAITING]), sep="\n", flush=True)
     if found[stops.FAILED]:
@@ -183,8 +179,12 @@ def _fail(error: Exception) -> NoReturn:
 def _message(error: BaseException) -> str:
     text = str(error).strip()
     if isinstance(error, OverrideParseException):
-        return f"{error.override!r} is not of the form key=value ({text.splitlines()[0]}). See rareis --help."
-    if isinstance(error, HydraException):
+        key, _, value = error.override.partition("=")
+        return (
+            f"The value of {key} cannot be read: {value}. Write a number as 1234.5, a list as [a,b], and any "
+            f"other text in two kinds of quotes, as in \"{key}='text'\"."
+        )
+    if isinstance(error, (HydraException, OmegaConfBaseException)):
         return _hydra_message(text)
     if isinstance(error, (ValueError, TypeError, OSError, ImportError, ModelError)):
         return "\n".join([text, *getattr(error, "__notes__", ())])
@@ -202,5 +202,8 @@ def _hydra_message(text: str) -> str:
             "To list their keys, replace it by --help and keep the rest."
         )
     if "Ambiguous value" in text:
-        return f"{text.splitlines()[0]}. Add -m for a sweep, or write a list as [a,b]."
-    return re.sub(r"\n\s*", " ", text.split("Config search path")[0].strip())
+        setting = text.splitlines()[0].partition("argument ")[2].strip("'")
+        return f"{setting} has several values. Add -m for a sweep, or write a list as [a,b]."
+    if already := re.search(r"An item is already at '([^']*)'", text):
+        return f"{already[1]} is a key already. Leave out the + before it."
+    return re.sub(r"\n\s*", " ", re.split(r"Config search path|\s+full_key:", text)[0].strip())

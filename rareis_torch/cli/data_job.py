@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from rareis_torch._utils.formatting import rounded
+from rareis_torch.cli.by_name import numbers_by_name
 from rareis_torch.cli.choices import with_worst_case
 from rareis_torch.cli.problem_keys import problem_keys_in_errors, with_problem_keys
 from rareis_torch.cli.running import check_standalone_budget, estimates_with_parts, print_estimates, save_run
@@ -112,20 +112,6 @@ def _fitted(typed_in: Path, name: str, **keys: Any) -> Claims | Portfolio:
     path = typed_in / Path(str(keys.pop("claims" if name == "claims" else "prices"))).expanduser()
     for key in ("weights", "positions"):
         if isinstance(keys.get(key), str) and keys[key].startswith("{"):
-            keys[key] = _by_name(key, keys[key])
+            keys[key] = numbers_by_name(key, keys[key])
     with problem_keys_in_errors():
         return claims(path, **keys) if name == "claims" else portfolio(path, **keys)
-
-
-def _by_name(key: str, text: str) -> dict[str, float]:
-    """Parse {name:number,...}. Hydra's own dicts allow too few characters in a name."""
-    pairs = [
-        pair.rpartition(":") for pair in re.findall(r".+?:[^:,]*(?:,|$)", text.strip()[1:].removesuffix("}"))
-    ]
-    try:
-        numbers = {name.strip(" '\""): float(value.rstrip(",")) for name, _, value in pairs}
-    except ValueError:
-        numbers = {}
-    if not numbers or len(numbers) != len(pairs) or "" in numbers:
-        raise ValueError(f"problem.{key} must name each asset once, as in {{A:0.6,B:0.4}}, not {text}.")
-    return numbers

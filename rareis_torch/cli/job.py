@@ -21,7 +21,7 @@ from rareis_torch.cli.choices import (
 from rareis_torch.cli.convex_job import run_convex
 from rareis_torch.cli.data_job import DATA_PROBLEMS, run_on_data
 from rareis_torch.cli.exit_job import chosen_exit, run_exit
-from rareis_torch.cli.outside_models import elsewhere_model, program_model, run_elsewhere
+from rareis_torch.cli.outside_models import elsewhere_model, program_model, run_elsewhere, workbook_model
 from rareis_torch.cli.problem_keys import with_problem_keys
 from rareis_torch.cli.repeats import repeat, with_partition_sums
 from rareis_torch.cli.risk_figures import print_solvency, solvency_entries
@@ -36,6 +36,7 @@ from rareis_torch.cli.running import (
 from rareis_torch.cli.scenario_job import proxies_of, scenario_model
 from rareis_torch.cli.user_file import loaded_from_file
 from rareis_torch.estimators import Estimator
+from rareis_torch.inputs import Inputs
 from rareis_torch.measures import Measure
 from rareis_torch.models.alm import alm
 from rareis_torch.models.case_studies import CASE_STUDIES
@@ -47,7 +48,11 @@ from rareis_torch.problems import ConvexProblem, ModelFreeProblem, Problem, Risk
 from rareis_torch.result.background import doubts_about
 from rareis_torch.result.solvency import own_funds
 
-_OUTSIDE_MODELS: dict[str, Callable[..., BlackBox]] = {"program": program_model, "elsewhere": elsewhere_model}
+_OUTSIDE_MODELS: dict[str, Callable[..., BlackBox]] = {
+    "program": program_model,
+    "workbook": workbook_model,
+    "elsewhere": elsewhere_model,
+}
 
 
 def run_job(settings: dict[str, Any], typed_in: Path, folder: Path) -> None:
@@ -143,6 +148,8 @@ def chosen_problem(
         output = keys.pop("output")
         with chdir(typed_in):
             model = _OUTSIDE_MODELS[name](**keys)
+        assert isinstance(model.inputs, Inputs)
+        print(model.inputs.summary(), end="\n\n", flush=True)
         yield _risk(model, output, measures, measure_is_open)
     elif name == "scenarios":
         with scenario_model(typed_in, keys) as model:

@@ -29,5 +29,5 @@ class LastingOutput:
         try:
             yield
         except BrokenPipeError:
-            with open(os.devnull, "w") as nowhere:
+            with open(os.devnull, "wb") as nowhere:
                 os.dup2(nowhere.fileno(), self._stream.fileno())

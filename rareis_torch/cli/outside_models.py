@@ -1,4 +1,4 @@
-"""Jobs on a model that is not Python: an external program, or one that runs elsewhere."""
+"""Jobs on a model that is not Python: an external program, a workbook, or one that runs elsewhere."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import Any
 from rareis_torch._utils.formatting import listed
 from rareis_torch._utils.validation import one_of
 from rareis_torch.blackbox import BlackBox, NestedModel, Program
+from rareis_torch.cli.by_name import texts_by_name
 from rareis_torch.cli.model_settings import with_model_settings
 from rareis_torch.cli.problem_keys import problem_keys_in_errors
 from rareis_torch.cli.returned_files import returned_file, unread_files
@@ -17,6 +18,7 @@ from rareis_torch.cli.running import shortest
 from rareis_torch.errors import EstimateWarning, LossesAwaited
 from rareis_torch.estimators import Estimator
 from rareis_torch.inputs import Inputs, Scenarios
+from rareis_torch.models.workbook import workbook as declared_workbook
 from rareis_torch.problems import Risk
 from rareis_torch.result import Estimate
 from rareis_torch.runs.contradictions import contradictions
@@ -35,6 +37,15 @@ def model_of(fn: Any, inputs: Inputs | Scenarios, keys: dict[str, Any], **settin
 def program_model(inputs: str, vectorized: bool, **keys: Any) -> BlackBox:
     own = {key: value for key, value in keys.items() if key not in (*_OUTPUT_KEYS, "nested")}
     return model_of(Program(**own), Inputs.from_yaml(str(inputs)), keys, vectorized=vectorized)
+
+
+def workbook_model(workbook: str, output_cell: Any, **keys: Any) -> BlackBox:
+    cells = texts_by_name("output_cell", output_cell, "output", "{motor:Results!B5,fire:Results!B6}")
+    texts = {key: None if keys[key] is None else str(keys[key]) for key in ("inputs", "sheet")}
+    with problem_keys_in_errors("inputs", "repair"), warnings.catch_warnings():
+        # The result repeats these.
+        warnings.filterwarnings("ignore", "The workbook's output does not depend", EstimateWarning)
+        return declared_workbook(str(workbook), output_cell=cells, **keys | texts)
 
 
 def elsewhere_model(inputs: str, folder: str, **keys: Any) -> BlackBox:

@@ -19,8 +19,12 @@ def with_problem_keys(text: str) -> str:
 
 
 @contextmanager
-def problem_keys_in_errors() -> Iterator[None]:
+def problem_keys_in_errors(*further: str) -> Iterator[None]:
+    """`further` arguments are keys of this problem, although elsewhere they are Python's alone."""
     try:
         yield
     except ValueError as error:
-        raise ValueError(with_problem_keys(str(error))) from error
+        text = with_problem_keys(str(error))
+        for argument in further:
+            text = re.sub(rf"(?<![\w./])(?={argument}=)", "problem.", text)
+        raise ValueError(text) from error

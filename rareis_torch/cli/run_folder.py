@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import re
-import shlex
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import Any
 import yaml
 
 from rareis_torch import __version__
+from rareis_torch._utils.shell import shell_command
 from rareis_torch.analysis.standalone import Standalone
 from rareis_torch.io.files import remove, unused_name, write_text
 from rareis_torch.report.heading import Heading
@@ -124,12 +124,7 @@ def _command(folder: Path, seed: int) -> str | None:
         _NEEDLESS_QUOTES.sub(r"=\1", text) for text in yaml.safe_load(noted.read_text(encoding="utf-8"))
     ]
     words = ["rareis", *(text for text in overrides if not text.startswith("seed=")), f"seed={seed}"]
-    return " ".join(map(_quoted, words))
-
-
-def _quoted(word: str) -> str:
-    """Hydra's own single quotes read best inside double ones, where the shell would expand nothing."""
-    return f'"{word}"' if "'" in word and not set(word) & set('"$`!\\') else shlex.quote(word)
+    return shell_command(words)
 
 
 def _file_names(estimates: dict[str, Estimate]) -> dict[str, str]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import shlex
 import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from rareis_torch._utils.shell import shell_word
 from rareis_torch.analysis.standalone import Standalone
 from rareis_torch.blackbox import BlackBox
 from rareis_torch.cli import run_folder
@@ -133,9 +133,7 @@ def _save_finished_calls(
 
 
 def _how_to_go_on(store: Path) -> str:
-    return (
-        f"To go on from the stored calls, run the same command with store={shlex.quote(str(shortest(store)))}"
-    )
+    return f"To go on from the stored calls, run the same command with store={shell_word(shortest(store))}"
 
 
 def print_estimates(

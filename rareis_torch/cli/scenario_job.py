@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from contextlib import ExitStack, chdir, contextmanager
 from pathlib import Path
 from typing import Any
 
 from rareis_torch.blackbox import BlackBox, Program
+from rareis_torch.cli.by_name import texts_by_name
 from rareis_torch.cli.outside_models import model_of, store_in
 from rareis_torch.cli.problem_keys import problem_keys_in_errors, with_problem_keys
 from rareis_torch.cli.user_file import object_from_file
@@ -37,9 +37,8 @@ def scenario_model(typed_in: Path, keys: dict[str, Any]) -> Iterator[BlackBox]:
                     **{key: keys[key] for key in ("command", "files", "timeout", "folder", "decimal")}
                 )
             columns = {key: _column(keys[key]) for key in ("id", "time", "weight")}
-            scenarios = Scenarios(
-                _files(keys["scenarios"]), **columns, **{key: keys[key] for key in _READING_KEYS}
-            )
+            files = texts_by_name("scenarios", keys["scenarios"], "series", "{equity:a.csv,rate:b.csv}")
+            scenarios = Scenarios(files, **columns, **{key: keys[key] for key in _READING_KEYS})
             settings = (
                 {"store": store_in(keys["folder"])} if fn is None else {"vectorized": keys["vectorized"]}
             )
@@ -58,18 +57,3 @@ def proxies_of(keys: dict[str, Any], typed_in: Path) -> list[ProxyValues]:
 
 def _column(given: Any) -> Any:
     return False if str(given).lower() == "false" else None if given is None else str(given)
-
-
-def _files(given: Any) -> str | dict[str, str]:
-    """A path, or {series:path,...}. Hydra's own dicts allow too few characters in a name."""
-    if isinstance(given, dict):
-        return {str(name): str(path) for name, path in given.items()}
-    if not str(given).startswith("{"):
-        return str(given)
-    pairs = [pair.partition(":") for pair in re.split(r",(?=[^,:]+:)", given.strip()[1:].removesuffix("}"))]
-    files = {name.strip(" '\""): path.strip(" '\"") for name, _, path in pairs}
-    if len(files) != len(pairs) or not all(files) or not all(files.values()):
-        raise ValueError(
-            f"problem.scenarios must name each series once, as in {{equity:a.csv,rate:b.csv}}, not {given}."
-        )
-    return files

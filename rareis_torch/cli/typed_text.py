@@ -6,15 +6,25 @@ import os
 import re
 
 # Paths, labels and commands may use Hydra's ${...}. Names are taken as they stand.
-_PATH_KEYS = (
+PATH_KEYS = (
     *("store", "hydra.run.dir", "hydra.sweep.dir", "surrogate.object", "dask", "model_version"),
     *("problem.input_file", "problem.output_file", "problem.encoding"),
     *(
         f"problem.{key}"
-        for key in ("prices", "model", "inputs", "folder", "template", "claims", "scenarios", "proxy")
+        for key in [
+            "prices",
+            "model",
+            "inputs",
+            "folder",
+            "template",
+            "claims",
+            "scenarios",
+            "proxy",
+            "workbook",
+        ]
     ),
 )
-_NAME_KEYS = tuple(
+NAME_KEYS = tuple(
     f"problem.{key}"
     for key in (
         "column",
@@ -28,9 +38,10 @@ _NAME_KEYS = tuple(
         "id",
         "time",
         "weight",
+        "output_cell",
     )
 )
-_FREE_TEXT_KEYS = tuple(f"report.{key}" for key in ("title", "currency", "valuation_date", "loss"))
+FREE_TEXT_KEYS = tuple(f"report.{key}" for key in ("title", "currency", "valuation_date", "loss"))
 _IN_QUOTES = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 _BY_NAME_KEYS = ("problem.weights", "problem.positions")
 _LIST_KEYS = ("problem.command", "problem.files", "problem.parts", "problem.outputs")
@@ -42,15 +53,17 @@ def quoted(argument: str, is_sweep: bool) -> str:
     """One key=value of the command line, in the form that Hydra reads as it was meant."""
     typed_key, _, value = argument.partition("=")
     key = typed_key.lstrip("+")
-    if key in _FREE_TEXT_KEYS and value not in ("", "null"):
+    if key in FREE_TEXT_KEYS and value not in ("", "null"):
         # Prose has commas of its own, so it is one value also in a sweep.
         value = _without_interpolation(value)
         return f"{typed_key}={value if _IN_QUOTES.fullmatch(value) else _in_quotes(value)}"
     if not value or value == "null" or (is_sweep and _SWEEP_FUNCTION.fullmatch(value)):
         return argument
-    if key in (*_NAME_KEYS, *_BY_NAME_KEYS, "problem.parts", "problem.outputs"):
+    if key in (*NAME_KEYS, *_BY_NAME_KEYS, "problem.parts", "problem.outputs"):
         value = _without_interpolation(value)
-    if value[0] in "'\"" or (key == "problem.censored" and re.fullmatch(r"[\d.,_e+]+", value)):
+    # A cell such as 'Cash flow'!B5 begins with Excel's quotes, and not with Hydra's.
+    is_quoted = value[0] in "'\"" and (key != "problem.output_cell" or value[-1] == value[0])
+    if is_quoted or (key == "problem.censored" and re.fullmatch(r"[\d.,_e+]+", value)):
         # It is quoted already, or a limit and not the name of a column.
         return f"{typed_key}={value}"
     if key in _LIST_KEYS and value[0] + value[-1] == "[]":
@@ -58,7 +71,7 @@ def quoted(argument: str, is_sweep: bool) -> str:
         return f"{typed_key}=" + ",".join(map(_quoted_list, lists))
     if key in _BY_NAME_KEYS and value[0] == "{":
         values = re.split(r"(?<=}),\s*(?={)", value)
-    elif key in _PATH_KEYS or key in _NAME_KEYS:
+    elif key in PATH_KEYS or key in NAME_KEYS:
         may_be_list = is_sweep and not key.startswith("hydra.")
         is_list = may_be_list and not os.path.exists(re.sub(r":\w+$", "", value))
         values = re.split(r",(?![^{}]*\})", value) if is_list else [value]

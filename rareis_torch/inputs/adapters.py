@@ -40,7 +40,8 @@ def as_univariate(distribution: Any) -> Univariate:
     if hasattr(distribution, "iccdf") and not isinstance(distribution, type):
         return replace(_new_style_distribution(distribution), label=str(distribution))
     raise TypeError(
-        f"expected a univariate SciPy, torch or OpenTURNS distribution, or a number, not {distribution!r:.200}"
+        f"expected a univariate SciPy, torch or OpenTURNS distribution, or a number, "
+        f"not {distribution!r:.200}"
     )
 
 

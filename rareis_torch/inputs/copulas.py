@@ -132,7 +132,7 @@ class GaussianCopula(Elliptical):
     def from_pearson(corr: Any, *, repair: bool = False) -> GaussianCopula:
         """Make the copula from the inputs' linear correlations, by the Nataf transformation.
 
-        The copula's own matrix depends on the marginals, so `Inputs` works it out. Find it in `inputs.copula`.
+        The copula's own matrix depends on the marginals, so `Inputs` works it out, as `inputs.copula`.
 
         Args:
             corr: The linear (Pearson) correlations `(d, d)`.

@@ -1,4 +1,4 @@
-"""The entries of `Inputs` that are not yet distributions: declarations as plain data, and OpenTURNS's objects."""
+"""The entries of `Inputs` that are not yet distributions: plain data, and OpenTURNS's objects."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def as_entry(name: Any, given: Any) -> Any:
 
 
 def declared_entry(name: Any, entry: Any) -> Any:
-    """The key `cell` is for a workbook, which reads it itself. A fixed input then has its number as `value`."""
+    """The key `cell` is left to a workbook. A fixed input with a cell has its number as `value`."""
     if isinstance(entry, Mapping):
         entry = {key: value for key, value in entry.items() if str(key).strip().lower() != "cell"}
         if [str(key).strip().lower() for key in entry] == ["value"]:

@@ -24,7 +24,7 @@ class Moments:
     def __init__(self, marginal: Marginal) -> None:
         if marginal.steps is None:
             self._values, masses = marginal.quantile(_SCORES).clip(-1e150, 1e150), _MASSES
-            self._edges = (_SCORES[1:] + _SCORES[:-1]) / 2
+            self._edges = None
         else:
             self._values, self._edges = marginal.steps[0], marginal.steps[1][:-1]
             masses = np.diff(special.ndtr(self._edges), prepend=0, append=1)
@@ -39,14 +39,20 @@ class Moments:
     @cached_property
     def hermite_coefficients(self) -> np.ndarray:
         """Those `(_N_TERMS,)` of the standardised input, in the orthonormal polynomials from degree 1 on."""
+        if self._edges is None:
+            return _hermite_polynomials(_SCORES)[1:] @ (_MASSES * (self._values - self.mean)) / self.deviation
         # By parts, which is exact for the jumps of a discrete input.
         edges = self._edges.clip(-40, 40)
         rises = np.diff(self._values) * stats.norm.pdf(edges) / self.deviation
-        last, current, found = 0 * edges, np.ones(len(edges)), []
-        for degree in range(1, _N_TERMS + 1):
-            found.append(rises @ current / math.sqrt(degree))
-            last, current = current, (edges * current - math.sqrt(degree - 1) * last) / math.sqrt(degree)
-        return np.array(found)
+        return _hermite_polynomials(edges)[:-1] @ rises / np.sqrt(np.arange(1, _N_TERMS + 1))
+
+
+def _hermite_polynomials(z: np.ndarray) -> np.ndarray:
+    """The orthonormal polynomials of degree 0 to `_N_TERMS`, one in each row."""
+    rows = [np.ones(len(z)), z]
+    for degree in range(2, _N_TERMS + 1):
+        rows.append((z * rows[-1] - math.sqrt(degree - 1) * rows[-2]) / math.sqrt(degree))
+    return np.array(rows)
 
 
 def normal_correlation(first: Moments, second: Moments, pearson: float) -> float:

@@ -1,4 +1,4 @@
-"""OpenTURNS's distributions as inputs. It is never imported here: whoever has such an object has done that."""
+"""OpenTURNS's distributions as inputs. Whoever has one has imported OpenTURNS, so we never do."""
 
 from __future__ import annotations
 
@@ -143,7 +143,7 @@ class _Rosenblatt(Copula):
 
 
 def _concrete(distribution: Any) -> Any:
-    """The object behind OpenTURNS's wrappers. It is a copy, which later changes of the user's do not reach."""
+    """A copy of the object behind OpenTURNS's wrappers, which the user's later changes do not reach."""
     if not hasattr(distribution, "getDimension"):
         # A set of parameters, such as LogNormalMuSigma.
         distribution = distribution.getDistribution()

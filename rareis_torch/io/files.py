@@ -34,9 +34,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     try:
         yield partial
         _mark(partial)
-        if is_changed(path) and not filecmp.cmp(path, partial, shallow=False):
-            _keep_aside(path)
-        partial.replace(path)
+        _replace(path, partial)
     finally:
         partial.unlink(missing_ok=True)
 
@@ -65,6 +63,21 @@ def unused_name(path: Path) -> Path:
     """`path` if there is no such file, and otherwise the first free one of name_2, name_3 and so on."""
     numbered = (path.with_stem(f"{path.stem}_{number}") for number in itertools.count(2))
     return next(name for name in itertools.chain([path], numbered) if not name.exists())
+
+
+def _replace(path: Path, partial: Path) -> None:
+    try:
+        if is_changed(path) and not filecmp.cmp(path, partial, shallow=False):
+            _keep_aside(path)
+        partial.replace(path)
+    except PermissionError:
+        # Windows lets nobody replace a file that Excel has open.
+        with suppress(OSError):
+            if filecmp.cmp(path, partial, shallow=False):
+                return
+        raise PermissionError(
+            f"{path} cannot be replaced. Close it in Excel or any other program, and try again."
+        ) from None
 
 
 def _keep_aside(path: Path) -> None:

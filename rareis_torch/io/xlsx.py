@@ -109,7 +109,7 @@ class Table:
 
 @dataclass
 class Book:
-    """Names and tables are keyed in lower case. A name's key also has its sheet, or None for the whole book."""
+    """Names and tables are keyed in lower case. A name's key also has its sheet, or None if it has none."""
 
     path: Path
     sheets: list[str] = field(default_factory=list)

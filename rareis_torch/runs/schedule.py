@@ -19,7 +19,8 @@ class Schedule:
         budget = whole_number("budget", budget, -(2**63))
         if budget < least:
             raise ValueError(
-                f"A budget of {budget} is too small for {self._estimator} on this problem; give at least {least}."
+                f"A budget of {budget} is too small for {self._estimator} on this problem; "
+                f"give at least {least}."
             )
         if self._run.capacity < self._run.most_budget:
             return min(budget, self._run.capacity - spent)

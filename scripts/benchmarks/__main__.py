@@ -21,6 +21,7 @@ BENCHMARKS = {
     "fit_error_coverage": "coverage of the error of a fit",
     "tables": "time to read a large table, and accuracy on the Danish fire losses",
     "scenario_files": "time and memory to read a large set of scenarios, beside pandas",
+    "workbooks": "formula engines beside LibreOffice, and the time of a recalculation",
     "limits": "start-up time, growth with size, large runs and refusals",
     "running": "use of the workers, cost of the store, and calls lost to a kill",
     "report_cost": "time and size of the HTML report",

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from omegaconf import OmegaConf
 
-from rareis_torch.cli.data_job import _by_name
+from rareis_torch.cli.by_name import numbers_by_name
 from rareis_torch.cli.typed_text import quoted
 
 
@@ -44,4 +44,4 @@ def test_any_name_of_a_column_arrives(name):
 
 
 def test_an_assets_name_may_hold_a_comma_or_a_colon():
-    assert _by_name("weights", "{'A, Inc':0.6, NYSE:B:0.4}") == {"A, Inc": 0.6, "NYSE:B": 0.4}
+    assert numbers_by_name("weights", "{'A, Inc':0.6, NYSE:B:0.4}") == {"A, Inc": 0.6, "NYSE:B": 0.4}

@@ -71,7 +71,7 @@ def check_saved_values(precedents: Precedents, model: ironcalc.Model) -> None:
     calculated = [
         cell for cell in precedents.certain if cell in book.formulas and cell not in precedents.inputs
     ]
-    differing = []
+    differing: list[Cell] = []
     for cell in calculated:
         saved, found = book.values.get(cell), value_of(model, cell)
         if saved is None or _agree(saved, found, 0):
@@ -84,14 +84,18 @@ def check_saved_values(precedents: Precedents, model: ironcalc.Model) -> None:
         differing.append(cell)
     if differing:
         lines = [
-            f"  {book.shown(cell)} was saved as {_shown(book.values[cell])}, and is {_shown(value_of(model, cell))} here."
+            f"  {book.shown(cell)} was saved as {_shown(book.values[cell])}, "
+            f"and is {_shown(value_of(model, cell))} here."
             for cell in _first_causes(precedents, differing)[:_MOST_SHOWN]
         ]
         advice = (
             "Recalculate the workbook in Excel and save it. If the difference stays, the engine treats that "
             "formula otherwise than Excel, so write it another way."
         )
-        heading = f"{book.path}: at its saved inputs, {len(differing):,} cells differ from their saved values. The first are:"
+        heading = (
+            f"{book.path}: at its saved inputs, {len(differing):,} cells differ from their saved "
+            "values. The first are:"
+        )
         raise ValueError("\n".join([heading, *lines, advice]))
 
 

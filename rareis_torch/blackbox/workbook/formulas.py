@@ -1,6 +1,6 @@
 """One formula, rewritten for the engine, with the cells that it reads.
 
-Names, tables and references across sheets become plain references, since the engine lacks some of their forms.
+Names, tables and references across sheets become plain references, as the engine lacks some of their forms.
 """
 
 from __future__ import annotations

@@ -24,7 +24,7 @@ _MOST_CELLS_OF_AN_INPUT = 100_000
 
 
 class Workbook:
-    """An Excel workbook as a model, for `BlackBox(workbook, inputs)`. It needs the extra `excel`, and no Excel.
+    """An Excel workbook as a model, for `BlackBox(workbook, inputs)`. It needs the extra `excel`.
 
     The file is read once and never changed. It is recalculated at its saved inputs, and refused if the result
     differs from its saved values, or if the output depends on something that cannot be recalculated.
@@ -44,8 +44,7 @@ class Workbook:
     def __init__(
         self, path: str | os.PathLike[str], *, cells: Mapping[str, str], output_cell: str | Mapping[str, str]
     ) -> None:
-        if not (find_spec("ironcalc") and find_spec("openpyxl")):
-            raise missing_extra("A workbook as a model", *REQUIREMENTS)
+        check_installed()
         from rareis_torch.blackbox.workbook import checks, engine
         from rareis_torch.blackbox.workbook.precedents import Precedents
 
@@ -63,8 +62,8 @@ class Workbook:
             checks.check_saved_values(precedents, model)
         else:
             self.notes.append(
-                f"{self.path.name} has no saved values, so its recalculation could not be compared with Excel's. "
-                "Open and save it in Excel to have that checked."
+                f"{self.path.name} has no saved values, so its recalculation could not be compared with "
+                "Excel's. Open and save it in Excel to have that checked."
             )
         idle = [
             f"{name} ({book.shown(cell)})"
@@ -122,10 +121,16 @@ class Workbook:
         if outputs and self.output_names:
             if set(outputs) != set(self.output_names):
                 raise ValueError(
-                    f"The model's outputs are {listed(outputs)}, and the workbook's {listed(self.output_names)}."
+                    f"The model's outputs are {listed(outputs)}, "
+                    f"and the workbook's {listed(self.output_names)}."
                 )
             call = replace(call, outputs=[call.outputs[self.output_names.index(name)] for name in outputs])
         return call
+
+
+def check_installed() -> None:
+    if not (find_spec("ironcalc") and find_spec("openpyxl")):
+        raise missing_extra("A workbook as a model", *REQUIREMENTS)
 
 
 def _input_cells(book: Book, cells: Mapping[str, str]) -> dict[str, Cell]:

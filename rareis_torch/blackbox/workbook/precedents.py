@@ -65,7 +65,7 @@ class Precedents:
 
 
 class _UnseenCells:
-    """Each cell is given out once, so that running totals and whole columns take no longer than single cells."""
+    """Each cell is given out once, so that running totals and whole columns cost no more than cells."""
 
     def __init__(self, cells: Iterable[Cell]) -> None:
         self._rows: dict[int, dict[int, list[int]]] = defaultdict(dict)

@@ -19,7 +19,7 @@ class Unsupported(ValueError):
 
 
 def areas_of(book: Book, text: str, cell: Cell) -> list[Area] | None:
-    """The areas of a direct reference from `cell`: one, or one for each of several sheets. None for a name."""
+    """The areas of a direct reference from `cell`: one for each sheet that it spans. None for a name."""
     if _EXTERNAL.match(text) and not text.startswith("[0]!"):
         raise Unsupported(f"a link to another workbook ({text})")
     if area := Area.parsed(text, cell.sheet):

@@ -113,7 +113,7 @@ def _try_in_another_process(path: Path, n_bytes: int) -> None:
         return
     libraries = Path(python_calamine.__file__).parent.parent
     command = [sys.executable, "-I", "-S", "-c", _TRIAL, str(path), str(2**28 + 12 * n_bytes), str(libraries)]
-    trial = subprocess.run(command, capture_output=True, text=True)
+    trial = subprocess.run(command, capture_output=True)
     if trial.returncode < 0 or (
         trial.returncode == 0 and not 0 <= int(trial.stdout) <= max(_SMALL_AREA, n_bytes)
     ):

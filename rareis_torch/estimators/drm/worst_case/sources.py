@@ -159,7 +159,7 @@ def _ramps(
     weight: np.ndarray,
     slope: float,
 ) -> list[Measure]:
-    """Measures of the raised loss with the influence of a worst probability, at the radius and at twice that."""
+    """Measures of the raised loss with the influence of a worst probability, at one and two radii."""
     level = min(threshold, raised_loss.max())
     cost = ((level - raised_loss).clip(0) / slope) ** ball.order
     plans = [EventPlan.within_budget(cost, weight, (factor * ball.radius) ** ball.order) for factor in (1, 2)]

@@ -1,0 +1,218 @@
+"""An Excel workbook as a model: its values, its refusals, and its use in workers and stores."""
+
+import math
+import shutil
+import zipfile
+
+import numpy as np
+import openpyxl
+import pytest
+from benchmarks.cases.workbooks import project, project_value
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from openpyxl.workbook.defined_name import DefinedName
+
+import rareis_torch as rt
+from rareis_torch.errors import EstimateWarning, ModelError
+from rareis_torch.models.workbook import workbook
+
+from support.paths import ROOT
+
+# LibreOffice calculated its saved values.
+EXAMPLE = ROOT / "examples" / "project.xlsx"
+
+
+def saved(path, cells, names=()):
+    book = openpyxl.Workbook()
+    book.active.title = "S"
+    for address, content in cells.items():
+        book.active[address] = content
+    for name, text in dict(names).items():
+        book.defined_names[name] = DefinedName(name, attr_text=text)
+    book.save(path)
+    return path
+
+
+def of_x(path, formula, names=(), **cells):
+    return rt.Workbook(
+        saved(path, {"A1": 1, "B1": formula, **cells}, names), cells={"x": "A1"}, output_cell="B1"
+    )
+
+
+def edited(source, target, old, new):
+    with zipfile.ZipFile(source) as before, zipfile.ZipFile(target, "w") as after:
+        contents = {name: before.read(name) for name in before.namelist()}
+        assert any(old in content for content in contents.values())
+        for name, content in contents.items():
+            after.writestr(name, content.replace(old, new))
+    return target
+
+
+def crude(model, budget=300):
+    risk = rt.Risk(model, rt.ValueAtRisk(level=0.9), output="profit")
+    return rt.estimate(risk, rt.Crude(), budget=budget, seed=0)
+
+
+def test_a_workbook_gives_the_values_of_its_model_at_full_precision_and_stays_as_it_is():
+    before, model = EXAMPLE.read_bytes(), workbook(EXAMPLE, output_cell="NPV")
+    x = model.inputs.sample(200, 0)
+    assert model.fn(x) == pytest.approx(project_value(x), rel=1e-11, abs=1e-10)
+    assert (model.fn.notes, model.fn.warnings, EXAMPLE.read_bytes()) == ([], [], before)
+
+
+def test_the_table_on_a_sheet_declares_the_distributions_and_correlations():
+    x = workbook(EXAMPLE, output_cell="NPV").inputs.sample(200_000, 0)
+    assert x.mean(0) == pytest.approx([950, 100, 5, 7.9 / 3, 0.03, 30], rel=0.02)
+    expected = np.eye(6)
+    expected[1, 2] = expected[2, 1] = -0.3
+    assert np.corrcoef(x.T) == pytest.approx(expected, abs=0.01)
+
+
+def test_inputs_find_their_cells_by_name_and_not_by_order(tmp_path):
+    path = saved(tmp_path / "m.xlsx", {"A1": 1, "A2": 1, "B1": "=A1-A2"}, {"cost": "S!$A$2"})
+    book = rt.Workbook(path, cells={"income": "S!A1", "cost": "cost"}, output_cell="B1")
+    inputs = rt.Inputs({"cost": 3, "income": {"distribution": "uniform", "min": 10, "max": 11}})
+    assert -7.2 < crude(rt.BlackBox(book, inputs)).value < -7
+
+
+def expressions(depth):
+    leaf = st.sampled_from([("A1", 1.5), ("2", 2.0), ("C1", 0.25), ("rate", 0.5)])
+    if not depth:
+        return leaf
+    inner = expressions(depth - 1)
+    return st.one_of(
+        inner.map(lambda a: (f"({a[0]})%", a[1] / 100)),
+        inner.map(lambda a: (f"-({a[0]})", -a[1])),
+        # In Excel, a sign binds more tightly than a power.
+        inner.map(lambda a: (f"-({a[0]})^2", a[1] ** 2)),
+        st.tuples(inner, inner).map(lambda p: (f"({p[0][0]})-({p[1][0]})", p[0][1] - p[1][1])),
+        st.tuples(inner, inner).map(lambda p: (f"({p[0][0]})*({p[1][0]})", p[0][1] * p[1][1])),
+        st.tuples(inner, inner).map(
+            lambda p: (f"({p[0][0]})/(1+({p[1][0]})^2)", p[0][1] / (1 + p[1][1] ** 2))
+        ),
+    )
+
+
+@settings(derandomize=True, max_examples=40, deadline=None, database=None)
+@given(expressions(3))
+def test_brackets_and_named_formulas_keep_their_meaning(tmp_path_factory, expression):
+    path = tmp_path_factory.mktemp("book") / "m.xlsx"
+    book = of_x(path, f"=0*A1+({expression[0]})", {"rate": "S!$C$1+S!$C$1"}, C1=0.25)
+    assert book([1.5]) == pytest.approx(expression[1], rel=1e-12, abs=1e-15)
+
+
+def test_sumproduct_takes_functions_of_arrays(tmp_path):
+    book = of_x(tmp_path / "m.xlsx", "=SUMPRODUCT(C1:C2,EXP(-A1*C1:C2))", C1=1, C2=2)
+    assert book([0.5]) == pytest.approx(math.exp(-0.5) + 2 * math.exp(-1))
+
+
+@pytest.mark.parametrize(
+    ("formula", "cause"),
+    [
+        ("=RAND()", "S!C1 has .*RAND"),
+        ("=MyPrice(A1)", "S!C1 has .*(?i:MyPrice)"),
+        ("=[1]Rates!A1", "S!C1 has a link to another workbook"),
+        ("=B1*0.1", "circular reference: S!.1 → S!.1"),
+    ],
+)
+def test_what_cannot_be_recalculated_is_named_only_if_the_output_depends_on_it(tmp_path, formula, cause):
+    with pytest.raises(ValueError, match=cause):
+        of_x(tmp_path / "m.xlsx", "=A1+C1", C1=formula)
+    assert of_x(tmp_path / "m.xlsx", "=A1+1", C1=formula)([2.0]) == 3
+
+
+def test_a_saved_value_that_differs_is_refused_by_its_cell(tmp_path):
+    stale = edited(EXAMPLE, tmp_path / "stale.xlsx", b"C5-E5-F5", b"C5-E5+F5")
+    with pytest.raises(ValueError, match=r"The first are:\n  'Cash flow'!G5 was saved as .*\nRecalculate"):
+        workbook(stale, output_cell="NPV")
+
+
+def test_an_idle_input_and_the_lack_of_saved_values_reach_the_result(tmp_path):
+    path = saved(tmp_path / "m.xlsx", {"A1": 1, "A2": 1, "B1": "=2*A1"})
+    with pytest.warns(EstimateWarning, match=r"does not depend on the input b \(S!A2\)"):
+        book = rt.Workbook(path, cells={"a": "A1", "b": "A2"}, output_cell="B1")
+    doubts = crude(rt.BlackBox(book, rt.Inputs.normal(2))).setup.facts["doubts"]
+    assert "b (S!A2)" in doubts and "has no saved values" in doubts
+
+
+def test_an_error_value_is_a_failed_call(tmp_path):
+    model = rt.BlackBox(of_x(tmp_path / "m.xlsx", "=SQRT(A1)"), rt.Inputs.normal(1))
+    with pytest.raises(ModelError, match="#NUM!.* in S!B1"):
+        crude(model)
+    risk = rt.Risk(model.with_settings(on_failure=100), rt.Exceedance(50))
+    assert rt.estimate(risk, rt.Crude(), budget=2000, seed=0).value == pytest.approx(0.5, abs=0.04)
+
+
+def test_workers_give_the_same_result():
+    model = workbook(EXAMPLE, output_cell="NPV")
+    assert crude(model.with_settings(workers=2)).value == crude(model).value
+
+
+def test_a_store_sees_an_edited_formula_but_not_a_new_remark(tmp_path):
+    book, path, store = project(), tmp_path / "m.xlsx", tmp_path / "calls.sqlite"
+    book.save(path)
+    first = crude(workbook(path, output_cell="NPV", store=store))
+    book["Cash flow"]["K1"] = "Checked."
+    book.save(path)
+    assert crude(workbook(path, output_cell="NPV", store=store)).value == first.value
+    book["Cash flow"]["G4"] = "=C4-F4"
+    book["Cash flow"]["G5"] = "=C5-E4-F5"
+    book.save(path)
+    with pytest.raises(ValueError, match="G4"):
+        crude(workbook(path, output_cell="NPV", store=store))
+
+
+@pytest.mark.parametrize(
+    ("address", "content", "message"),
+    [
+        ("A11", None, "kind of the correlations in Inputs!A11"),
+        ("A13", "prize", "has volume.* price along its top"),
+        ("C4", None, "The row of Inputs!C4 has parameters, but no distribution"),
+        ("C4", "normall", "Input 'price': .* Did you mean normal"),
+        ("D4", "=2+3", "Inputs!D4 has no saved value"),
+        ("A4", "volume", "Inputs!C4 needs a name of its own"),
+        ("C1", "Law", "No distributions were found"),
+    ],
+)
+def test_a_slip_in_the_table_is_named(tmp_path, address, content, message):
+    book = project()
+    book["Inputs"][address] = content
+    book.save(tmp_path / "m.xlsx")
+    with pytest.raises(ValueError, match=message):
+        workbook(tmp_path / "m.xlsx", output_cell="NPV")
+
+
+def test_a_table_may_point_to_its_cells(tmp_path):
+    table = {"D1": "Input", "E1": "Cell", "F1": "Distribution", "G1": "Mean", "H1": "SD", "I1": "Notes"}
+    table |= {"D2": "a", "E2": "=A2", "F2": "Normal", "G2": 1, "H2": "10%", "I2": "From the survey."}
+    table |= {"D4": "b", "E4": "S!A1", "F4": "normal", "G4": 5, "H4": 1}
+    model = workbook(
+        saved(tmp_path / "m.xlsx", {"A1": 0, "A2": 0, "B1": "=A1-A2", **table}), output_cell="B1"
+    )
+    assert (list(model.inputs.names), model.fn([1.0, 5.0])) == (["a", "b"], 4)
+
+
+def test_the_command_runs_a_workbook_with_parts_and_a_series_from_yaml(rareis):
+    saved(
+        "my model (2).xlsx",
+        {"A1": 0, "A2": 0, "A3": 0, "B1": "=SUM(A1:A2)", "B2": "=2*A3"},
+        {"fire": "S!$A$3"},
+    )
+    with open("inputs.yaml", "w") as file:
+        file.write(
+            "inputs:\n  shock: {cell: 'S!A1:A2', distribution: normal, mean: 0, std: 1, steps: 2}\n"
+            "  fire: {distribution: normal, mean: 10, cv: 5%}\n"
+        )
+    run = rareis(
+        *("problem=workbook", "problem.workbook=my model (2).xlsx", "problem.inputs=inputs.yaml"),
+        *("problem.output_cell={market:'S'!B1,fire:S!B2}", "measure=VaR", "budget=400", "seed=0"),
+    )
+    assert run.estimates["value_at_risk"]["value"] == pytest.approx(20 + 3**0.5 * 2.575829, rel=0.003)
+    assert run.out.splitlines()[2].split() == ["fire", "10", "0.5", "8.8368", "11.163"]
+    assert "has no saved values" in run.out
+
+
+def test_the_command_takes_a_cell_with_excels_quotes(rareis):
+    shutil.copy(EXAMPLE, ".")
+    run = rareis("workbook=project.xlsx", "output_cell='Cash flow'!I2", "estimator=crude", "budget=1000")
+    assert run.status == 0, run.err

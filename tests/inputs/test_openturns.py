@@ -1,0 +1,60 @@
+"""OpenTURNS's distributions are taken as they are."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import rareis_torch as rt
+
+ot = pytest.importorskip("openturns")
+HALF = ot.CorrelationMatrix(2, [1, 0.5, 0.5, 1])
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [
+        (ot.Gumbel(2, 3), stats.gumbel_r(3, 2)),
+        (ot.Gamma(2, 0.5), stats.gamma(2, scale=2)),
+        (ot.Poisson(3), stats.poisson(3)),
+        (ot.Triangular(1, 2, 4), stats.triang(1 / 3, 1, 3)),
+        (ot.TruncatedDistribution(ot.Normal(1, 2), 0.0, 5.0), stats.truncnorm(-0.5, 2, 1, 2)),
+        (ot.LogNormalMuSigma(3, 1), {"distribution": "lognormal", "mean": 3, "std": 1}),
+    ],
+)
+def test_a_marginal_has_its_quantiles_far_into_both_tails(theirs, ours):
+    z = np.linspace(-6, 6, 25)[:, None]
+    assert rt.Inputs([theirs]).from_normal(z) == pytest.approx(
+        rt.Inputs([ours]).from_normal(z), rel=1e-6, abs=1e-9
+    )
+
+
+@pytest.mark.parametrize(
+    "copula", [ot.NormalCopula(HALF), ot.StudentCopula(4, HALF), ot.GumbelCopula(2), ot.ClaytonCopula(2)]
+)
+def test_a_joint_distribution_keeps_its_names_and_its_copula(copula):
+    joint = ot.JointDistribution([ot.Exponential(), ot.Normal()], copula)
+    joint.setDescription(["load", "error"])
+    inputs = rt.Inputs(joint)
+    x = inputs.sample(40_000, 0)
+    assert list(inputs.names) == ["load", "error"]
+    for u, v in [(0.05, 0.05), (0.5, 0.3), (0.95, 0.95)]:
+        share, truth = (
+            np.mean((x[:, 0] <= -np.log(1 - u)) & (x[:, 1] <= special.ndtri(v))),
+            copula.computeCDF([u, v]),
+        )
+        assert share == pytest.approx(truth, abs=4 * (truth * (1 - truth) / len(x)) ** 0.5)
+
+
+def test_a_failure_probability_with_their_function_and_their_inputs():
+    joint = ot.JointDistribution([ot.LogNormal(2, 0.1), ot.LogNormal(1, 0.3)], ot.NormalCopula(HALF))
+    margin = rt.BlackBox(ot.SymbolicFunction(["r", "s"], ["r - s"]), rt.Inputs(joint))
+    result = rt.estimate(rt.Risk(margin, rt.Exceedance(0), output="limit_state"), budget=400, seed=0)
+    assert result.value == pytest.approx(special.ndtr(-1 / 0.07**0.5), rel=0.03)
+
+
+def test_openturns_is_not_imported_otherwise():
+    code = "import sys, rareis_torch as rt; rt.Inputs([{'distribution': 'normal'}]); print('openturns' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
