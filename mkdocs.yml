@@ -65,6 +65,7 @@ nav:
           - how_to/exits.md
       - Run an expensive model:
           - how_to/own_model.md
+          - how_to/workbook.md
           - how_to/program.md
           - how_to/elsewhere.md
           - how_to/failed_calls.md
@@ -113,4 +114,5 @@ nav:
       - benchmarks/convex.md
       - benchmarks/exits.md
       - benchmarks/coverage.md
+      - benchmarks/workbooks.md
       - benchmarks/time_and_memory.md

@@ -1,6 +1,6 @@
 """Every example in the manual runs as written, and every link leads somewhere.
 
-A page runs from top to bottom in one folder, which starts with prices.csv, claims.csv and my_model.py from
+A page runs from top to bottom in one folder, which starts with the data files and my_model.py from
 examples/. The README gets only the folder examples/, as in a fresh clone.
 
 - A block is a file if its first line is a comment with only the file's name, or its fence has title="name".
@@ -104,7 +104,7 @@ def folder(tmp_path, monkeypatch, request):
     monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
     shutil.copytree(ROOT / "examples", "examples")
     if request.node.callspec.params.get("page") != "README.md":
-        for name in "prices.csv", "claims.csv", "my_model.py":
+        for name in "prices.csv", "claims.csv", "project.xlsx", "my_model.py":
             shutil.copy(ROOT / "examples" / name, name)
     yield
     for name in {path.stem for path in tmp_path.glob("*.py")}:

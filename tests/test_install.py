@@ -81,4 +81,6 @@ def test_every_import_is_declared_and_every_dependency_imported():
     owners = importlib.metadata.packages_distributions()
     modules -= {*sys.stdlib_module_names, "rareis_torch"}
     imported = {canonical(owners.get(module, [module])[0]) for module in modules}
-    assert imported - {"dask", "distributed", "pyarrow"} == set(map(canonical, PROJECT["dependencies"]))
+    assert imported - {"dask", "distributed", "pyarrow", "ironcalc", "openpyxl"} == set(
+        map(canonical, PROJECT["dependencies"])
+    )

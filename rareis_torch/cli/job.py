@@ -45,7 +45,7 @@ from rareis_torch.models.exit_examples import EXIT_EXAMPLES
 from rareis_torch.models.life_insurer import life_insurer
 from rareis_torch.models.truths import known_distribution
 from rareis_torch.problems import ConvexProblem, ModelFreeProblem, Problem, Risk, WorstRisk, WrongExit
-from rareis_torch.result.background import doubts_about
+from rareis_torch.result.background import doubts_about, with_doubts
 from rareis_torch.result.solvency import own_funds
 
 _OUTSIDE_MODELS: dict[str, Callable[..., BlackBox]] = {
@@ -95,6 +95,11 @@ def _run_once(settings: dict[str, Any], problem: Risk, estimator: Estimator, fol
     if settings["problem"]["name"] == "scenarios":
         doubts = list(map(with_problem_keys, doubts_about(problem.model.inputs)))
         estimates = {name: replace(own, warnings=[*doubts, *own.warnings]) for name, own in estimates.items()}
+    elif settings["problem"]["name"] == "workbook":
+        estimates = {
+            name: replace(own, warnings=with_doubts(own.warnings, own.setup.facts))
+            for name, own in estimates.items()
+        }
     print_estimates(estimates, standalone=standalone)
     print_solvency(estimates)
     description = _description(problem)

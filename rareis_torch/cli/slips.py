@@ -189,16 +189,18 @@ def _mend_key(setting: _Setting, settings: list[_Setting], may_guess: bool) -> l
     if same:
         raise ValueError(f"{typed} could mean {' or '.join(same)}. Write the one that you mean.")
     if owners:
-        choices = list(dict.fromkeys(str(choice) for _, choice in free or owners))
+        # A measure's key is the likelier meaning than that of one of the many examples.
+        ranked = sorted((choice for _, choice in free or owners), key=lambda own: own.key != "measure")
+        choices = list(dict.fromkeys(map(str, ranked)))
         raise ValueError(
-            f"{typed} is not a key of the chosen options. It belongs to {' or '.join(choices[:6])}."
+            f"{typed} is not a key of the chosen options. It belongs to {' or '.join(choices[:3])}."
         )
     by_name = {key.rpartition(".")[2]: key for key in reversed([*known, *(key for key, _ in others)])}
     near = difflib.get_close_matches(typed.lower().rpartition(".")[2], by_name, 1, 0.7)
     if not near:
         raise ValueError(
-            f"{typed} is not a key of the chosen options. To list their keys, replace it by --help and keep the "
-            "rest."
+            f"{typed} is not a key of the chosen options. To list their keys, replace it by --help and "
+            "keep the rest."
         )
     setting.key = near[0] if near[0] in GROUPS else by_name[near[0]]
     if setting.key not in known:

@@ -29,7 +29,7 @@ def workbook(
 
     Args:
         path: An .xlsx or .xlsm file.
-        output_cell: A cell or a defined name. A dict of several gives parts that add up, unless `combine` is set.
+        output_cell: A cell or a defined name. Several in a dict are parts, unless `combine` is set.
         inputs: A YAML file in which each input has the key `cell`, or is named like a cell of the workbook.
         sheet: The sheet with the table of distributions. It is needed only where several sheets have one.
         repair: Whether to repair a sheet's correlation matrix that rounding has made slightly indefinite.

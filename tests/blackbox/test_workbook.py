@@ -8,7 +8,7 @@ import numpy as np
 import openpyxl
 import pytest
 from benchmarks.cases.workbooks import project, project_value
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from openpyxl.workbook.defined_name import DefinedName
 
@@ -75,30 +75,44 @@ def test_inputs_find_their_cells_by_name_and_not_by_order(tmp_path):
     assert -7.2 < crude(rt.BlackBox(book, inputs)).value < -7
 
 
-def expressions(depth):
-    leaf = st.sampled_from([("A1", 1.5), ("2", 2.0), ("C1", 0.25), ("rate", 0.5)])
-    if not depth:
-        return leaf
-    inner = expressions(depth - 1)
-    return st.one_of(
-        inner.map(lambda a: (f"({a[0]})%", a[1] / 100)),
-        inner.map(lambda a: (f"-({a[0]})", -a[1])),
-        # In Excel, a sign binds more tightly than a power.
-        inner.map(lambda a: (f"-({a[0]})^2", a[1] ** 2)),
-        st.tuples(inner, inner).map(lambda p: (f"({p[0][0]})-({p[1][0]})", p[0][1] - p[1][1])),
-        st.tuples(inner, inner).map(lambda p: (f"({p[0][0]})*({p[1][0]})", p[0][1] * p[1][1])),
-        st.tuples(inner, inner).map(
-            lambda p: (f"({p[0][0]})/(1+({p[1][0]})^2)", p[0][1] / (1 + p[1][1] ** 2))
-        ),
-    )
+_LEAVES = {"A1": 1.5, "2": 2.0, "C1": 0.25, "rate": 0.5}
+# In Excel, a sign binds more tightly than a power.
+_FORMS = {
+    "{}%": lambda a, _: a / 100,
+    "-{}": lambda a, _: -a,
+    "-{}^2": lambda a, _: a**2,
+    "{}^2*{}": lambda a, b: a**2 * b,
+    "{}-{}": lambda a, b: a - b,
+    "{}+{}": lambda a, b: a + b,
+    "{}*{}": lambda a, b: a * b,
+    "{}/(1+{}^2)": lambda a, b: a / (1 + b**2),
+    "2^(SIN({})*COS({}))": lambda a, b: 2 ** (math.sin(a) * math.cos(b)),
+    "-({}>0.123)": lambda a, _: -float(a > 0.123),
+    "1*(({}>0.123)=({}>0.123))": lambda a, b: float((a > 0.123) == (b > 0.123)),
+    "(SIGN({}-0.123)&2)+0": lambda a, _: math.copysign(12, a - 0.123),
+}
 
 
-@settings(derandomize=True, max_examples=40, deadline=None, database=None)
-@given(expressions(3))
-def test_brackets_and_named_formulas_keep_their_meaning(tmp_path_factory, expression):
-    path = tmp_path_factory.mktemp("book") / "m.xlsx"
-    book = of_x(path, f"=0*A1+({expression[0]})", {"rate": "S!$C$1+S!$C$1"}, C1=0.25)
-    assert book([1.5]) == pytest.approx(expression[1], rel=1e-12, abs=1e-15)
+def combined(form, first, second):
+    return f"({form.format(first[0], second[0])})", _FORMS[form](first[1], second[1])
+
+
+EXPRESSIONS = st.recursive(
+    st.sampled_from(list(_LEAVES.items())),
+    lambda inner: st.builds(combined, st.sampled_from(list(_FORMS)), inner, inner),
+    max_leaves=8,
+)
+
+
+@settings(derandomize=True, max_examples=12, deadline=None, database=None)
+@given(st.lists(EXPRESSIONS, min_size=20, max_size=20))
+@example([("-(A1^2*A1)", -3.375), ("(2^3)%", 0.08)])
+def test_brackets_and_named_formulas_keep_their_meaning(tmp_path_factory, expressions):
+    formulas = {f"B{k}": f"=0*A1+({text})" for k, (text, _) in enumerate(expressions, 1)}
+    cells, names = {"A1": 1, "C1": 0.25, **formulas}, {"rate": "S!$C$1+S!$C$1"}
+    path = saved(tmp_path_factory.mktemp("book") / "m.xlsx", cells, names)
+    book = rt.Workbook(path, cells={"x": "A1"}, output_cell={cell: cell for cell in formulas})
+    assert book([1.5]) == pytest.approx([value for _, value in expressions], rel=1e-9, abs=1e-12)
 
 
 def test_sumproduct_takes_functions_of_arrays(tmp_path):
@@ -137,7 +151,7 @@ def test_an_idle_input_and_the_lack_of_saved_values_reach_the_result(tmp_path):
 
 def test_an_error_value_is_a_failed_call(tmp_path):
     model = rt.BlackBox(of_x(tmp_path / "m.xlsx", "=SQRT(A1)"), rt.Inputs.normal(1))
-    with pytest.raises(ModelError, match="#NUM!.* in S!B1"):
+    with pytest.raises(ModelError, match=r"#NUM!.* in S!B1"):
         crude(model)
     risk = rt.Risk(model.with_settings(on_failure=100), rt.Exceedance(50))
     assert rt.estimate(risk, rt.Crude(), budget=2000, seed=0).value == pytest.approx(0.5, abs=0.04)

@@ -61,7 +61,7 @@ def test_every_right_key_is_left_as_it_is():
             "Did you mean: rareis measure=exceedance measure.threshold=1500",
         ),
         ("summarise grid", "Did you mean: rareis summarize"),
-        ("threshold=5", "It belongs to problem=claims or measure=exceedance."),
+        ("threshold=5", "It belongs to measure=exceedance or problem=claims or problem=gap."),
         ("--verbose", "Settings have the form key=value; see rareis --help."),
         ("seed=1,2", "seed=1,2 has several values. Add -m for a sweep, or write a list as [a,b]."),
         ("device=(cpu", "as in \"device='text'\"."),

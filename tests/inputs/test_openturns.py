@@ -20,7 +20,7 @@ HALF = ot.CorrelationMatrix(2, [1, 0.5, 0.5, 1])
         (ot.Gamma(2, 0.5), stats.gamma(2, scale=2)),
         (ot.Poisson(3), stats.poisson(3)),
         (ot.Triangular(1, 2, 4), stats.triang(1 / 3, 1, 3)),
-        (ot.TruncatedDistribution(ot.Normal(1, 2), 0.0, 5.0), stats.truncnorm(-0.5, 2, 1, 2)),
+        (ot.TruncatedDistribution(ot.Normal(1, 2), ot.Interval(0.0, 5.0)), stats.truncnorm(-0.5, 2, 1, 2)),
         (ot.LogNormalMuSigma(3, 1), {"distribution": "lognormal", "mean": 3, "std": 1}),
     ],
 )
@@ -56,5 +56,5 @@ def test_a_failure_probability_with_their_function_and_their_inputs():
 
 
 def test_openturns_is_not_imported_otherwise():
-    code = "import sys, rareis_torch as rt; rt.Inputs([{'distribution': 'normal'}]); print('openturns' in sys.modules)"
+    code = "import sys, rareis_torch as rt; rt.Inputs.normal(2); print('openturns' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"

@@ -152,7 +152,7 @@ def _spill_of(book: Book, anchor: Area) -> Area:
 
 
 def _with_groups_kept(tokens: list[Token]) -> list[Token]:
-    """IronCalc 0.9 loses the brackets of (a+b)%, -(a*b)^2, (a&b)+1 and a=(b=c), but not a function's own."""
+    """IronCalc 0.9 loses the brackets of (a+b)%, -(a^2*b), (a&b)+1 and a=(b=c), but not a function's own."""
     opened: list[int] = []
     for place, token in enumerate(tokens):
         if token.type == Token.PAREN and token.subtype == Token.OPEN:
@@ -161,9 +161,7 @@ def _with_groups_kept(tokens: list[Token]) -> list[Token]:
             start = opened.pop()
             inside = {own.value for own in tokens[start:place] if own.type == Token.OP_IN}
             before, after = (tokens[k] if 0 <= k < len(tokens) else token for k in (start - 1, place + 1))
-            is_lost = (
-                after.value == "%" or (before.type == Token.OP_PRE and after.value == "^") or "&" in inside
-            )
+            is_lost = after.value == "%" or before.type == Token.OP_PRE or "&" in inside
             is_lost |= bool(inside & {*_COMPARISONS} and {before.value, after.value} & {"&", *_COMPARISONS})
             if is_lost and inside:
                 tokens[start].value = "IF(TRUE,"

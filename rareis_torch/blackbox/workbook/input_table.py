@@ -141,8 +141,8 @@ def _copula(book: Book, sheet: int, names: list[str]) -> dict[str, Any] | None:
     kinds = {(re.findall("|".join(_KINDS), _text(book, cell).lower()) or [""])[0] for cell in corners}
     if "" in kinds or len(kinds) > 1:
         raise ValueError(
-            f"Write the kind of the correlations in {listed([book.shown(cell) for cell in corners])}: pearson "
-            "for linear ones, or spearman or kendall for ranks. All matrices must be of one kind."
+            f"Write the kind of the correlations in {listed([book.shown(cell) for cell in corners])}: "
+            "pearson for linear ones, or spearman or kendall for ranks. All matrices must be of one kind."
         )
     matrix = np.full((len(names), len(names)), np.nan)
     for corner in corners:
@@ -159,8 +159,8 @@ def _fill(matrix: np.ndarray, book: Book, corner: Cell, names: list[str]) -> Non
     side = [_text(book, _beside(corner, k, 0)) for k in range(1, len(top) + 1)]
     if top != side or len(set(top)) < len(top) or not set(top) <= set(names):
         raise ValueError(
-            f"The matrix at {book.shown(corner)} has {listed(top)} along its top and {listed(side)} along its "
-            f"side. Both need the same names of inputs, in the same order. The inputs are {listed(names)}."
+            f"The matrix at {book.shown(corner)} has {listed(top)} along its top and {listed(side)} along "
+            f"its side. Both need the same inputs, in the same order. The inputs are {listed(names)}."
         )
     for i, j in np.ndindex(len(top), len(top)):
         cell = _beside(corner, i + 1, j + 1)
