@@ -113,3 +113,9 @@ def test_only_a_slightly_indefinite_matrix_is_repaired_and_only_on_request():
     assert np.linalg.eigvalsh(repaired)[0] > 0 and np.abs(repaired - rounded).max() < 0.003
     with pytest.raises(ValueError, match="A repair would change"):
         rt.GaussianCopula([[1, 0.9, 0.9], [0.9, 1, -0.9], [0.9, -0.9, 1]], repair=True)
+
+
+def test_the_summary_has_the_moments_of_an_input_with_a_point_mass():
+    inputs = rt.Inputs([{"distribution": "lognormal", "mean": 150, "std": 100, "zero_probability": 0.8}])
+    figures = [float(text) for text in inputs.summary().splitlines()[1].split()[1:3]]
+    assert figures == pytest.approx([30, (0.2 * (150**2 + 100**2) - 30**2) ** 0.5], rel=2e-4)
