@@ -68,7 +68,7 @@ def gain_over_crude(diagnostics: dict[str, Any], n_calls: int, estimator: str) -
     """
     ratio = math.sqrt(max(diagnostics.get("equivalent_crude_calls") or 0, 0) / max(n_calls, 1))
     # The error bar of a crude run is noisy, so it can seem to beat itself.
-    if not (3 if estimator == "Crude()" else math.sqrt(2)) < ratio < math.inf:
+    if estimator == "Crude()" or not math.sqrt(2) < ratio < math.inf:
         return None
     return f"over {_LARGEST_GAIN_SHOWN}" if ratio > _LARGEST_GAIN_SHOWN else f"{float(f'{ratio:.2g}'):g}"
 

@@ -16,6 +16,7 @@ from rareis_torch.measures.distortion import DistortionMeasure
 # A step is smoothed over these widths, in distances over which the tail's probability halves.
 _BANDWIDTHS = (0.05, 0.15, 0.4, 1.0, 2.0)
 _USUAL_BANDWIDTH = 0.5
+_MOST_ERRORS = 4
 _FEWEST_ON_ATOM = 5
 
 
@@ -140,10 +141,15 @@ def _tail_scale(losses: WeightedLosses, threshold: float, probability: float) ->
 
 
 def _bandwidths(loss: np.ndarray, forecast: np.ndarray, threshold: float, scale: float) -> list[float]:
-    """Below the forecasts' error, so few calls would have a residual that the blocks could hide its size."""
+    """Those at which the blocks show a control variate's true variance.
+
+    Below the forecasts' error, too few calls have a residual. Far above it, the kernel reaches into the body,
+    where good forecasts have left few calls, so that its term is usually too small.
+    """
     near = np.argsort(np.abs(forecast - threshold))[: max(len(loss) // 3, 1)]
     error = float(np.quantile(np.abs(loss - forecast)[near], 0.7, method="lower"))
-    return [scale * own for own in _BANDWIDTHS if scale * own >= error]
+    widest = max(_USUAL_BANDWIDTH * scale, _MOST_ERRORS * error)
+    return [scale * own for own in _BANDWIDTHS if error <= scale * own <= widest]
 
 
 def _density(offset: np.ndarray, weight: np.ndarray, bandwidth: float) -> float:

@@ -19,6 +19,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from rareis_torch.blackbox import openturns
 from rareis_torch.blackbox.program import Program
 from rareis_torch.blackbox.program_files import file_digest
 from rareis_torch.blackbox.users_code import is_users_own
@@ -135,6 +136,8 @@ def _of_known_kind(value: Any) -> dict[str, Any]:
         z = np.random.default_rng(0).standard_normal((16, value.dim)) * np.linspace(0, 2, 16)[:, None]
         with np.errstate(over="ignore"):
             return {"(names)": value.names, "(distribution)": value.from_normal(z).astype(np.float32)}
+    if openturns.is_function(value):
+        return {"(formula)": repr(openturns.formula(value))}
     if isinstance(value, Program):
         return {"(program)": program_pieces(value)}
     if isinstance(value, nn.Module):

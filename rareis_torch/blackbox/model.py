@@ -18,6 +18,7 @@ from rareis_torch._utils.validation import finite_number, one_of, whole_number
 from rareis_torch._worker.model_call import ModelCall
 from rareis_torch._worker.program_outputs import NAMED_PROFIT
 from rareis_torch._worker.watchdog import new_marker, watched_run
+from rareis_torch.blackbox import openturns
 from rareis_torch.blackbox.dispatch import Dispatch
 from rareis_torch.blackbox.outputs import Outputs
 from rareis_torch.blackbox.program import Program
@@ -90,7 +91,7 @@ class BlackBox(nn.Module, Generic[_InputsT]):
             )
         if not isinstance(inputs, (Inputs, Scenarios)):
             raise TypeError(
-                f"inputs must be an rt.Inputs, not {type(inputs).__name__}; write rt.Inputs([...]), or "
+                f"inputs must be an rt.Inputs, not {type(inputs).__name__}; write rt.Inputs(...), or "
                 "rt.Scenarios(table) for a fixed set of scenarios."
             )
         if isinstance(fn, Workbook) and fn.output_names and parts is None and outputs is None:
@@ -108,6 +109,8 @@ class BlackBox(nn.Module, Generic[_InputsT]):
             and len(fn._bound(self.columns, self.returned.labels).outputs) != self.n_outputs
         ):
             raise ValueError(f"The model has {self.n_outputs} outputs, so output_cell needs a cell for each.")
+        if openturns.is_function(fn):
+            openturns.check_columns(fn, self.columns, self.returned.labels, self.n_outputs)
         self.on_failure = _checked_policy(on_failure)
         self.workers, self.executor = _checked_workers(workers, executor), executor
         if not (store is None or isinstance(store, (str, os.PathLike))):

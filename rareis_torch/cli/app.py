@@ -101,6 +101,8 @@ def _hydra_arguments(typed: list[str]) -> list[str]:
     meant = slips.mended(typed)
     if sorted(meant) != sorted(typed):
         print(f"Read as: {shell_command(['rareis', *meant])}", file=sys.stderr)
+    for doubt in slips.doubts(meant):
+        print(f"warning: {doubt}", file=sys.stderr)
     arguments = [quoted(argument, slips.is_sweep(meant)) for argument in meant]
     added = [f"+hydra.callbacks.rareis._target_={__name__}.{SweepWatch.__name__}"]
     if "hydra/launcher=submitit_local" in typed:
@@ -202,8 +204,7 @@ def _hydra_message(text: str) -> str:
             "To list their keys, replace it by --help and keep the rest."
         )
     if "Ambiguous value" in text:
-        setting = text.splitlines()[0].partition("argument ")[2].strip("'")
-        return f"{setting} has several values. Add -m for a sweep, or write a list as [a,b]."
+        return slips.several_values(text.splitlines()[0].partition("argument ")[2].strip("'"))
     if already := re.search(r"An item is already at '([^']*)'", text):
         return f"{already[1]} is a key already. Leave out the + before it."
     return re.sub(r"\n\s*", " ", re.split(r"Config search path|\s+full_key:", text)[0].strip())

@@ -10,6 +10,10 @@ from rareis_torch.inputs.plain_data import typed_number
 
 def numbers_by_name(key: str, text: str) -> dict[str, float]:
     """A name may hold colons and commas, since a number holds neither."""
+    if found := re.search(r":\s*(-?\d+(,\d+)+|-?\d+(\.\d+){2,})%?\s*(?=[,}])", text):
+        raise ValueError(
+            f"In problem.{key}, write {found[1]} with a decimal point and no separators, as in 1234.5."
+        )
     pairs = [pair.rpartition(":") for pair in re.findall(r".+?:[^:,]*(?:,|$)", _inside(text))]
     try:
         numbers = {name.strip(" '\""): typed_number(key, value.rstrip(",")) for name, _, value in pairs}

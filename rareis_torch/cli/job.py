@@ -8,7 +8,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from rareis_torch.blackbox import BlackBox
+from rareis_torch.blackbox import BlackBox, Workbook
 from rareis_torch.cli import run_folder
 from rareis_torch.cli.choices import (
     OPEN_MEASURE,
@@ -48,6 +48,7 @@ from rareis_torch.problems import ConvexProblem, ModelFreeProblem, Problem, Risk
 from rareis_torch.result.background import doubts_about, with_doubts
 from rareis_torch.result.solvency import own_funds
 
+_MOST_CELLS_SHOWN = 40
 _OUTSIDE_MODELS: dict[str, Callable[..., BlackBox]] = {
     "program": program_model,
     "workbook": workbook_model,
@@ -154,7 +155,8 @@ def chosen_problem(
         with chdir(typed_in):
             model = _OUTSIDE_MODELS[name](**keys)
         assert isinstance(model.inputs, Inputs)
-        print(model.inputs.summary(), end="\n\n", flush=True)
+        cells = model.fn.cell_lines[:_MOST_CELLS_SHOWN] if isinstance(model.fn, Workbook) else []
+        print(model.inputs.summary(), *cells, "", sep="\n", flush=True)
         yield _risk(model, output, measures, measure_is_open)
     elif name == "scenarios":
         with scenario_model(typed_in, keys) as model:

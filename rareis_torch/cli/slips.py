@@ -31,6 +31,8 @@ _USUAL_OPTIONS = {
 }
 _COUNTS = ("budget", "standalone_budget", "repeats", "batch_size")
 _SHARES = ("measure.level", "measure.alpha", "rtol", "problem.weights")
+_TEXTS = (*PATH_KEYS, *NAME_KEYS, *FREE_TEXT_KEYS)
+_GROUPED_BY_POINT = re.compile(r"(?<![\d.])[1-9]\d{0,2}\.\d\d0(?![\d.e])")
 _DICTS = ("weights", "positions", "scenarios", "output_cell", "per_claim", "per_year")
 
 
@@ -57,11 +59,27 @@ def mended(typed: list[str]) -> list[str]:
     guesses = [] if has_own_files else _mend_names(settings)
     settings = _with_braces_restored(settings)
     for setting in settings:
+        setting.value = setting.value.lower() if setting.key == "problem.output" else setting.value
         guesses += _mend_number(setting, is_sweep(typed))
     arguments = [*map(str, settings), *flags]
     if guesses:
         raise ValueError(f"{guesses[0]} Did you mean: {shell_command(['rareis', *arguments])}")
     return arguments
+
+
+def doubts(arguments: list[str]) -> list[str]:
+    """What is valid, and runs as typed, but may not be what was meant."""
+    keys = [text.partition("=")[0] for text in arguments if re.match(r"\w[\w.]*=", text)]
+    found = [
+        f"{key} is given more than once, and only the last counts."
+        for key in dict.fromkeys(keys)
+        if keys.count(key) > 1
+    ]
+    for text in arguments:
+        is_amount = text.startswith(("measure.threshold=", "problem."))
+        if is_amount and text.partition("=")[0] not in _TEXTS and (number := _GROUPED_BY_POINT.search(text)):
+            found.append(f"{number[0]} is read as {float(number[0]):g}. Write thousands without a separator.")
+    return found
 
 
 def _split(typed: list[str]) -> tuple[list[str], list[_Setting]]:
@@ -117,6 +135,9 @@ def _join(setting: _Setting, word: str, rest: list[str]) -> bool:
 def _stray(word: str, before: list[_Setting]) -> str:
     if not before and (near := difflib.get_close_matches(word, ("summarize", "export"), 1)):
         return f"There is no command {word}. Did you mean: rareis {near[0]}"
+    if not before and word.lower().endswith((".xlsx", ".xlsm")):
+        model = ["rareis", "problem=workbook", f"problem.workbook={word}", "problem.output_cell=..."]
+        return f"A file needs its key. If this one is your model, run: {shell_command(model)}"
     advice = f" If it belongs to {before[-1].key}, put the whole setting in quotes." if before else ""
     return f"{word!r} is not of the form key=value.{advice} See rareis --help."
 
@@ -141,6 +162,8 @@ def _mend_names(settings: list[_Setting]) -> list[str]:
 
 def _mend_option(setting: _Setting) -> list[str]:
     known, guesses = options(setting.key), []
+    if setting.key != "surrogate" and re.fullmatch(r"\[[^\]]*,[^\]]*\]", setting.value):
+        raise ValueError(_one_at_a_time(setting.key, setting.value[1:-1]))
 
     def meant(found: re.Match[str]) -> str:
         plain = re.sub("[_-]", "", found[0].lower())
@@ -158,6 +181,24 @@ def _mend_option(setting: _Setting) -> list[str]:
     return guesses
 
 
+def _one_at_a_time(key: str, values: str) -> str:
+    both = " Without a measure, it gives both VaR and ES." * (key == "measure")
+    return f"A run takes one {key}.{both} For a run of each, write -m {key}={values}."
+
+
+def several_values(setting: str) -> str:
+    """The advice for key=a,b outside a sweep."""
+    key, _, values = setting.partition("=")
+    if key in GROUPS[:3]:
+        return _one_at_a_time(key, values)
+    if re.search(r"\d,\d", values):
+        return (
+            f"{setting} has several values. Write a number as 1234.5, without a comma. For a run of "
+            "each value, add -m. A list is written [a,b]."
+        )
+    return f"{setting} has several values. Add -m for a sweep, or write a list as [a,b]."
+
+
 def _mend_key(setting: _Setting, settings: list[_Setting], may_guess: bool) -> list[str]:
     chosen = {own.key: re.findall(r"\w+", own.value) for own in settings if own.key in GROUPS}
     known = [*GROUPS, *common_keys()]
@@ -168,7 +209,7 @@ def _mend_key(setting: _Setting, settings: list[_Setting], may_guess: bool) -> l
             known += keys_of(group, option) if option in options(group) else []
     if setting.key in known or any(setting.key.startswith(f"{key}.") for key in known if "." in key):
         return []
-    typed = setting.key
+    typed = "level" if setting.key.lower() in ("confidence", "confidence_level") else setting.key
     if len(same := _same_name(typed, known)) == 1:
         setting.key = same[0]
         return []
@@ -221,7 +262,7 @@ def _with_braces_restored(settings: list[_Setting]) -> list[_Setting]:
     joined: list[_Setting] = []
     for setting in settings:
         last = joined[-1] if joined else _Setting("", "")
-        is_pair = last.key == setting.key and re.match(r"[^{}]{2,}:|\w:(?![\\/])", setting.value)
+        is_pair = last.key == setting.key and re.match(r"[^{}]{2,}:|\w:(?![\\/])|\d+%?$", setting.value)
         if is_pair and setting.key.removeprefix("problem.") in _DICTS and ":" in last.value:
             last.value = f"{{{last.value.removeprefix('{').removesuffix('}')},{setting.value}}}"
         else:
@@ -243,8 +284,11 @@ def _mend_number(setting: _Setting, in_sweep: bool) -> list[str]:
         setting.value = re.sub(r",(?=0\d\d\b)", "", setting.value)
         return [f"In a sweep, the commas of {typed} separate values."]
     guesses = []
+    if key == "measure.level" and re.fullmatch(r"0,\d+(,0,\d+)+", setting.value):
+        setting.value = re.sub(r"(?<!\d)0,", "0.", setting.value)
+        guesses.append(f"In {typed}, commas also separate values.")
     has_decimal_comma = re.fullmatch(r"0,\d+|\d+,\d+%" if in_sweep else r"-?\d+,\d+%?", setting.value)
-    if has_decimal_comma and key not in (*PATH_KEYS, *NAME_KEYS, *FREE_TEXT_KEYS):
+    if has_decimal_comma and key not in _TEXTS:
         if key in _SHARES[:3]:
             setting.value = setting.value.replace(",", ".")
         elif not in_sweep and re.fullmatch(r"-?0,\d+|.*,\d{3}", setting.value) and key != "seed":

@@ -54,6 +54,7 @@ def inputs_from_yaml(path: str | os.PathLike[str], encoding: str | None = None) 
 def _copula(entry: Any) -> Copula | None:
     keys = checked_keys("copula", entry, required=("name",), optional=(*MATRICES, "df", "theta", "repair"))
     name = keys["name"].strip().lower() if isinstance(keys["name"], str) else reprlib.repr(keys["name"])
+    name = {"normal": "gaussian", "t": "student"}.get(name, name)
     if name == "independent":
         checked_keys("An independent copula", entry, required=("name",))
         return None

@@ -36,9 +36,10 @@ _USUAL_NAMES = {
     "truncatednormal": "truncnorm",
     "pert": "pert",
 }
-_USUAL_KEYS = {"sd": "std", "stdev": "std", "minimum": "min", "maximum": "max", "most_likely": "mode"}
+USUAL_KEYS = {"sd": "std", "stdev": "std", "minimum": "min", "maximum": "max", "most_likely": "mode"}
 # These are stated by their range, so `lower` and `upper` may stand for `min` and `max`.
 _ON_A_RANGE = ("uniform", "triang", "pert", "beta")
+_NO_BOUNDS = (("lower", "-inf"), ("upper", "inf"))
 _MOMENTS, _RANGE = ("mean", "std", "cv"), ("min", "mode", "max")
 
 
@@ -60,18 +61,19 @@ def declared_marginal(entry: Any) -> Any:
         return _empirical(entry)
     name, entry = (
         family_name(given["distribution"]),
-        {_USUAL_KEYS.get(str(k).strip().lower(), k): v for k, v in entry.items()},
+        {USUAL_KEYS.get(str(k).strip().lower(), k): v for k, v in entry.items()},
     )
     if len(entry) < len(given):
         raise ValueError("it gives one parameter under two names.")
+    if name not in _ON_A_RANGE and (ends := {str(key).strip().lower() for key in entry} & {"min", "max"}):
+        raise ValueError(f"{name} has no {min(ends)}. To cut it off, give lower and upper.")
     keys = checked_keys(name, entry, required=("distribution",), optional=_known_keys(name))
+    keys = {key: own for key, own in keys.items() if (key, str(own).replace(".", "")) not in _NO_BOUNDS}
     numbers = {key: typed_number(key, value) for key, value in keys.items() if key != "distribution"}
     above, zero_probability = numbers.pop("above", None), numbers.pop("zero_probability", None)
     if name in _ON_A_RANGE and not numbers.keys() & {"loc", "scale", "min", "max"}:
         is_range = {"lower", "upper"} <= numbers.keys() and (name != "uniform" or "mean" not in numbers)
         numbers |= {"min": numbers.pop("lower"), "max": numbers.pop("upper")} if is_range else {}
-    if name not in _ON_A_RANGE and (ends := numbers.keys() & {"min", "max"}):
-        raise ValueError(f"{name} has no {min(ends)}. To cut it off, give lower and upper.")
     lower, upper = numbers.pop("lower", -math.inf), numbers.pop("upper", math.inf)
 
     distribution = _distribution(name, numbers)
@@ -80,32 +82,6 @@ def declared_marginal(entry: Any) -> Any:
     if (lower, upper) != (-math.inf, math.inf):
         distribution = truncated(distribution, lower, upper)
     return distribution if not zero_probability else with_zeros(distribution, zero_probability)
-
-
-def likely_slip(entry: Any) -> str | None:
-    """Why a valid declaration is probably not what was meant."""
-    given = (
-        {str(key).strip().lower(): own for key, own in entry.items()} if isinstance(entry, Mapping) else {}
-    )
-    if not given.keys() & {"loc", "scale"}:
-        return None
-    name = family_name(given["distribution"])
-    loc, scale = (typed_number(key, given.get(key, usual)) for key, usual in (("loc", 0), ("scale", 1)))
-    if name == "lognorm" and loc and not given.keys() & {"scale", "mu", "mean"}:
-        return (
-            f"loc shifts a lognormal, so all its values are above {loc:g}. For the mean of the logarithm, "
-            "write mu and sigma. If you mean the shift, add scale: 1."
-        )
-    if name != "truncnorm" or not {"a", "b"} <= given.keys() or (loc, scale) == (0, 1):
-        return None
-    a, b = (typed_number(key, given[key]) for key in "ab")
-    # Counted in deviations, such bounds would leave out the bulk, or start at the mean.
-    if a > 3 or b < -3 or (0 <= a < loc < b and loc > scale):
-        return (
-            f"a and b of truncnorm count standard deviations, so its range is {loc + a * scale:g} to "
-            f"{loc + b * scale:g}. For bounds in real units, write distribution: normal with lower and upper."
-        )
-    return None
 
 
 def family_name(name: str) -> str:
@@ -128,7 +104,7 @@ def _known_keys(name: str) -> list[str]:
     family = getattr(stats, name)
     own = [*shape_names(family), "loc", *["scale", "above"] * isinstance(family, stats.rv_continuous)]
     own += ["mu", "sigma"] * (name in ("norm", "lognorm", "truncnorm")) + ["mode"] * (name == "triang")
-    return [*own, *_MOMENTS, "lower", "upper", "zero_probability", "min", "max"]
+    return [*own, *_MOMENTS, "lower", "upper", "zero_probability", *["min", "max"] * (name in _ON_A_RANGE)]
 
 
 def _distribution(name: str, numbers: dict[str, float]) -> Any:

@@ -56,15 +56,32 @@ def summary_table(inputs: Inputs) -> str:
         moments, quantiles = Moments(marginal), marginal.quantile(special.ndtri(np.array([0.01, 0.99])))
         # The quadrature leaves a trace of rounding in a mean of 0.
         mean = 0 if abs(moments.mean) < 1e-9 * np.ptp(quantiles) else moments.mean
-        rows.append([name[:_LONGEST_NAME], *map(_figure, (mean, moments.deviation, *quantiles))])
+        # A tight tolerance needs more digits.
+        tightness = abs(quantiles).max() / np.ptp(quantiles) if np.ptp(quantiles) else 1
+        digits = int(np.clip(4 + np.log10(tightness), 5, 12))
+        low, high = (_figure(own, digits) for own in quantiles)
+        rows.append([name[:_LONGEST_NAME], _figure(mean, digits), _figure(moments.deviation, 5), low, high])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
     ]
-    return "\n".join(lines + [f"and {len(firsts) - _MOST_LAWS:,} more"] * (len(firsts) > _MOST_LAWS))
+    lines += [f"and {len(firsts) - _MOST_LAWS:,} more"] * (len(firsts) > _MOST_LAWS)
+    return "\n".join([*lines, *_dependence(inputs)])
 
 
-def _figure(value: float) -> str:
+def _dependence(inputs: Inputs) -> list[str]:
+    if (copula := inputs.copula) is None:
+        return []
+    if not isinstance(copula, GaussianCopula | StudentCopula):
+        return [f"Joined by {copula!r:.100}"]
+    names, corr = [inputs.names[column] for column in inputs.random_columns], np.triu(copula.corr, 1)
+    pairs = np.argwhere(np.abs(corr) > 1e-9)
+    shown = [f"{names[i]} and {names[j]} {corr[i, j]:.3g}" for i, j in pairs[:8]]
+    more = f", and {len(pairs) - 8:,} more pairs" * (len(pairs) > 8)
+    return [f"The copula's own correlations: {', '.join(shown) or 'none'}{more}"]
+
+
+def _figure(value: float, digits: int) -> str:
     if not math.isfinite(value):
         return "none" if math.isnan(value) else "infinite"
-    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e13 else f"{value:z.5g}"
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e13 else f"{value:z.{digits}g}"

@@ -7,7 +7,8 @@ from typing import Any
 
 from rareis_torch.errors import warn_user
 from rareis_torch.inputs import openturns
-from rareis_torch.inputs.declared_marginals import EXAMPLE, declared_marginal, likely_slip
+from rareis_torch.inputs.declared_marginals import EXAMPLE, declared_marginal
+from rareis_torch.inputs.likely_slips import likely_slip
 from rareis_torch.inputs.plain_data import checked_keys, typed_number
 from rareis_torch.inputs.time_series import TimeSeries
 

@@ -378,4 +378,5 @@ def mismatch(inputs: Inputs, z: np.ndarray, x: np.ndarray, rtol: float) -> str |
     step = max(min(x.size // 2**16, len(x) // 256), 1)
     then, now = x[::step], inputs.from_normal(z[::step])
     differs = ~np.isclose(now, then, rtol=rtol, atol=rtol * np.median(np.abs(then), 0)).all(0)
-    return f"the distribution of {inputs.names[differs.argmax()]!r} differs" if differs.any() else None
+    found = f"the distribution of {inputs.names[differs.argmax()]!r} differs"
+    return found + ", or the copula" * (inputs.copula is not None) if differs.any() else None

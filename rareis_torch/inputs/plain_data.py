@@ -24,7 +24,7 @@ def checked_keys(
         text = str(given).strip()
         key = text if text in known else folded.get(text.lower())
         if key is None:
-            hint = " Write decimals with a point." if text.isdigit() else ""
+            hint = " Write decimals with a point, and no comma in a number." if text.isdigit() else ""
             hint = " Put a space after the colon." if ":" in text else hint
             raise ValueError(f"{owner} has no key {text!r}; its keys are {', '.join(known)}.{hint}")
         if key in keys:

@@ -50,6 +50,8 @@ def read_yaml(path: Path, encoding: str | None = None) -> Any:
         line = error.problem_mark.line if error.problem_mark else 0
         has_tab = "\t" in "".join(text.split("\n")[line : line + 1])
         hint = " Indent with spaces, not tabs." if has_tab else ""
+        if "'!" in "".join(text.split("\n")[line : line + 1]):
+            hint = """ Put the whole cell in double quotes, as in "'Cash flow'!B2"."""
         raise ValueError(f"{path}, line {line + 1}: {error.problem}.{hint}") from None
     except yaml.YAMLError as error:
         raise ValueError(f"{path} is not YAML: {str(error).splitlines()[0]}.") from None

@@ -55,7 +55,11 @@ def workbook(
             entries, copula = declared_on_sheet(book, sheet)
             joint = declared_inputs(entries, copula and copula | {"repair": repair})
         except (TypeError, ValueError) as error:
-            raise ValueError(f"{path}: {str(error).removesuffix(', or repair: true in YAML.')}") from None
+            text = str(error).replace(", or repair: true in YAML", "")
+            hint = " The headings are the keys. Rename a column of your own to Notes." * (
+                "has no key" in text
+            )
+            raise ValueError(f"{path}: {text}{hint}") from None
     cells = {}
     for name, entry in entries.items():
         keys = _lowered(entry)

@@ -32,6 +32,8 @@ def printed(result: Estimate) -> str:
         lines.append(f"  proxy alone   {formatting.proxy_alone(found['proxy_value'], result.value)}")
     if result.reliability_index is not None and math.isfinite(result.reliability_index):
         lines.append(f"  reliability   index {result.reliability_index:.4f}")
+        if result.reliability_index < 0 and result.measure == "Exceedance(threshold=0)":
+            lines[-1] += "; if negative outputs mean failure, the output must be limit_state"
     if "inflation" in found:
         lines.append(f"  inflation     {found['inflation']:.5g}")
     if not math.isnan(found.get("decay_rate", math.nan)):

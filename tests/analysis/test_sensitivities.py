@@ -164,3 +164,17 @@ def test_bias_and_coverage_over_seeds(name):
         np.abs(value.mean(0) - truth) < 4 * np.hypot(value.std(0) / 20**0.5, error) + 0.01 * np.abs(truth)
     ).all()
     assert ((low - 2 * error <= truth) & (truth <= high + 2 * error)).mean() >= 0.9
+
+
+@pytest.mark.parametrize("seeds", [(1, 7), pytest.param(range(100, 130), marks=pytest.mark.long)])
+def test_a_probabilitys_derivatives_are_not_understated_at_a_small_budget(seeds):
+    inputs = rt.Inputs({"r": stats.norm(5, 1), "s": stats.norm(2, 0.5)})
+    truth = -stats.norm(3, 1.25**0.5).pdf(0)
+    found = [
+        run(lambda x: x[:, 1] - x[:, 0], inputs, rt.Exceedance(0), None, 300, seed)
+        .sensitivities()["r"]
+        .location
+        for seed in seeds
+    ]
+    assert np.mean([own.value for own in found]) == pytest.approx(truth, rel=0.25 / len(seeds) ** 0.5)
+    assert np.mean([own.ci[0] < truth < own.ci[1] for own in found]) >= 0.9

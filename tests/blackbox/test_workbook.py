@@ -115,9 +115,18 @@ def test_brackets_and_named_formulas_keep_their_meaning(tmp_path_factory, expres
     assert book([1.5]) == pytest.approx([value for _, value in expressions], rel=1e-9, abs=1e-12)
 
 
-def test_sumproduct_takes_functions_of_arrays(tmp_path):
-    book = of_x(tmp_path / "m.xlsx", "=SUMPRODUCT(C1:C2,EXP(-A1*C1:C2))", C1=1, C2=2)
-    assert book([0.5]) == pytest.approx(math.exp(-0.5) + 2 * math.exp(-1))
+@pytest.mark.parametrize(
+    ("term", "value"),
+    [
+        ("0", 0),
+        ("INDEX(C1:C2,MATCH(MAX(C1:C2),C1:C2,0))", 2),
+        ('SUMIFS(C1:C2,C1:C2,"<"&2)', 1),
+        ('_xll.RiskOutput("a",(1))', 0),
+    ],
+)
+def test_sumproduct_takes_functions_of_arrays_beside_other_terms(tmp_path, term, value):
+    book = of_x(tmp_path / "m.xlsx", f"={term}+SUMPRODUCT((C1:C2>0)*C1:C2,EXP(-A1*C1:C2))", C1=1, C2=2)
+    assert book([0.5]) == pytest.approx(value + math.exp(-0.5) + 2 * math.exp(-1))
 
 
 @pytest.mark.parametrize(
@@ -126,6 +135,7 @@ def test_sumproduct_takes_functions_of_arrays(tmp_path):
         ("=RAND()", "S!C1 has .*RAND"),
         ("=MyPrice(A1)", "S!C1 has .*(?i:MyPrice)"),
         ("=[1]Rates!A1", "S!C1 has a link to another workbook"),
+        ("=D1:D2+SUMPRODUCT(ABS(D1:D2))", "S!C1 has SUMPRODUCT beside a range"),
         ("=B1*0.1", "circular reference: S!.1 → S!.1"),
     ],
 )
@@ -185,6 +195,8 @@ def test_a_store_sees_an_edited_formula_but_not_a_new_remark(tmp_path):
         ("C4", "normall", "Input 'price': .* Did you mean normal"),
         ("D4", "=2+3", "Inputs!D4 has no saved value"),
         ("A4", "volume", "Inputs!C4 needs a name of its own"),
+        ("L1", "Lower", "An empty heading separates Inputs!L1"),
+        ("C12", 0.3, "Inputs!B13 contradicts another correlation of price and volume"),
         ("C1", "Law", "No distributions were found"),
     ],
 )
@@ -223,7 +235,7 @@ def test_the_command_runs_a_workbook_with_parts_and_a_series_from_yaml(rareis):
     )
     assert run.estimates["value_at_risk"]["value"] == pytest.approx(20 + 3**0.5 * 2.575829, rel=0.003)
     assert run.out.splitlines()[2].split() == ["fire", "10", "0.5", "8.8368", "11.163"]
-    assert "has no saved values" in run.out
+    assert "has no saved values" in run.out and "fire goes into S!A3, which was 0" in run.out
 
 
 def test_the_command_takes_a_cell_with_excels_quotes(rareis):

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from rareis_torch.cli.known_keys import GROUPS, keys_of, options
-from rareis_torch.cli.slips import mended
+from rareis_torch.cli.slips import doubts, mended
 
 from support.helpers import QUICK
 from support.paths import ROOT
@@ -63,7 +63,11 @@ def test_every_right_key_is_left_as_it_is():
         ("summarise grid", "Did you mean: rareis summarize"),
         ("threshold=5", "It belongs to measure=exceedance or problem=claims or problem=gap."),
         ("--verbose", "Settings have the form key=value; see rareis --help."),
-        ("seed=1,2", "seed=1,2 has several values. Add -m for a sweep, or write a list as [a,b]."),
+        ("seed=1,2", "For a run of each value, add -m. A list is written [a,b]."),
+        ("measure=[value_at_risk,wang]", "write -m measure=value_at_risk,wang."),
+        ("measure=value_at_risk,wang", "write -m measure=value_at_risk,wang."),
+        ("-m level=0,99,0,995", "Did you mean: rareis measure.level=0.99,0.995 -m"),
+        ("problem=portfolio problem.prices=x problem.weights={A:0,6,B:0,4}", "as in 1234.5."),
         ("device=(cpu", "as in \"device='text'\"."),
     ],
 )
@@ -94,3 +98,11 @@ def test_a_command_full_of_slips_gives_the_result_of_the_clean_one(rareis):
 def test_the_help_has_users_problems_before_the_papers_examples(rareis):
     text = rareis("--help").out
     assert text.index("problem=workbook") < text.index("problem=claims") < text.index("bridge")
+
+
+def test_a_repeated_key_and_a_point_between_thousands_draw_a_warning():
+    assert doubts(["seed=1", "seed=2", "problem.positions={A:250.000}", "problem.prices=1.000"]) == [
+        "seed is given more than once, and only the last counts.",
+        "250.000 is read as 250. Write thousands without a separator.",
+    ]
+    assert doubts(["measure.threshold=0.500", "problem.equity=1.125"]) == []

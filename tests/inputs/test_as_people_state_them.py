@@ -65,6 +65,10 @@ def test_the_moments_are_the_declared_ones(name, mean, cv):
     ("declared", "advice"),
     [
         ({"distribution": "lognorm", "s": 0.5, "loc": 3}, "write mu and sigma"),
+        ({"distribution": "lognormal", "mu": 30, "sigma": 3}, "write mean and std"),
+        ({"distribution": "normal", "mean": 50, "sd": "10%"}, "write cv"),
+        ({"distribution": "normal", "mean": 30, "cv": 10}, "write 10%"),
+        ({"distribution": "normal", "lower": 2, "upper": 5}, "standard normal"),
         ({"distribution": "truncnorm", "a": 0, "b": 200, "loc": 100, "scale": 30}, "lower and upper"),
     ],
 )
@@ -119,3 +123,8 @@ def test_the_summary_has_the_moments_of_an_input_with_a_point_mass():
     inputs = rt.Inputs([{"distribution": "lognormal", "mean": 150, "std": 100, "zero_probability": 0.8}])
     figures = [float(text) for text in inputs.summary().splitlines()[1].split()[1:3]]
     assert figures == pytest.approx([30, (0.2 * (150**2 + 100**2) - 30**2) ** 0.5], rel=2e-4)
+
+
+def test_the_summary_shows_a_tight_tolerance_and_the_correlations():
+    lines = rt.Inputs({"a": stats.norm(1000.25, 0.01), "b": stats.norm()}, rt.GaussianCopula(0.3)).summary()
+    assert "1000.2267  1000.2733" in lines and lines.endswith("a and b 0.3")

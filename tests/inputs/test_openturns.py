@@ -58,3 +58,34 @@ def test_a_failure_probability_with_their_function_and_their_inputs():
 def test_openturns_is_not_imported_otherwise():
     code = "import sys, rareis_torch as rt; rt.Inputs.normal(2); print('openturns' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
+
+
+@pytest.mark.parametrize(
+    ("names", "keys", "message"),
+    [
+        ("sr", {"outputs": 2, "combine": "min"}, "inputs in the function's order, which is r"),
+        ("rs", {"outputs": ["y1", "y0"], "combine": "y1"}, "outputs in the function's order"),
+        ("rs", {}, "getMarginal"),
+        ("rst", {}, "but the inputs are"),
+    ],
+)
+def test_columns_that_do_not_fit_their_function_are_refused(names, keys, message):
+    with pytest.raises(ValueError, match=message):
+        rt.BlackBox(
+            ot.SymbolicFunction(["r", "s"], ["r - s", "r"]),
+            rt.Inputs(dict.fromkeys(names, ot.Normal())),
+            **keys,
+        )
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("formula", "k"), [("r + k", 1.0), ("r - k", 1 + 1e-9)])
+def test_a_store_sees_a_changed_formula_or_parameter(tmp_path, formula, k):
+    def median(formula, k):
+        fn = ot.ParametricFunction(ot.SymbolicFunction(["r", "k"], [formula]), [1], [k])
+        model = rt.BlackBox(fn, rt.Inputs.normal(1), store=tmp_path / "calls.sqlite")
+        return rt.estimate(rt.Risk(model, rt.ValueAtRisk(level=0.5)), rt.Crude(), budget=100, seed=0).value
+
+    assert median("r - k", 1.0) == median("r - k", 1.0)
+    with pytest.raises(ValueError, match="formula"):
+        median(formula, k)

@@ -93,8 +93,8 @@ def check_saved_values(precedents: Precedents, model: ironcalc.Model) -> None:
             "formula otherwise than Excel, so write it another way."
         )
         heading = (
-            f"{book.path}: at its saved inputs, {len(differing):,} cells differ from their saved "
-            "values. The first are:"
+            f"{book.path}: at its saved inputs, the recalculation differs from the saved values in "
+            f"{len(differing):,} of {len(calculated):,} cells. The first are:"
         )
         raise ValueError("\n".join([heading, *lines, advice]))
 

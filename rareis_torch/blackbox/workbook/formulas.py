@@ -21,6 +21,11 @@ _RANDOM, _CLOCK = ("RAND", "RANDBETWEEN", "RANDARRAY"), ("NOW", "TODAY")
 # These look at where their first argument lies, and not at its value.
 _BY_POSITION = ("ROW", "COLUMN", "ROWS", "COLUMNS", "OFFSET")
 _RESIZING = ("FILTER", "UNIQUE", "SEQUENCE", "TAKE", "DROP", "TOCOL", "TOROW")
+# These take a range whole, and so give the same in an array formula.
+_OF_RANGES = re.compile(
+    r"(SUM|COUNT|AVERAGE|MAX|MIN)(IFS?|A)?|[VHX]?LOOKUP|X?MATCH|X?NPV|[XM]?IRR|INDEX|PRODUCT|SUMSQ|MEDIAN|"
+    r"LARGE|SMALL|ROWS|COLUMNS|OFFSET|SUMPRODUCT|CORREL|(STDEV|VAR|PERCENTILE)[.A-Z]*"
+)
 _COMPARISONS = ("=", "<>", "<", ">", "<=", ">=")
 _RELATIVE = re.compile(r"(?:^|[!:])(?:[A-Za-z]{1,3}\$?[0-9]|\$[A-Za-z]{1,3}[0-9])[0-9]*(?::|$)")
 _MOST_NAMES_DEEP, _LONGEST = 20, 10**5
@@ -61,10 +66,10 @@ def rewritten(book: Book, cell: Cell) -> Rewritten:
     except (TokenizerError, TranslatorError, IndexError):
         raise Unsupported(f"a formula that cannot be read ({text[:80]})") from None
 
-    # Excel calculates the arguments of SUMPRODUCT on whole arrays, and the engine does so only if told.
     calls: list[str] = []
-    ranges_in_sumproduct = []
-    for previous, token in zip([None, *tokens], tokens, strict=False):
+    needs_array = forbids_array = False
+    tokens = _without_output_marks(tokens)
+    for previous, token, following in zip([None, *tokens], tokens, [*tokens[1:], None], strict=False):
         if token.type == Token.FUNC and token.subtype == Token.OPEN:
             calls.append(_checked_function(book, token, cell, found))
         elif token.type == Token.FUNC:
@@ -79,11 +84,42 @@ def rewritten(book: Book, cell: Cell) -> Rewritten:
                 found.needs += [area.first for area in areas if area.size == 1]
             if not (is_first and calls[-1] in _BY_POSITION[:-1]):
                 found.reads += areas
-            ranges_in_sumproduct += ["SUMPRODUCT" in calls and calls[-1] != "IF"] * (areas[0].size > 1)
+            if areas[0].size > 1 and not _is_taken_whole(calls, previous, following):
+                # Excel calculates on whole arrays within SUMPRODUCT, and the engine does so only if told.
+                is_in_sumproduct = "SUMPRODUCT" in calls and calls[-1] != "IF"
+                needs_array, forbids_array = (
+                    needs_array or is_in_sumproduct,
+                    forbids_array or not is_in_sumproduct,
+                )
             token.value = ",".join(written(book, area) for area in areas)
-    found.is_array = formula.area is not None or (bool(ranges_in_sumproduct) and all(ranges_in_sumproduct))
+    if needs_array and forbids_array and formula.area is None:
+        raise Unsupported(
+            "SUMPRODUCT beside a range that stands for one cell. Put SUMPRODUCT in a cell of its own, or "
+            "enter the formula as an array formula"
+        )
+    found.is_array = formula.area is not None or needs_array
     found.text = "".join(token.value for token in _with_groups_kept(tokens))
     return found
+
+
+def _is_taken_whole(calls: list[str], before: Token | None, after: Token | None) -> bool:
+    """Whether the range between these tokens is by itself an argument of a function of ranges."""
+    is_argument = all(own and own.type in (Token.FUNC, Token.SEP) for own in (before, after))
+    return bool(is_argument and calls and _OF_RANGES.fullmatch(calls[-1]))
+
+
+def _without_output_marks(tokens: list[Token]) -> list[Token]:
+    """@RISK marks an output by adding RiskOutput(...), which is 0."""
+    kept, depth = [], 0
+    for token in tokens:
+        if depth:
+            depth += (token.subtype == Token.OPEN) - (token.subtype == Token.CLOSE)
+        elif token.type == Token.FUNC and token.value.upper().removeprefix("_XLL.") == "RISKOUTPUT(":
+            kept.append(Token("0", Token.OPERAND, Token.NUMBER))
+            depth = 1
+        else:
+            kept.append(token)
+    return kept
 
 
 def _with_names_replaced(book: Book, text: str, cell: Cell, depth: int) -> list[Token]:

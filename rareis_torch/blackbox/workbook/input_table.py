@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Container
+from contextlib import suppress
 from itertools import count, takewhile
 from typing import Any
 
@@ -11,12 +12,14 @@ import numpy as np
 
 from rareis_torch._utils.arrays import Labelled
 from rareis_torch._utils.formatting import listed
-from rareis_torch.blackbox.workbook.references import areas_of, written
+from rareis_torch.blackbox.workbook.references import Unsupported, areas_of, written
 from rareis_torch.inputs.plain_data import typed_number
 from rareis_torch.io.xlsx import Book, Cell, ErrorValue, area_of
 
-_NAME_COLUMNS = ("name", "input")
-_REMARK_COLUMNS = ("description", "unit", "units", "note", "notes", "comment", "comments", "source")
+_NAME_COLUMNS = ("name", "input", "variable")
+_HEADINGS = ("distribution", "distribution type")
+_REMARK = re.compile("description|unit|note|comment|source|base")
+_USUAL_PARAMETERS = ("mean", "std", "sd", "cv", "min", "mode", "max", "lower", "upper", "zero_probability")
 _KINDS = ("pearson", "spearman", "kendall")
 
 
@@ -67,7 +70,7 @@ def _heading(book: Book, sheet: str | None) -> Cell:
     found = [
         cell
         for cell, value in book.values.items()
-        if isinstance(value, str) and number in (None, cell.sheet) and value.strip().lower() == "distribution"
+        if isinstance(value, str) and number in (None, cell.sheet) and value.strip().lower() in _HEADINGS
     ]
     if not found:
         raise ValueError(
@@ -87,10 +90,20 @@ def _columns(book: Book, heading: Cell) -> dict[str, int]:
     columns: dict[str, int] = {}
     for side in (count(heading.column), count(heading.column - 1, -1)):
         for column in takewhile(lambda own: _text(book, heading._replace(column=own)), side):
-            key = _text(book, heading._replace(column=column)).lower().replace(" ", "_")
+            key = _key(book, heading._replace(column=column)).removesuffix("_type")
             if columns.setdefault(key, column) != column:
                 raise ValueError(f"The table at {book.shown(heading)} has the heading {key} twice.")
-    return {key: column for key, column in columns.items() if key not in _REMARK_COLUMNS}
+    for cell in book.values:
+        if cell[:2] == heading[:2] and _key(book, cell) in set(_USUAL_PARAMETERS) - set(columns):
+            raise ValueError(
+                f"An empty heading separates {book.shown(cell)} from the table of distributions. "
+                "Close the gap, or move that cell to another row."
+            )
+    return {key: column for key, column in columns.items() if not _REMARK.match(key)}
+
+
+def _key(book: Book, cell: Cell) -> str:
+    return _text(book, cell).lower().replace(" ", "_")
 
 
 def _parameter(book: Book, cell: Cell) -> Any:
@@ -104,15 +117,13 @@ def _parameter(book: Book, cell: Cell) -> Any:
 
 def _named_cell(book: Book, cell: Cell) -> str:
     """A formula such as =Model!B5 names the cell that it points to, and follows it when rows are inserted."""
-    if not (formula := book.formulas.get(cell)) or isinstance(book.values.get(cell), str):
-        return _text(book, cell)
-    text = formula.text.lstrip("+")
-    if formula.origin != cell:
-        from rareis_torch.blackbox.workbook.formulas import rewritten
+    from rareis_torch.blackbox.workbook.formulas import rewritten
 
-        text = rewritten(book, cell).text.lstrip("+")
-    areas = areas_of(book, text, cell)
-    return written(book, areas[0]) if areas else text
+    if cell in book.formulas:
+        with suppress(Unsupported):
+            if areas := areas_of(book, rewritten(book, cell).text.lstrip("+"), cell):
+                return written(book, areas[0])
+    return _text(book, cell)
 
 
 def _is_corner(book: Book, cell: Cell, names: Container[str]) -> bool:
@@ -165,4 +176,10 @@ def _fill(matrix: np.ndarray, book: Book, corner: Cell, names: list[str]) -> Non
     for i, j in np.ndindex(len(top), len(top)):
         cell = _beside(corner, i + 1, j + 1)
         if (value := _parameter(book, cell)) is not None:
-            matrix[names.index(top[i]), names.index(top[j])] = typed_number(book.shown(cell), value)
+            first, second = names.index(top[i]), names.index(top[j])
+            number = typed_number(book.shown(cell), value)
+            if abs(matrix[second, first] - number) > 1e-6 or abs(matrix[first, second] - number) > 1e-6:
+                raise ValueError(
+                    f"{book.shown(cell)} contradicts another correlation of {top[i]} and {top[j]}."
+                )
+            matrix[first, second] = number

@@ -37,6 +37,7 @@ class Workbook:
             if an output is an error value or text.
 
     Attributes:
+        cell_lines: A line for each input, with its cell and what the workbook has there.
         notes: What a reader should know, such as that there were no saved values to compare with.
         warnings: The inputs that no output depends on.
     """
@@ -75,6 +76,9 @@ class Workbook:
         self.warnings = [f"The workbook's output does not depend on the input {listed(idle)}."] * bool(idle)
         warn_user(self.warnings)
 
+        self.cell_lines = [
+            f"{name} goes into {_described(book, cell)}" for name, cell in self._inputs.items()
+        ]
         self.output_text = listed([book.shown(cell) for cell in outputs.values()])
         self._call = WorkbookCall(
             model.to_bytes(),
@@ -126,6 +130,14 @@ class Workbook:
                 )
             call = replace(call, outputs=[call.outputs[self.output_names.index(name)] for name in outputs])
         return call
+
+
+def _described(book: Book, cell: Cell) -> str:
+    value, formula = book.values.get(cell), book.formulas.get(cell)
+    if formula:
+        return f"{book.shown(cell)}, in place of its formula"
+    saved = "empty" if value is None else f"{value:.6g}" if isinstance(value, float) else f"{value!r:.40}"
+    return f"{book.shown(cell)}, which was {saved}"
 
 
 def check_installed() -> None:

@@ -40,7 +40,7 @@ def linear(name):
 
 @pytest.mark.parametrize(
     ("name", "nominal", "truth"),
-    [("es", 2.66521, 3.16521), ("var", 2.32635, 3.07566), ("p", 1.3499e-3, 1.1270e-2)],
+    [("es", 2.66521, 3.16521), ("var", 2.32635, 3.07561), ("p", 1.3499e-3, 1.1270e-2)],
 )
 def test_a_linear_loss_has_its_closed_form(name, nominal, truth):
     result = linear(name)
@@ -254,7 +254,7 @@ def test_a_huge_worst_shortfall_leaves_calls_for_the_nominal_tail_and_the_quanti
     found = rt.estimate(problem, QUICK, budget=1200, seed=0)
     # The normal adds about 0.1 to the Pareto's own quantile.
     assert found["var"].nominal.value == pytest.approx(0.01 ** (-1 / 1.7) + 0.1, rel=0.03)
-    assert found["var"].value == pytest.approx(stats.norm.sf(3.07566) ** (-1 / 1.7), rel=0.08)
+    assert found["var"].value == pytest.approx(stats.norm.sf(3.07561) ** (-1 / 1.7), rel=0.08)
 
 
 @pytest.mark.slow
