@@ -174,13 +174,13 @@ def test_a_portfolio_names_its_assets_and_history(rareis):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("measure.level=99", "write level=0.99"),
+        ("measure.level=99", "Did you mean: rareis measure.level=0.99"),
         ("measure.level=0.9 measure.alpha=0.1", "either level"),
         ("problem.claim_mean=-1", "claim_mean must be above 0"),
         ("budget=3", "give at least"),
-        ("budgte=3000", "budgte is not a key"),
-        ("seed=0,1", "Add -m"),
-        ("-m seed=0,1 measure.levl=0.9", "measure.levl is not a key"),
+        ("budgte=3000", "no key budgte"),
+        ("seed=0,1", "add -m"),
+        ("-m seed=0,1 measure.levl=0.9", "no key measure.levl"),
         ("prices.csv", "key=value"),
         ("device=gpu", "device='cpu'"),
         ("problem=portfolio", "Give problem.prices="),

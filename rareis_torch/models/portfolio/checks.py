@@ -36,10 +36,12 @@ def checked_weights(weights: Any, names: tuple[str, ...], in_money: bool) -> np.
     if not shares.any():
         raise ValueError(f"{noun}s are all 0.")
     if not in_money and shares.sum() > 1 + WEIGHT_ROUNDING:
-        scaled = ",".join(f"{share:.4g}" for share in shares / shares.sum())
+        scaled = [f"{share:.4g}" for share in shares / shares.sum()]
+        pairs = ",".join(f"{name}:{share}" for name, share in zip(names, scaled, strict=True))
+        shown = f"{{{pairs}}}" if isinstance(weights, Mapping) else f"[{','.join(scaled)}]"
         raise ValueError(
             f"weights are shares of the portfolio's value, but add up to {shares.sum():.4g}, more than 1. "
-            f"In the same proportions they would be [{scaled}]. For money, set positions={{<name>:<amount>}}."
+            f"In the same proportions they would be {shown}. For money, set positions={{<name>:<amount>}}."
         )
     return shares
 
