@@ -67,8 +67,9 @@ def gain_over_crude(diagnostics: dict[str, Any], n_calls: int, estimator: str) -
     Past the cap the error that is left lies far below that of any model, and the ratio means nothing more.
     """
     ratio = math.sqrt(max(diagnostics.get("equivalent_crude_calls") or 0, 0) / max(n_calls, 1))
-    # The error bar of a crude run is noisy, so it can seem to beat itself.
-    if estimator == "Crude()" or not math.sqrt(2) < ratio < math.inf:
+    # The error bar of a crude run is noisy, so it can seem to beat itself, above all on a thin tail.
+    is_crude, is_thin = estimator == "Crude()", diagnostics.get("effective_sample_size", math.inf) < 30
+    if (is_crude and is_thin) or not (3 if is_crude else math.sqrt(2)) < ratio < math.inf:
         return None
     return f"over {_LARGEST_GAIN_SHOWN}" if ratio > _LARGEST_GAIN_SHOWN else f"{float(f'{ratio:.2g}'):g}"
 

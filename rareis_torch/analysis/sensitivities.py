@@ -34,6 +34,8 @@ _GRID_STEP, _SMOOTHING = 1 / 16, 1 / 8
 # The share of the tail at which the speed is capped, in the term that has the surrogates' gradient.
 _CAPPED_SHARE = 0.01
 _FEW_CALLS = 8
+# Beyond this many numbers, sensitivities would take longer than the report or the file that they are for.
+_MOST_VALUES = 2 * 10**6
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,8 @@ class Sensitivity:
         return float(np.nan_to_num(max(abs(self.location.value * self.spread), abs(self.scale.value))))
 
 
+# An input whose tail lies on an atom has terms that are not finite, and gets NaN.
+@np.errstate(invalid="ignore", over="ignore")
 def sensitivities(calls: Calls, measure: Measure, inputs: Inputs) -> dict[str, Sensitivity]:
     """By name, for each continuous input and each series of them, the largest first."""
     terms = linearised(calls, measure)
@@ -84,7 +88,7 @@ def sensitivities(calls: Calls, measure: Measure, inputs: Inputs) -> dict[str, S
         raise ValueError("Sensitivities need a continuous input, and all of these are discrete or fixed.")
 
     # Of the control variates, the one with the least variance is taken, for all inputs alike.
-    best = int(np.argmin(sum(np.nan_to_num(own[0, 1, :, 1:].var(1)) for own in sums.values())))
+    best = int(np.argmin(sum(np.nan_to_num(own[0, 1, :, 1:].var(1), posinf=0) for own in sums.values())))
     # The blocks' spread is itself too small, as a rule, where few calls carry the tail.
     stretch = 1 + _FEW_CALLS / effective_sample_size(terms.mass[0])
     found_by_name = {
@@ -96,6 +100,18 @@ def sensitivities(calls: Calls, measure: Measure, inputs: Inputs) -> dict[str, S
         for name, own in sums.items()
     }
     return dict(sorted(found_by_name.items(), key=lambda pair: -pair[1].size))
+
+
+def unasked_sensitivities(calls: Calls, measure: Measure | None, inputs: Inputs) -> dict[str, Sensitivity]:
+    """Those for a report or a file: from a part of a large sample, and none where the run has none."""
+    if measure is None or not calls.sample.has_independent_blocks:
+        return {}
+    if len(calls.losses) * len(inputs) > _MOST_VALUES:
+        calls = calls.thinned(math.ceil(len(calls.losses) * len(inputs) / _MOST_VALUES))
+    try:
+        return sensitivities(calls, measure, inputs)
+    except (ValueError, TypeError):
+        return {}
 
 
 class _QuantileFunction:

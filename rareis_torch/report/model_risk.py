@@ -6,8 +6,8 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
-from rareis_torch.analysis.calls import Calls, Quantity
-from rareis_torch.analysis.sensitivities import Sensitivity, sensitivities
+from rareis_torch.analysis.calls import Quantity
+from rareis_torch.analysis.sensitivities import Sensitivity
 from rareis_torch.analysis.worst_case import tightness_in_words
 from rareis_torch.report import plots
 from rareis_torch.report.answers import described, is_amount
@@ -19,8 +19,6 @@ from rareis_torch.transport.ball import radius_in_words
 _MOST_INPUTS, _MOST_BARS, _LEAST_SHARE = 8, 8, 0.005
 # The tornado shows changes of this size, for which a derivative is still a fair guide.
 _STEP = 0.1
-# Beyond this many numbers, the sensitivities would take longer than the rest of the page.
-_MOST_VALUES = 2 * 10**6
 _TORNADO = "What a change of the inputs would do"
 
 
@@ -72,23 +70,16 @@ def nominal_heading(result: Estimate) -> Section:
     return Section("The nominal risk", notes=[note] * result.is_worst_case)
 
 
-def tornado(calls: Calls, results: Sequence[Estimate], currency: str) -> Section:
+def tornado(results: Sequence[Estimate], currency: str) -> Section:
     """Empty where the run has no sensitivities, as for a scenario set."""
-    section, inputs = Section(_TORNADO), results[0].setup.inputs
-    if inputs is None or not calls.sample.has_independent_blocks:
-        return section
-    if len(calls.losses) * len(inputs) > _MOST_VALUES:
-        calls = calls.thinned(math.ceil(len(calls.losses) * len(inputs) / _MOST_VALUES))
+    section = Section(_TORNADO)
     section.text = (
         "The derivatives in each continuous input's location and scale, from the same calls. A location "
         "moves the input by a constant, and a scale stretches it about its median. A time series moves as "
         "a whole."
     )
     for result in results:
-        try:
-            found = sensitivities(calls, result.setup.known_measure(result.measure), inputs)
-        except (ValueError, TypeError):
-            continue
+        found = result._shown_sensitivities()
         if effects := _notable_effects(found):
             title, unit = described(result, currency)[0], currency if is_amount(result) else ""
             section.panels.append(_tornado_panel(title, effects, unit))

@@ -90,7 +90,7 @@ def sections(results: dict[str, Estimate], job: Job) -> Iterator[Section]:
         yield model_risk.nominal_heading(asked[0])
         yield tail_curve(calls.curve, every[:_MOST_CARDS], currency)
         yield from cause_sections.drivers_and_scenarios(calls, first, currency)
-        yield model_risk.tornado(calls, detailed, currency)
+        yield model_risk.tornado(detailed, currency)
         if first.part_names:
             yield cause_sections.parts_of(calls, detailed, currency)
             yield standalone_capital(results, job, currency)

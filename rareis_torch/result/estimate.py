@@ -6,6 +6,7 @@ import datetime
 import math
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
@@ -22,7 +23,7 @@ from rareis_torch.analysis.readers import calls_of
 from rareis_torch.analysis.rereading import inherit, reread
 from rareis_torch.analysis.reweighting import Change
 from rareis_torch.analysis.scenarios import Scenario, scenarios
-from rareis_torch.analysis.sensitivities import Sensitivity, sensitivities
+from rareis_torch.analysis.sensitivities import Sensitivity, sensitivities, unasked_sensitivities
 from rareis_torch.analysis.setup import GIVE_PROBLEM, Setup, check_inputs_made, rebuilt_measure
 from rareis_torch.analysis.standalone import Standalone, check_question, from_same_calls
 from rareis_torch.analysis.upper_bound import upper_bound
@@ -96,6 +97,8 @@ class Estimate:
     problem: Any = None
     key: str | None = None
     _saved_setup: Setup | None = None
+    # By the measure's name, since `read` makes estimates of other measures from a loaded one.
+    _saved_sensitivities: dict[str, dict[str, Sensitivity]] = field(default_factory=dict)
 
     @property
     def relative_error(self) -> float:
@@ -390,6 +393,13 @@ class Estimate:
     def _measure(self) -> Measure:
         return self.setup.known_measure(self.measure)
 
+    def _shown_sensitivities(self) -> dict[str, Sensitivity]:
+        """What a report shows. A file keeps them, since it does not hold the inputs' distributions."""
+        own = self.nominal
+        if (inputs := own.setup.inputs) is None or not own.sample.n_blocks:
+            return own._saved_sensitivities.get(own.measure, {})
+        return unasked_sensitivities(own._calls, own.setup.measure, inputs)
+
     def _check_has_calls(self) -> None:
         if self.is_worst_case or not self.sample.n_blocks:
             raise ValueError(_ASK_NOMINAL if self.is_worst_case else _NO_CALLS)
@@ -476,7 +486,11 @@ class Estimate:
         Args:
             path: The JSON file to write.
         """
-        file.write(path, vars(self), self.setup, self.sample)
+        shown = {}
+        # The calls must be saved, whatever becomes of a chart.
+        with suppress(Exception):
+            shown = {self.nominal.measure: self._shown_sensitivities()}
+        file.write(path, vars(self), self.setup, self.sample, shown)
 
 
 def load(path: str | os.PathLike[str], problem: Risk | None = None) -> Estimate:

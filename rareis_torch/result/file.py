@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
+from rareis_torch.analysis.calls import Quantity
+from rareis_torch.analysis.sensitivities import Sensitivity
 from rareis_torch.analysis.setup import Setup
 from rareis_torch.io import json_files
 from rareis_torch.sample import Batch, Sample
@@ -30,8 +33,19 @@ SUMMARY_FIELDS: dict[str, Any] = {
 }
 
 
-def write(path: str | os.PathLike[str], fields: Mapping[str, Any], setup: Setup, sample: Sample) -> None:
+def write(
+    path: str | os.PathLike[str],
+    fields: Mapping[str, Any],
+    setup: Setup,
+    sample: Sample,
+    sensitivities: Mapping[str, Mapping[str, Sensitivity]],
+) -> None:
     stored = {name: fields[name] for name in (*SUMMARY_FIELDS, "input_names", "part_names")}
+    stored["sensitivities"] = {
+        measure: {name: asdict(own) for name, own in found.items()}
+        for measure, found in sensitivities.items()
+        if found
+    }
     _FILE.write(
         path, stored | {"setup": setup.stored(sample), "batches": [b.stored() for b in sample.batches]}
     )
@@ -53,4 +67,15 @@ def _restored(document: dict[str, Any]) -> dict[str, Any]:
         values[name] = tuple(value) if is_interval or name.endswith("_names") else value
     sample = Sample(tuple(map(Batch.restored, document["batches"])))
     setup = Setup.restored(document.get("setup"), values["measure"], sample)
-    return values | {"sample": sample, "_saved_setup": setup}
+    sensitivities = {
+        measure: {name: _sensitivity(**own) for name, own in dict(found).items()}
+        for measure, found in dict(document.get("sensitivities", {})).items()
+    }
+    return values | {"sample": sample, "_saved_setup": setup, "_saved_sensitivities": sensitivities}
+
+
+def _sensitivity(location: dict[str, Any], scale: dict[str, Any], spread: float) -> Sensitivity:
+    first, second = (
+        Quantity(float(own["value"]), (float(own["ci"][0]), float(own["ci"][1]))) for own in (location, scale)
+    )
+    return Sensitivity(first, second, float(spread))

@@ -33,7 +33,9 @@ class Moment(Measure):
 @pytest.mark.parametrize(
     ("measure", "truth", "error", "n_seeds"),
     [
-        (StopLoss(400), 50 * (stats.norm.pdf(4) - 4 * stats.norm.sf(4)), 0.005, 36),
+        pytest.param(
+            StopLoss(400), 50 * (stats.norm.pdf(4) - 4 * stats.norm.sf(4)), 0.005, 36, marks=pytest.mark.long
+        ),
         (Moment(2), 42_500, 0.01, 12),
     ],
     ids=str,

@@ -17,6 +17,7 @@ from scipy import stats
 
 import rareis_torch as rt
 from rareis_torch import measures
+from rareis_torch._utils.shell import shell_word
 from rareis_torch.cli import app, run_folder
 from rareis_torch.models.exit_examples import gap
 from rareis_torch.report import page as report_page
@@ -219,5 +220,5 @@ def test_the_page_has_the_fit_of_its_inputs_with_its_warnings_and_error(tmp_path
 
 @pytest.mark.parametrize("word", ["a=['b','c d']", "a='$HOME'", "a='`b`'", "a='b\\'", 'a="it\'s"', "a=b"])
 def test_a_shell_reads_the_command_as_it_was_given(word):
-    line = f"printf %s {run_folder._quoted(word)}"
+    line = f"printf %s {shell_word(word)}"
     assert subprocess.run(["sh", "-c", line], capture_output=True, text=True, check=True).stdout == word

@@ -69,8 +69,8 @@ def test_the_page_fits_needs_nothing_and_keeps_names_as_text(browser, report, wi
     drivers = page.locator("section", has_text="What drives the tail").inner_text()
     assert all(name[:70] in drivers for name in NAMES)
     assert (
-        page.locator("svg").count() == 9
-        and page.locator("svg").nth(2).get_attribute("aria-label") == NAMES[0]
+        page.locator("svg").count() == 11
+        and page.locator("svg").nth(4).get_attribute("aria-label") == NAMES[0]
     )
     assert page.evaluate(OVERFLOWS) == [] and page.evaluate(SMALLEST_LABEL) >= 5
     assert page.evaluate("document.documentElement.scrollWidth") <= width

@@ -181,7 +181,8 @@ def test_a_proxy_is_used_where_no_regression_would_do():
         return x[:, 0] + np.sin(40 * x[:, 1])
 
     alone, helped = (rt.estimate(problem(wavy), rt.DRM(s), budget=300, seed=0) for s in ("polynomial", wavy))
-    assert helped.stderr < alone.stderr / 10
+    # Not by the standard error, which is 0 for a run that never meets the event.
+    assert np.ptp(helped.ci) < np.ptp(alone.ci) / 10
 
 
 @pytest.mark.slow

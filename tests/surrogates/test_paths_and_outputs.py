@@ -125,7 +125,7 @@ def test_linear_outputs_give_the_leave_one_out_predictions_of_refits():
         assert found[row].item() == pytest.approx((design[row] @ slopes).max(), abs=2e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_first_passage_of_many_regions_is_right_over_seeds():
     # The outputs are independent normals in rotated coordinates, so the truth is known.
     rotation = stats.ortho_group.rvs(60, random_state=0)

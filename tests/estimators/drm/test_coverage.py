@@ -108,7 +108,7 @@ TRIGGER = rt.BlackBox(lambda x: x[:, 0] + 10 * (x[:, 1:5].sum(1) / 2 > 3.4), rt.
 TRIGGERED = 1 - stats.norm.cdf(3.5) * stats.norm.cdf(3.4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_jump_far_into_the_tail_is_learnt_from_the_few_calls_that_met_it():
     # The jump holds 59% of the probability.
     results = runs(TRIGGER, rt.Exceedance(3.5), rt.DRM(), 1000, 3)

@@ -48,7 +48,9 @@ CASES = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if "learnable" in name else pytest.mark.long) for name in CASES]
+)
 def test_intervals_hold_and_the_inner_noise_does_not_count_as_loss(name):
     model, most_error = CASES[name]
     runs = [run(model, seed) for seed in range(6)]
