@@ -23,11 +23,10 @@ _PREFIX = "RAREIS_RUN_"
 OWNED, BORROWED = "owned", "borrowed"
 _POLL_SECONDS = 0.2
 # Arguments of `Popen` for a process that the terminal's Ctrl-C does not reach. Windows has no sessions.
-DETACHED: dict[str, Any] = (
-    {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
-    if sys.platform == "win32"
-    else {"start_new_session": True}
-)
+if sys.platform == "win32":
+    DETACHED: dict[str, Any] = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+else:
+    DETACHED: dict[str, Any] = {"start_new_session": True}
 
 _ended_markers: set[str] = set()
 

@@ -34,21 +34,21 @@ def model_of(fn: Any, inputs: Inputs | Scenarios, keys: dict[str, Any], **settin
     return kind(fn, inputs, **{key: keys[key] for key in _OUTPUT_KEYS}, **settings)
 
 
-def program_model(inputs: str, vectorized: bool, **keys: Any) -> BlackBox:
+def program_model(*, inputs: str, vectorized: bool, **keys: Any) -> BlackBox:
     own = {key: value for key, value in keys.items() if key not in (*_OUTPUT_KEYS, "nested")}
     return model_of(Program(**own), Inputs.from_yaml(str(inputs)), keys, vectorized=vectorized)
 
 
-def workbook_model(workbook: str, output_cell: Any, **keys: Any) -> BlackBox:
+def workbook_model(*, workbook: str, output_cell: Any, **keys: Any) -> BlackBox:
     cells = texts_by_name("output_cell", output_cell, "output", "{motor:Results!B5,fire:Results!B6}")
-    texts = {key: None if keys[key] is None else str(keys[key]) for key in ("inputs", "sheet")}
+    keys |= {key: str(keys[key]) for key in ("inputs", "sheet") if keys[key] is not None}
     with problem_keys_in_errors("inputs", "repair"), warnings.catch_warnings():
         # The result repeats these.
         warnings.filterwarnings("ignore", "The workbook's output does not depend", EstimateWarning)
-        return declared_workbook(str(workbook), output_cell=cells, **keys | texts)
+        return declared_workbook(str(workbook), output_cell=cells, **keys)
 
 
-def elsewhere_model(inputs: str, folder: str, **keys: Any) -> BlackBox:
+def elsewhere_model(*, inputs: str, folder: str, **keys: Any) -> BlackBox:
     return model_of(None, Inputs.from_yaml(str(inputs)), keys, store=store_in(folder))
 
 

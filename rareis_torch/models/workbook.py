@@ -60,7 +60,7 @@ def workbook(
                 "has no key" in text
             )
             raise ValueError(f"{path}: {text}{hint}") from None
-    cells = {}
+    cells: dict[str, str] = {}
     for name, entry in entries.items():
         keys = _lowered(entry)
         cells |= {
