@@ -26,7 +26,7 @@ def acquire(store: str) -> bool:
     if _held.setdefault(store, handles) is not handles:
         return False
     try:
-        while sys.platform != "win32" and not handles:
+        while not handles:
             _lock_file(store + SUFFIX, handles)
     except BlockingIOError:
         del _held[store]
@@ -45,6 +45,8 @@ def release(store: str) -> None:
 
 
 def _lock_file(path: str, handles: list[int]) -> None:
+    if sys.platform == "win32":
+        raise OSError("Windows has no flock, and SQLite's own lock is enough there.")
     import fcntl
 
     handle = os.open(path, os.O_RDONLY | os.O_CREAT, 0o666)

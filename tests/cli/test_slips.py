@@ -106,3 +106,11 @@ def test_a_repeated_key_and_a_point_between_thousands_draw_a_warning():
         "250.000 is read as 250. Write thousands without a separator.",
     ]
     assert doubts(["measure.threshold=0.500", "problem.equity=1.125"]) == []
+
+
+@pytest.mark.parametrize(("closing", "advised"), [("Schlusskurs", "Schlusskurs"), ("Kurs", "<their column>")])
+def test_advice_names_only_a_column_that_the_file_has(rareis, closing, advised):
+    with open("quotes.csv", "w") as file:
+        file.write(f"Open,High,Low,{closing}\n")
+        file.writelines(f"{100 + k % 7},{110 + k % 5},{90 + k % 3},{101 + k % 4}\n" for k in range(300))
+    assert f"problem.weights={{{advised}:1}}" in rareis("prices=quotes.csv").err

@@ -194,7 +194,7 @@ def portfolio(
         positions = dict(positions)  # type: ignore[arg-type]
     if in_money and (weights is not None or not isinstance(positions, Mapping)):
         raise ValueError(
-            "Give either weights, or the money in each asset by name, as in positions={A:2e6,B:-5e5}."
+            "Give either weights, or the money in each asset by name, as in positions={<name>:2e6}."
         )
     held: Any = positions if in_money else weights
     table = read_table(prices, decimal=decimal, date_order=date_order, encoding=encoding, sheet=sheet)

@@ -12,6 +12,7 @@ from rareis_torch.io.tables.table import Table
 
 KINDS = ("prices", "returns", "log_returns", "gross_returns", "percent_returns")
 # "Open" and "Low" are left out, since they are also tickers.
+_CLOSING = re.compile("clos|last|schluss|cl[oô]ture|dernier|cierre|chiusura", re.I)
 _QUOTE_FIELDS = frozenset(("high", "volume", "vol.", "adj close"))
 _RATE_NAME = re.compile(
     r"(?<!high.)\b(yields?|rendite|zins\w*|taux|libor|euribor|sofr|spread|[0-9]{1,2} ?(y|yr))\b", re.I
@@ -65,10 +66,10 @@ def check_not_quotes(table: Table, columns: list[int], prices: np.ndarray) -> No
     """Refuse columns that are the open, high, low, close and volume of one asset."""
     names = [table.names[j] for j in columns]
     if len(names) > 1 and (_QUOTE_FIELDS & {name.lower() for name in names} or _has_range_or_volume(prices)):
+        closing = next((name for name in names if _CLOSING.search(name)), "<their column>")
         raise TableError(
             f"{table.path}: {', '.join(names[:12])} look like the quotes of one asset, not like several "
-            "assets. "
-            "Name the closing prices in weights, as in weights={Close:1}."
+            f"assets. Name the closing prices in weights, as in weights={{{closing}:1}}."
         )
 
 
