@@ -95,18 +95,24 @@ def _of_step(calls: Calls, measure: Exceedance | ValueAtRisk, forecast: np.ndarr
         )
     scale = _tail_scale(losses, threshold, probability)
     bandwidths = [] if forecast is None else _bandwidths(losses.loss, forecast, threshold, scale)
-    # The calls on the rarer side of the threshold count, and those within reach of a kernel on the other.
+    weights = _weights(losses, probability)
+    thresholds = [
+        measure.evaluate(replace(losses, log_weight=np.log(weight.clip(5e-324))))
+        if is_quantile
+        else threshold
+        for weight in weights
+    ]
+    # The calls on the rarer side of a threshold count, and those within reach of a kernel on the other.
     rarer_side, reach = 1 if probability <= 0.5 else -1, 6 * max([scale, *bandwidths])
-    is_near = rarer_side * (losses.loss - threshold) > -reach
+    start = min(rarer_side * own for own in (threshold, *thresholds) if math.isfinite(own)) - reach
+    is_near = rarer_side * losses.loss > start
     if forecast is not None:
-        is_near |= rarer_side * (forecast - threshold) > -reach
+        is_near |= rarer_side * forecast > start
     rows = np.flatnonzero(is_near)
     loss, is_atom = losses.loss[rows], np.count_nonzero(losses.loss == threshold) >= _FEWEST_ON_ATOM
 
     terms, masses = [], []
-    for weight in _weights(losses, probability):
-        if is_quantile:
-            threshold = measure.evaluate(replace(losses, log_weight=np.log(weight.clip(5e-324))))
+    for weight, threshold in zip(weights, thresholds, strict=True):
         weight, passed = weight[rows], 1.0 * (loss > threshold)
         controls = [(passed - (probability > 0.5), 0 * passed)]
         for width in bandwidths:
@@ -135,9 +141,10 @@ def _tail_scale(losses: WeightedLosses, threshold: float, probability: float) ->
     ends = (side / 2, 2 * side) if probability <= 0.5 else (1 - 2 * side, 1 - side / 2)
     total = losses.weight.sum() if probability > 0.5 else 1
     distances = np.array([abs(losses.edge(end * total) - threshold) for end in ends])
-    distances = distances[np.isfinite(distances) & (distances > 0)]
+    # An inclusive threshold lies one rounding step from its atom.
+    distances = distances[np.isfinite(distances) & (distances > 4 * math.ulp(threshold))]
     # The smaller side, since a gap or the sparse calls of the body may lie on the other.
-    return float(distances.min()) if len(distances) else abs(threshold) or 1.0
+    return float(distances.min()) if len(distances) else abs(threshold) if abs(threshold) > 1e-300 else 1.0
 
 
 def _bandwidths(loss: np.ndarray, forecast: np.ndarray, threshold: float, scale: float) -> list[float]:

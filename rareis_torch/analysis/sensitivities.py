@@ -34,6 +34,8 @@ _GRID_STEP, _SMOOTHING = 1 / 16, 1 / 8
 # The share of the tail at which the speed is capped, in the term that has the surrogates' gradient.
 _CAPPED_SHARE = 0.01
 _FEW_CALLS = 8
+# With fewer effective calls, the density at a quantile can be wrong a hundredfold.
+_FEWEST_CALLS = 4
 # Beyond this many numbers, sensitivities would take longer than the report or the file that they are for.
 _MOST_VALUES = 2 * 10**6
 
@@ -90,7 +92,8 @@ def sensitivities(calls: Calls, measure: Measure, inputs: Inputs) -> dict[str, S
     # Of the control variates, the one with the least variance is taken, for all inputs alike.
     best = int(np.argmin(sum(np.nan_to_num(own[0, 1, :, 1:].var(1), posinf=0) for own in sums.values())))
     # The blocks' spread is itself too small, as a rule, where few calls carry the tail.
-    stretch = 1 + _FEW_CALLS / effective_sample_size(terms.mass[0])
+    n_calls = effective_sample_size(terms.mass[0])
+    stretch = 1 + _FEW_CALLS / n_calls if n_calls >= _FEWEST_CALLS else math.inf
     found_by_name = {
         name: Sensitivity(
             location=_quantity(own[0, 0, best], own[1, 0, best], stretch),
@@ -185,7 +188,7 @@ def _kept_share(mass: np.ndarray, speed: np.ndarray, kept: np.ndarray) -> tuple[
 
 def _quantity(values: np.ndarray, allowance: np.ndarray, stretch: float) -> Quantity:
     """From a derivative and its replicates, and the same for its allowance."""
-    if not np.isfinite([*values, allowance[0]]).all():
+    if not np.isfinite([*values, allowance[0], stretch]).all():
         return Quantity(math.nan, (-math.inf, math.inf))
     found = Quantity.of(values)
     # The surrogates' gradients are float32, and the quantile function is tabulated.

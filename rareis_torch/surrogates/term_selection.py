@@ -59,9 +59,9 @@ def _pruned(
     kept = np.ones(len(chosen), bool)
     while kept.sum() > 1:
         loss = coefficient**2 / np.diag(inverse).clip(1e-300)
-        worth = np.where(
-            kept, (n_points - kept.sum()) * np.log1p(loss / residual) - penalty[chosen] - 1.5, np.inf
-        )
+        # A term that was dropped has no variance left, and its ratio is not used.
+        ratio = np.where(kept, loss, 0) / residual
+        worth = np.where(kept, (n_points - kept.sum()) * np.log1p(ratio) - penalty[chosen] - 1.5, np.inf)
         j = int(np.argmin(worth))
         if worth[j] >= 0:
             break

@@ -24,6 +24,11 @@ from rareis_torch.surrogates.soap import Soap
 
 _EPOCHS = 10
 _VARIABLES = ("SLURM_NTASKS", "CUDA_DEVICE_ORDER", "CUBLAS_WORKSPACE_CONFIG")
+_TALKATIVE_MODULES = (
+    "pytorch.utilities.rank_zero",
+    "fabric.utilities.rank_zero",
+    "pytorch.trainer.connectors.signal_connector",
+)
 
 
 def train(
@@ -172,7 +177,7 @@ def _process_restored() -> Iterator[None]:
 
 @contextmanager
 def _kept_quiet() -> Iterator[None]:
-    loggers = [logging.getLogger(f"lightning.{part}.utilities.rank_zero") for part in ("pytorch", "fabric")]
+    loggers = [logging.getLogger(f"lightning.{name}") for name in _TALKATIVE_MODULES]
 
     def silence(record: logging.LogRecord) -> bool:
         return False

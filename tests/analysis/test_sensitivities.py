@@ -178,3 +178,21 @@ def test_a_probabilitys_derivatives_are_not_understated_at_a_small_budget(seeds)
     ]
     assert np.mean([own.value for own in found]) == pytest.approx(truth, rel=0.25 / len(seeds) ** 0.5)
     assert np.mean([own.ci[0] < truth < own.ci[1] for own in found]) >= 0.9
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("budget", [300, 500, 1500])
+def test_with_few_calls_in_the_tail_an_interval_holds_or_is_unbounded(budget):
+    measure, inputs = rt.ValueAtRisk(level=0.995), rt.Inputs.normal(1)
+    runs = (run(lambda x: x[:, 0], inputs, measure, rt.Crude(), budget, seed) for seed in range(40))
+    low, high = np.transpose([result.sensitivities()["x0"].location.ci for result in runs])
+    assert np.sum((low < 1) & (high > 1)) >= 36
+    assert np.isfinite(high).mean() > 0.9 or budget < 1000
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_an_atom_on_an_inclusive_threshold_has_the_derivative_of_its_edge():
+    measure = rt.Exceedance(0, inclusive=True)
+    result = run(lambda x: np.minimum(x[:, 0] - 2, 0), rt.Inputs.normal(1), measure, rt.Crude(), 20_000)
+    low, high = result.sensitivities()["x0"].location.ci
+    assert 0.04 < low < stats.norm.pdf(2) < high < 0.07
