@@ -15,7 +15,7 @@ import rareis_torch
 from rareis_torch import measures
 from rareis_torch.analysis.calls import Calls
 from rareis_torch.inputs import Inputs, Scenarios
-from rareis_torch.inputs.descriptions import distributions_in_words
+from rareis_torch.inputs.descriptions import distributions_in_words, moments_table
 from rareis_torch.inputs.joint import mismatch
 from rareis_torch.io import json_files
 from rareis_torch.measures import Measure
@@ -31,7 +31,7 @@ class Setup:
     """Each attribute is None where it is not known.
 
     Attributes:
-        facts: Texts for a reader: the `output`, `model`, `laws` and `dependence` or else the
+        facts: Texts for a reader: the `output`, `model`, `laws`, `moments` and `dependence` or else the
             `scenarios`, and the `software`.
         random_columns, medians: The columns of x that vary, and the median of each.
         scores: Under a copula, those columns' normal scores for the weighted calls, `(n, len(medians))`.
@@ -61,7 +61,7 @@ class Setup:
             for marginal, members in inputs.groups:
                 medians[members] = marginal.quantile(np.zeros(1))
             facts["dependence"] = "independent" if inputs.copula is None else repr(inputs.copula)
-            facts["laws"] = distributions_in_words(inputs)
+            facts |= {"laws": distributions_in_words(inputs), "moments": moments_table(inputs)}
         measure = None if key is None else problem.measures.get(key)
         place = {column: j for j, column in enumerate(inputs.random_columns)}
         series = {

@@ -141,11 +141,6 @@ def check_question(part_names: Sequence[str], measures: Sequence[Measure]) -> No
         )
 
 
-def is_exact(sample: Sample) -> bool:
-    """Whether every scenario of a set has run, so that no further call could add anything."""
-    return sample.is_of_set and is_full_run(sample)
-
-
 def sample_of_part(sample: Sample, column: int) -> Sample:
     """The same calls with one part as their loss. A failed call counts in full, as in a run of that part."""
 
@@ -213,7 +208,7 @@ def _doubts_about_failures(sample: Sample) -> list[str]:
 
 
 def _read_if_reached(sample: Sample, measure: Any) -> Reading | None:
-    if is_exact(sample):
+    if is_full_run(sample):
         value = measure.evaluate(WeightedLosses.of(sample))
         return Reading(value, 0.0, (value, value))
     # Markov chains descend from a few calls in the total's tail, and their error is known only for the total.

@@ -154,9 +154,7 @@ def chosen_problem(
         output = keys.pop("output")
         with chdir(typed_in):
             model = _OUTSIDE_MODELS[name](**keys)
-        assert isinstance(model.inputs, Inputs)
-        cells = model.fn.cell_lines[:_MOST_CELLS_SHOWN] if isinstance(model.fn, Workbook) else []
-        print(model.inputs.summary(), *cells, "", sep="\n", flush=True)
+        _print_inputs(model)
         yield _risk(model, output, measures, measure_is_open)
     elif name == "scenarios":
         with scenario_model(typed_in, keys) as model:
@@ -171,6 +169,7 @@ def chosen_problem(
                 yield found
                 return
             model, output = (found.model, found.output) if isinstance(found, Risk) else (found, "loss")
+            _print_inputs(model)
             output = keys["output"] or output
             if measure_is_open and isinstance(found, Risk):
                 measures = {str(key): measure for key, measure in found.measures.items()}
@@ -178,6 +177,13 @@ def chosen_problem(
             yield WorstRisk(risk, found.ball) if isinstance(found, WorstRisk) else risk
     else:
         raise unknown("problem", name)
+
+
+def _print_inputs(model: BlackBox) -> None:
+    """Before any call is paid for, since a slip in a parameter or a cell shows here."""
+    if isinstance(model.inputs, Inputs):
+        cells = model.fn.cell_lines[:_MOST_CELLS_SHOWN] if isinstance(model.fn, Workbook) else []
+        print(model.inputs.summary(), *cells, "", sep="\n", flush=True)
 
 
 def _risk(model: BlackBox, output: str, measures: dict[str, Measure], measure_is_open: bool) -> Risk:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import reprlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from rareis_torch.inputs.declared_marginals import EXAMPLE
 from rareis_torch.inputs.entries import declared_entry
 from rareis_torch.inputs.gumbel import GumbelCopula
 from rareis_torch.inputs.joint import MOST_INPUTS, Inputs
-from rareis_torch.inputs.plain_data import checked_keys, is_list, typed_number
+from rareis_torch.inputs.plain_data import as_typed, checked_keys, is_list, typed_number
 from rareis_torch.io.yaml_file import read_yaml
 
 MATRICES = ("corr", "pearson", "spearman", "kendall")
@@ -30,7 +29,7 @@ def declared_inputs(inputs: Mapping[str, Any], copula: Mapping[str, Any] | None 
             `pearson`, `spearman` or `kendall` gives other correlations. Or `{name: gumbel, theta: ...}`.
     """
     if not isinstance(inputs, Mapping) or not inputs:
-        raise ValueError(f"inputs must name each input, as in x: {EXAMPLE}, not {reprlib.repr(inputs)}.")
+        raise ValueError(f"inputs must name each input, as in x: {EXAMPLE}, not {as_typed(inputs)}.")
     if len(inputs) > MOST_INPUTS:
         raise ValueError(f"inputs has {len(inputs):,} entries; the limit is {MOST_INPUTS:,}.")
     marginals = {}
@@ -53,7 +52,7 @@ def inputs_from_yaml(path: str | os.PathLike[str], encoding: str | None = None) 
 
 def _copula(entry: Any) -> Copula | None:
     keys = checked_keys("copula", entry, required=("name",), optional=(*MATRICES, "df", "theta", "repair"))
-    name = keys["name"].strip().lower() if isinstance(keys["name"], str) else reprlib.repr(keys["name"])
+    name = keys["name"].strip().lower() if isinstance(keys["name"], str) else ""
     name = {"normal": "gaussian", "t": "student"}.get(name, name)
     if name == "independent":
         checked_keys("An independent copula", entry, required=("name",))
@@ -65,9 +64,8 @@ def _copula(entry: Any) -> Copula | None:
             return GumbelCopula(typed_number(key, keys[key]))
         return GumbelCopula.from_kendall(_matrix(key, keys[key]))
     if name not in ("gaussian", "student"):
-        raise ValueError(
-            f"The copula's name must be gaussian, student, gumbel or independent, not {name!r:.200}."
-        )
+        typed = as_typed(keys["name"])
+        raise ValueError(f"The copula's name must be gaussian, student, gumbel or independent, not {typed}.")
     given = [key for key in MATRICES if key in keys]
     if len(given) != 1:
         raise ValueError(f"A {name} copula needs one of {', '.join(MATRICES)}.")

@@ -5,7 +5,6 @@ from __future__ import annotations
 import difflib
 import math
 import re
-import reprlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,7 +14,7 @@ from scipy import stats
 from rareis_torch._utils.validation import positive_number
 from rareis_torch.inputs.empirical import Empirical, Pareto, distribution_above
 from rareis_torch.inputs.moment_matching import shape_names, with_moments
-from rareis_torch.inputs.plain_data import checked_keys, is_list, typed_number
+from rareis_torch.inputs.plain_data import as_typed, checked_keys, is_list, typed_number
 from rareis_torch.inputs.transformed import truncated, with_zeros
 from rareis_torch.inputs.univariate import Univariate
 
@@ -52,7 +51,7 @@ def declared_marginal(entry: Any) -> Any:
             return int(number) if str(entry).strip().lstrip("+-−").isdecimal() else number
         except TypeError:
             raise ValueError(
-                f"give a number, or a distribution such as {EXAMPLE}, not {reprlib.repr(entry)}."
+                f"give a number, or a distribution such as {EXAMPLE}, not {as_typed(entry)}."
             ) from None
     given = {str(key).strip().lower(): value for key, value in entry.items()}
     if not isinstance(given.get("distribution"), str):
@@ -171,7 +170,7 @@ def _empirical(entry: Any) -> Univariate:
     knots = []
     for name in ("values", "probabilities"):
         if not is_list(keys[name]):
-            raise ValueError(f"{name} must be a list of numbers, not {reprlib.repr(keys[name])}.")
+            raise ValueError(f"{name} must be a list of numbers, not {as_typed(keys[name])}.")
         knots.append(np.array([typed_number(f"Each of {name}", value) for value in keys[name]]))
     lower, upper = (None if keys.get(side) is None else _pareto(side, keys[side]) for side in sides)
     return Empirical(knots[0], knots[1], lower, upper).distribution()

@@ -42,7 +42,11 @@ def distributions_in_words(inputs: Inputs) -> str:
     return "\n".join(lines)
 
 
-def summary_table(inputs: Inputs) -> str:
+def summary(inputs: Inputs) -> str:
+    return "\n".join([moments_table(inputs), *_dependence(inputs)])
+
+
+def moments_table(inputs: Inputs) -> str:
     """A row for each input or time series, up to a limit."""
     in_series = {column: name for name, columns in inputs.series.items() for column in columns}
     marginals = inputs._marginals()
@@ -66,7 +70,7 @@ def summary_table(inputs: Inputs) -> str:
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
     ]
     lines += [f"and {len(firsts) - _MOST_LAWS:,} more"] * (len(firsts) > _MOST_LAWS)
-    return "\n".join([*lines, *_dependence(inputs)])
+    return "\n".join(lines)
 
 
 def _dependence(inputs: Inputs) -> list[str]:

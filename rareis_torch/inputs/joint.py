@@ -20,7 +20,7 @@ from rareis_torch.inputs.adapters import as_univariate
 from rareis_torch.inputs.columns import Columns, checked_rows
 from rareis_torch.inputs.copulas import Copula, GaussianCopula
 from rareis_torch.inputs.correlation_matrices import is_semidefinite, not_semidefinite, symmetric_matrix
-from rareis_torch.inputs.descriptions import summary_table
+from rareis_torch.inputs.descriptions import summary
 from rareis_torch.inputs.entries import as_entry
 from rareis_torch.inputs.marginal import Marginal
 from rareis_torch.inputs.time_series import TimeSeries, columns_of
@@ -284,7 +284,7 @@ class Inputs(Columns):
         Returns:
             A table to print, in which a slip in a parameter is easy to see.
         """
-        return summary_table(self)
+        return summary(self)
 
     def counts(self) -> frozenset[str]:
         """The names of the inputs that are counts, or constants given as integers."""

@@ -45,6 +45,8 @@ def marginals_and_copula(joint: Any) -> tuple[dict[str, Any], Copula | None]:
     if len(set(names)) < len(names) or not all(names):
         names = [f"X{j}" for j in range(len(names))]
     marginals = {name: joint.getMarginal(j) for j, name in enumerate(names)}
+    if joint.getClassName() == "Student" and len(names) > 1:
+        return marginals, StudentCopula(np.array(joint.getR()), joint.getNu())
     if joint.hasIndependentCopula():
         return marginals, None
     if not joint.isContinuous() and joint.getClassName() not in ("JointDistribution", "ComposedDistribution"):

@@ -17,7 +17,7 @@ def checked_keys(
     """A mapping's entries, in any letter case. A mistyped key is refused, since it would be ignored."""
     known = [*required, *optional]
     if not isinstance(entry, Mapping):
-        raise ValueError(f"{owner} must have the keys {', '.join(known)}, but is {reprlib.repr(entry)}.")
+        raise ValueError(f"{owner} must have the keys {', '.join(known)}, but is {as_typed(entry)}.")
     folded = {key.lower(): key for key in known}
     keys = {}
     for given, value in entry.items():
@@ -35,13 +35,18 @@ def checked_keys(
     return keys
 
 
+def as_typed(value: Any) -> str:
+    """For a message. YAML reads a missing value as None."""
+    return "empty" if value is None else reprlib.repr(value)
+
+
 def is_list(value: Any) -> bool:
     return isinstance(value, (Sequence, np.ndarray)) and not isinstance(value, (str, bytes))
 
 
 def typed_number(name: str, value: Any) -> float:
-    if is_list(value) or isinstance(value, Mapping):
-        raise TypeError(f"{name} must be a number, not {reprlib.repr(value)}.")
+    if value is None or is_list(value) or isinstance(value, Mapping):
+        raise TypeError(f"{name} must be a number, not {as_typed(value)}.")
     if isinstance(value, str):
         try:
             text = value.replace("−", "-").strip()

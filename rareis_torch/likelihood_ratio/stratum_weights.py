@@ -65,6 +65,9 @@ def stage_shares(sample: Sample) -> np.ndarray:
 
 
 def is_full_run(sample: Sample) -> bool:
+    """Whether every scenario of a set has run, so that no further call could add anything."""
+    if not sample.is_of_set:
+        return False
     last = sample.batches[-1]
     return (
         last.paths is None

@@ -9,7 +9,7 @@ from typing import Any
 
 from rareis_torch._utils import formatting
 from rareis_torch.analysis.calls import Quantity
-from rareis_torch.analysis.standalone import is_exact
+from rareis_torch.likelihood_ratio.stratum_weights import is_full_run
 from rareis_torch.measures import Exceedance, ExpectedShortfall, RangeValueAtRisk, ValueAtRisk
 from rareis_torch.measures.base import QuantileMeasure
 from rareis_torch.report.content import (
@@ -84,7 +84,7 @@ class Answer:
             fit = money(_range(extra["fit_error"]), own)
         beside = _beside(result, extra, own) + _solvency(result, currency)
         interval, shown = money(f"{low} to {high}", own), own if math.isfinite(result.value) else ""
-        return cls(title, meaning, value, interval, margin, fit, beside, shown, is_exact(result.sample))
+        return cls(title, meaning, value, interval, margin, fit, beside, shown, is_full_run(result.sample))
 
 
 def is_amount(result: Estimate) -> bool:
@@ -169,7 +169,7 @@ def _beside(result: Estimate, extra: dict[str, Any], currency: str) -> list[tupl
             rows.append(("Capital, for the error of the fit", Cell(_range(fit_error))))
     if "set_ci" in found:
         low, high = map(typeset, formatting.rounded(result.value, tuple(found["set_ci"]))[1:])
-        if not is_exact(result.sample):
+        if not is_full_run(result.sample):
             bound = typeset(formatting.rounded(result.value, (result.ci[0], result.upper_bound()))[2])
             rows.append(("Upper bound for the full run, one-sided at 95%", Cell(bound)))
         rows.append(("95% interval for the set's own sampling error", Cell(f"{low} to {high}")))

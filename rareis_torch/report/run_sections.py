@@ -111,12 +111,12 @@ def input_distributions(result: Estimate) -> Section:
         if share := result.diagnostics.get("run_share"):
             text += f" Those that were run hold {number(100 * share, 3)}% of their probability."
         return Section("The scenario set", text, listings=[clipped(scenarios, _LONGEST_LISTING)])
-    distributions, text = result.setup.facts.get("laws"), "The answer holds only as far as these do."
+    facts, text = result.setup.facts, "The answer holds only as far as these do."
     text += " They are those before the what-if." * ("changed" in result.diagnostics)
     return Section(
         "The distributions of the inputs",
         text,
-        listings=[clipped(distributions, _LONGEST_LISTING)] if distributions else [],
+        listings=[clipped(facts[key], _LONGEST_LISTING) for key in ("moments", "laws") if key in facts],
     )
 
 

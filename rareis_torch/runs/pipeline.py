@@ -16,14 +16,11 @@ import numpy as np
 import torch
 
 from rareis_torch._utils.validation import chosen_seed
-from rareis_torch.analysis.standalone import (
-    check_question,
-    has_standalone,
-    is_exact,
-)
+from rareis_torch.analysis.standalone import check_question, has_standalone
 from rareis_torch.errors import EstimateWarning, warn_user
 from rareis_torch.estimators import Estimator, default_estimator
 from rareis_torch.estimators.base import BudgetSlice
+from rareis_torch.likelihood_ratio.stratum_weights import is_full_run
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.problems import ModelFreeProblem, Problem, Risk
 from rareis_torch.result import Estimate
@@ -369,7 +366,7 @@ class Pipeline:
             result = self.result()
             estimates = result if isinstance(result, dict) else {result.key: result}
             totals = {key: own for key, own in estimates.items() if has_standalone(run.problem.measures[key])}
-            if budget is None or is_exact(self.sample):
+            if budget is None or is_full_run(self.sample):
                 found = {key: total.standalone() for key, total in totals.items()}
             else:
                 self._parts = self._parts or PartRuns(self, Pipeline)

@@ -13,7 +13,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import formualizer
 import ironcalc
 import numpy as np
 import openpyxl
@@ -29,13 +28,19 @@ from rareis_torch.io.xlsx import Cell, read_book
 from rareis_torch.models.workbook import workbook
 
 _FIRST_ROW, _COLUMN = 10, 6
-_YEARS, _CALLS, _REPEATS = 272, 200, 5
+_YEARS, _CALLS, _REPEATS = 272, 1000, 5
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     argparse.ArgumentParser("scripts/benchmark workbooks", description=__doc__).parse_args(arguments)
     with tempfile.TemporaryDirectory() as folder:
         print(_agreement(Path(folder)), _times(Path(folder)), sep="\n\n")
+
+
+def _in_both_engines(path: Path) -> tuple[Any, Any]:
+    import formualizer
+
+    return ironcalc.load_from_xlsx(str(path)), formualizer.load_workbook(str(path))
 
 
 def _agreement(folder: Path) -> str:
@@ -49,7 +54,7 @@ def _agreement(folder: Path) -> str:
     book.save(path := folder / "formulas.xlsx")
     save_calculated(book, folder / "calculated.xlsx")
     own, truths = read_book(path), read_book(folder / "calculated.xlsx").values
-    iron, other = ironcalc.load_from_xlsx(str(path)), formualizer.load_workbook(str(path))
+    iron, other = _in_both_engines(path)
     iron.evaluate()
     other.evaluate_all()
 
@@ -91,30 +96,32 @@ def _times(folder: Path) -> str:
     start = time.perf_counter()
     model = workbook(path, output_cell="NPV")
     opening, x = time.perf_counter() - start, model.inputs.sample(_CALLS, 0)
-    error = np.abs(model.fn(x) / project_value(x, _YEARS) - 1).max()
-    iron, other = ironcalc.load_from_xlsx(str(path)), formualizer.load_workbook(str(path))
+    iron, other = _in_both_engines(path)
 
-    def by_ironcalc() -> None:
-        for values in x.tolist():
-            for row, value in enumerate(values, 2):
-                iron.update_cell_with_number(0, row, 2, value)
-            iron.evaluate()
+    def by_ironcalc(values: list[float]) -> Any:
+        for row, value in enumerate(values, 2):
+            iron.update_cell_with_number(0, row, 2, value)
+        iron.evaluate()
+        return iron.get_cell_value(1, 2, 9)
 
-    def by_formualizer() -> None:
-        for values in x.tolist():
-            for row, value in enumerate(values, 2):
-                other.set_value("Inputs", row, 2, value)
-            other.evaluate_all()
+    def by_formualizer(values: list[float]) -> Any:
+        for row, value in enumerate(values, 2):
+            other.set_value("Inputs", row, 2, value)
+        other.evaluate_all()
+        return other.get_value("Cash flow", 2, 9)
 
     def whole_run(**settings: Any) -> None:
         risk = rt.Risk(model.with_settings(**settings), rt.ValueAtRisk(level=0.5), output="profit")
         rt.estimate(risk, rt.Crude(), budget=_CALLS, seed=0, progress=False)
 
     stores = (folder / f"{k}.sqlite" for k in range(_REPEATS))
-    ways = {
-        "IronCalc alone": by_ironcalc,
-        "Formualizer alone": by_formualizer,
+    engines = {
+        "IronCalc alone": lambda: list(map(by_ironcalc, x.tolist())),
+        "Formualizer alone": lambda: list(map(by_formualizer, x.tolist())),
         "`Workbook`": lambda: model.fn(x),
+    }
+    error = max(np.abs(values() / project_value(x, _YEARS) - 1).max() for values in engines.values())
+    ways = engines | {
         "`Workbook` in a run of `Crude`": whole_run,
         "The same with a store": lambda: whole_run(store=next(stores)),
     }

@@ -242,3 +242,19 @@ def test_the_command_takes_a_cell_with_excels_quotes(rareis):
     shutil.copy(EXAMPLE, ".")
     run = rareis("workbook=project.xlsx", "output_cell='Cash flow'!I2", "estimator=crude", "budget=1000")
     assert run.status == 0, run.err
+
+
+def test_a_table_may_have_remarks_and_accents_in_either_form(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (
+        ["Name", "Value", "Distribution", "Remarks", None, "=B2+B3"],
+        ["cou\u0302t", 1, "normal", "from the last review"],
+        ["prix", 1, "normal"],
+        ["Pearson", "coût", "prix"],
+        ["coût", 1, 0.5],
+        ["prix", None, 1],
+    ):
+        book.active.append(row)
+    book.save(tmp_path / "m.xlsx")
+    inputs = workbook(tmp_path / "m.xlsx", output_cell="F1").inputs
+    assert (list(inputs.names), inputs.copula.corr[0, 1]) == (["coût", "prix"], pytest.approx(0.5))

@@ -207,3 +207,20 @@ def test_a_surrogate_from_the_users_file(rareis):
     assert estimate["estimator"] == "DRM(surrogate=['knn', LinearRegression])"
     assert estimate["value"] == pytest.approx(2.665214, abs=0.02)
     assert "has no 'surrogate'" in rareis(*problem, "surrogate=file", "surrogate.object=mine.py").err
+
+
+def test_the_inputs_of_a_python_model_are_described_before_its_first_call(rareis):
+    outcome = rareis(*own("broken"), *QUICK)
+    assert outcome.status == 1
+    assert outcome.out.split()[:10] == [
+        "input",
+        "mean",
+        "std",
+        "1%",
+        "99%",
+        "=1+1",
+        "0",
+        "1",
+        "-2.3263",
+        "2.3263",
+    ]

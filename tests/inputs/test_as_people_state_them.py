@@ -128,3 +128,19 @@ def test_the_summary_has_the_moments_of_an_input_with_a_point_mass():
 def test_the_summary_shows_a_tight_tolerance_and_the_correlations():
     lines = rt.Inputs({"a": stats.norm(1000.25, 0.01), "b": stats.norm()}, rt.GaussianCopula(0.3)).summary()
     assert "1000.2267  1000.2733" in lines and lines.endswith("a and b 0.3")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "",
+        "inputs:",
+        "inputs: {x: }",
+        "inputs: {x: {distribution: normal, mean: }}",
+        "inputs: {x: 1}\ncopula: {name: }",
+    ],
+)
+def test_a_missing_value_is_called_empty(tmp_path, text):
+    (tmp_path / "in.yaml").write_text(text)
+    with pytest.raises(ValueError, match=r"(is|not) empty\.$"):
+        rt.Inputs.from_yaml(tmp_path / "in.yaml")

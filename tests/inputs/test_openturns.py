@@ -48,6 +48,14 @@ def test_a_joint_distribution_keeps_its_names_and_its_copula(copula):
         assert share == pytest.approx(truth, abs=4 * (truth * (1 - truth) / len(x)) ** 0.5)
 
 
+@pytest.mark.parametrize("corr", [HALF, ot.CorrelationMatrix(2)])
+def test_a_multivariate_student_has_its_density(corr):
+    joint = ot.Student(4, [1, 2], [3, 0.5], corr)
+    inputs, x = rt.Inputs(joint), np.array([[0, 2.5], [40, -6]])
+    assert isinstance(inputs.copula, rt.StudentCopula)
+    assert inputs.log_density(x) == pytest.approx(np.ravel(joint.computeLogPDF(x)), rel=1e-6)
+
+
 def test_a_failure_probability_with_their_function_and_their_inputs():
     joint = ot.JointDistribution([ot.LogNormal(2, 0.1), ot.LogNormal(1, 0.3)], ot.NormalCopula(HALF))
     margin = rt.BlackBox(ot.SymbolicFunction(["r", "s"], ["r - s"]), rt.Inputs(joint))

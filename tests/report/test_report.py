@@ -203,6 +203,7 @@ def test_the_page_states_the_distributions_also_from_a_file(tmp_path):
         text = text_of(own.report(tmp_path / "report.html"))
         for words in ("<b>: lognorm(0.8, scale=40)", "Normal", "fee: fixed at 1.5", "rate 0.350"):
             assert words in text
+        assert re.search(r"rate +1 +2 +-3.6527 +5.6527", text)
 
 
 def test_the_page_has_the_fit_of_its_inputs_with_its_warnings_and_error(tmp_path):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import ironcalc
 import openpyxl
+from openpyxl.formula.tokenizer import Token, Tokenizer
 from openpyxl.workbook.defined_name import DefinedName
 from openpyxl.worksheet.formula import ArrayFormula
 
@@ -15,6 +16,7 @@ from rareis_torch.io.xlsx import Cell, ErrorValue, Value, area_of
 
 _KNOWN_ERRORS = ("#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
 _ENGINE_ERRORS = ("#ERROR!", "#N/IMPL!", "#CIRC!", "#SPILL!", "#CALC!")
+_COMPARISONS = {"=", "<>", "<", ">", "<=", ">="}
 
 
 def engine_model(precedents: Precedents) -> ironcalc.Model:
@@ -53,7 +55,7 @@ def _formulas_alone(precedents: Precedents) -> openpyxl.Workbook:
     written.remove(written.worksheets[0])
     sheets = [written.create_sheet(name) for name in book.sheets]
     for cell, formula in precedents.formulas.items():
-        area, text = book.formulas[cell].area or area_of(cell), f"={formula.text}"
+        area, text = book.formulas[cell].area or area_of(cell), _with_groups_kept(f"={formula.text}")
         sheets[cell.sheet].cell(
             cell.row, cell.column, ArrayFormula(area.address(), text) if formula.is_array else text
         )
@@ -64,3 +66,20 @@ def _formulas_alone(precedents: Precedents) -> openpyxl.Workbook:
                 name, attr_text=text
             )
     return written
+
+
+def _with_groups_kept(formula: str) -> str:
+    """IronCalc 0.9 loses the brackets of (a+b)%, -(a^2*b), (a&b)+1 and a=(b=c), but not a function's own."""
+    tokens, opened = Tokenizer(formula).items, list[int]()
+    for place, token in enumerate(tokens):
+        if token.type == Token.PAREN and token.subtype == Token.OPEN:
+            opened.append(place)
+        elif token.type == Token.PAREN:
+            start = opened.pop()
+            inside = {own.value for own in tokens[start:place] if own.type == Token.OP_IN}
+            before, after = (tokens[k] if 0 <= k < len(tokens) else token for k in (start - 1, place + 1))
+            is_lost = after.value == "%" or before.type == Token.OP_PRE or "&" in inside
+            is_lost |= bool(inside & _COMPARISONS and {before.value, after.value} & {"&", *_COMPARISONS})
+            if is_lost and inside:
+                tokens[start].value = "IF(TRUE,"
+    return "=" + "".join(token.value for token in tokens)

@@ -26,16 +26,16 @@ _OF_RANGES = re.compile(
     r"(SUM|COUNT|AVERAGE|MAX|MIN)(IFS?|A)?|[VHX]?LOOKUP|X?MATCH|X?NPV|[XM]?IRR|INDEX|PRODUCT|SUMSQ|MEDIAN|"
     r"LARGE|SMALL|ROWS|COLUMNS|OFFSET|SUMPRODUCT|CORREL|(STDEV|VAR|PERCENTILE)[.A-Z]*"
 )
-_COMPARISONS = ("=", "<>", "<", ">", "<=", ">=")
 _RELATIVE = re.compile(r"(?:^|[!:])(?:[A-Za-z]{1,3}\$?[0-9]|\$[A-Za-z]{1,3}[0-9])[0-9]*(?::|$)")
 _MOST_NAMES_DEEP, _LONGEST = 20, 10**5
 
 
 @dataclass
 class Rewritten:
-    """A formula for the engine, without its equals sign.
+    """A formula with plain references.
 
     Attributes:
+        text: Without its equals sign. Stores keep its digest, so its form must stay as it is.
         reads: The areas that it refers to.
         needs: The single cells among them whose values it uses.
         may_read: The sheets on which OFFSET or INDIRECT may find further cells.
@@ -98,7 +98,7 @@ def rewritten(book: Book, cell: Cell) -> Rewritten:
             "enter the formula as an array formula"
         )
     found.is_array = formula.area is not None or needs_array
-    found.text = "".join(token.value for token in _with_groups_kept(tokens))
+    found.text = "".join(token.value for token in tokens)
     return found
 
 
@@ -185,20 +185,3 @@ def _is_known(name: str) -> bool:
 def _spill_of(book: Book, anchor: Area) -> Area:
     formula = book.formulas.get(anchor.first)
     return formula.area if formula and formula.area else anchor
-
-
-def _with_groups_kept(tokens: list[Token]) -> list[Token]:
-    """IronCalc 0.9 loses the brackets of (a+b)%, -(a^2*b), (a&b)+1 and a=(b=c), but not a function's own."""
-    opened: list[int] = []
-    for place, token in enumerate(tokens):
-        if token.type == Token.PAREN and token.subtype == Token.OPEN:
-            opened.append(place)
-        elif token.type == Token.PAREN:
-            start = opened.pop()
-            inside = {own.value for own in tokens[start:place] if own.type == Token.OP_IN}
-            before, after = (tokens[k] if 0 <= k < len(tokens) else token for k in (start - 1, place + 1))
-            is_lost = after.value == "%" or before.type == Token.OP_PRE or "&" in inside
-            is_lost |= bool(inside & {*_COMPARISONS} and {before.value, after.value} & {"&", *_COMPARISONS})
-            if is_lost and inside:
-                tokens[start].value = "IF(TRUE,"
-    return tokens

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Container
 from contextlib import suppress
 from itertools import count, takewhile
@@ -18,7 +19,7 @@ from rareis_torch.io.xlsx import Book, Cell, ErrorValue, area_of
 
 _NAME_COLUMNS = ("name", "input", "variable")
 _HEADINGS = ("distribution", "distribution type")
-_REMARK = re.compile("description|unit|note|comment|source|base")
+_REMARK = re.compile("description|unit|note|comment|remark|source|base")
 _USUAL_PARAMETERS = ("mean", "std", "sd", "cv", "min", "mode", "max", "lower", "upper", "zero_probability")
 _KINDS = ("pearson", "spearman", "kendall")
 
@@ -59,7 +60,8 @@ def declared_on_sheet(book: Book, sheet: str | None) -> tuple[dict[str, Any], di
 
 def _text(book: Book, cell: Cell) -> str:
     value = book.values.get(cell, "")
-    return f"{value:g}" if isinstance(value, float) else " ".join(str(value).split())
+    text = f"{value:g}" if isinstance(value, float) else " ".join(str(value).split())
+    return unicodedata.normalize("NFC", text)
 
 
 def _heading(book: Book, sheet: str | None) -> Cell:
