@@ -1,7 +1,7 @@
 """A model's fingerprint: a digest of each piece of its code, and of each value that the code can reach.
 
-A store is compared under the scheme that it was written with. Scheme 1 is that of release 0.2.0, and its
-digests must never change. Scheme 2 adds `hidden_pieces`, and reads large files to their end.
+A store is compared under the scheme that it was written with. Scheme 1 is that of release 0.2.0. Scheme 2,
+of 0.3.0, adds `hidden_pieces` and reads large files to their end. The digests of both must never change.
 """
 
 from __future__ import annotations
@@ -26,6 +26,7 @@ from torch import Tensor, nn
 
 from rareis_torch.blackbox.hidden_pieces import hidden_pieces, is_opaque, program_pieces
 from rareis_torch.blackbox.model import BlackBox
+from rareis_torch.blackbox.nested import NestedModel
 from rareis_torch.blackbox.program import Program
 from rareis_torch.blackbox.users_code import is_users_file, is_users_own
 from rareis_torch.blackbox.workbook import Workbook
@@ -236,7 +237,7 @@ def _attributes(value: Any) -> dict[str, Any]:
     found |= getattr(value, "__dict__", {})
     if kind is Workbook:
         return {"cells": value._pieces}
-    if kind is BlackBox:
+    if kind in (BlackBox, NestedModel):
         return {"fn": value.fn}
     if kind.__module__.startswith("rareis_torch."):
         found = {key: item for key, item in found.items() if key not in _GAINED.get(kind.__name__, ())}

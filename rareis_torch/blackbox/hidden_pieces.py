@@ -23,7 +23,7 @@ from rareis_torch.blackbox import openturns
 from rareis_torch.blackbox.program import Program
 from rareis_torch.blackbox.program_files import file_digest
 from rareis_torch.blackbox.users_code import is_users_own
-from rareis_torch.inputs import Inputs
+from rareis_torch.inputs import Inputs, Scenarios
 
 _PLAIN = frozenset((type(None), bool, int, float, complex, str, bytes, np.ndarray))
 # Their private attributes are known to hold parameters, and nothing that differs between two processes.
@@ -136,6 +136,8 @@ def _of_known_kind(value: Any) -> dict[str, Any]:
         z = np.random.default_rng(0).standard_normal((16, value.dim)) * np.linspace(0, 2, 16)[:, None]
         with np.errstate(over="ignore"):
             return {"(names)": value.names, "(distribution)": value.from_normal(z).astype(np.float32)}
+    if isinstance(value, Scenarios):
+        return {"(scenarios)": value.digest}
     if openturns.is_function(value):
         return {"(formula)": repr(openturns.formula(value))}
     if isinstance(value, Program):

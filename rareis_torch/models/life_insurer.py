@@ -136,12 +136,17 @@ def life_insurer(
 class OwnFundsLoss:
     """The `fn` of a `life_insurer`, with today's balance sheet at market value."""
 
-    _company: _Company
-    own_funds: float
+    # A store's fingerprint sees the parameters, and not the own funds, whose last digits differ by machine.
+    company: _Company
+    _own_funds: float
+
+    @property
+    def own_funds(self) -> float:
+        return self._own_funds
 
     @property
     def assets(self) -> float:
-        return self._company.assets
+        return self.company.assets
 
     @property
     def best_estimate(self) -> float:
@@ -152,13 +157,13 @@ class OwnFundsLoss:
         loss, size = np.empty(len(x)), max(_PATHS_PER_BLOCK // paths, 1)
         for start in range(0, len(x), size):
             rows = slice(start, start + size)
-            shocks = _seeded_shocks(seeds[rows], paths, self._company.horizon - 1)
+            shocks = _seeded_shocks(seeds[rows], paths, self.company.horizon - 1)
             loss[rows] = self.of_paths(x[rows], shocks).mean(1)
         return loss
 
     def of_paths(self, x: np.ndarray, shocks: Iterable[np.ndarray]) -> np.ndarray:
         """The loss `(n, paths)` of each path, for standard normals `(2, n, paths)` for each later year."""
-        company = self._company
+        company = self.company
         stock, rate, volatility, lapse = x.T[:, :, None]
         first = company.year(company.today(), np.exp(stock), rate, lapse)
         # The assets less the policyholders' payments have the same mean, but are far noisier.

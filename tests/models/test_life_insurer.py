@@ -41,18 +41,18 @@ def test_todays_balance_sheet_is_fixed_and_precise(model):
     assert model.inputs.names == ("stock", "rate", "volatility", "lapse")
     assert model.fn.assets == 1140 == pytest.approx(model.fn.best_estimate + model.fn.own_funds)
     assert model.fn.own_funds == life_insurer().fn.own_funds == pytest.approx(98.65, abs=0.04)
-    assert _own_funds(model.fn._company, seed=1) == pytest.approx(model.fn.own_funds, abs=0.05)
+    assert _own_funds(model.fn.company, seed=1) == pytest.approx(model.fn.own_funds, abs=0.05)
 
 
 @pytest.mark.parametrize("maturity", [1, 7, 30])
 def test_bond_prices_are_those_of_the_normal_integral_of_the_short_rate(model, maturity):
     mean = integrate.quad(lambda t: 0.035 - 0.01 * np.exp(-0.1 * t), 0, maturity)[0]
     variance = integrate.quad(lambda t: (0.01 * (1 - np.exp(-0.1 * t)) / 0.1) ** 2, 0, maturity)[0]
-    assert model.fn._company.market.bond_price(0.025, maturity) == pytest.approx(np.exp(variance / 2 - mean))
+    assert model.fn.company.market.bond_price(0.025, maturity) == pytest.approx(np.exp(variance / 2 - mean))
 
 
 def test_the_stock_and_every_bond_earn_the_one_year_rate(model):
-    market = model.fn._company.market
+    market = model.fn.company.market
     nodes, weights = special.roots_hermitenorm(20)
     weight = np.outer(weights, weights) / (2 * np.pi) * market.bond_price(0.01, 1)
     growth, rate = market.year(0.01, 0.3, np.array(np.meshgrid(nodes, nodes)))
@@ -68,7 +68,7 @@ def test_the_stock_and_every_bond_earn_the_one_year_rate(model):
 )
 def test_the_assets_equal_the_value_of_all_payments(changes):
     fn = life_insurer(**changes).fn
-    company = fn._company
+    company = fn.company
     values = company.present_values(company.today(), 0.18, 0.05, shocks(2**15, company.horizon))
     assert values[0].mean() + values[1].mean() == pytest.approx(fn.assets, rel=1e-4)
     assert values[0].mean() == pytest.approx(fn.best_estimate, rel=1e-4)

@@ -250,3 +250,9 @@ def test_an_object_that_cannot_be_looked_at_does_not_stop_a_run():
     np.savez("t.npz", k=2.0)
     with np.load("t.npz") as archive:
         assert crude(lambda x: archive["k"] * x[:, 0], store="s").n_calls == 64
+
+
+def test_a_set_that_a_model_holds_counts_and_the_settings_of_a_nested_model_do_not():
+    assert fingerprint_of(rt.Scenarios(np.eye(3))) != fingerprint_of(rt.Scenarios(2 * np.eye(3)))
+    nested = rt.NestedModel(lambda x, paths, seeds: x[:, 0], rt.Inputs.normal(1))
+    assert fingerprint_of(nested) == fingerprint_of(nested.with_settings(workers=2))
