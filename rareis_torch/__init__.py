@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from rareis_torch.surrogates.choice import NeuralSurrogate
     from rareis_torch.walks import Gap, GaussianWalk, IndependentWalk, Regions, Siegmund, SumIntersection
 
-__version__ = "0.2.1"
+__version__ = "0.3.0"
 
 __all__ = [
     "CIS",
