@@ -55,7 +55,7 @@ SEEDS = {
 # For a suite that is asked for by name, in a form that leaves it out.
 FALLBACK_SEEDS = Seeds(1, crude=10, peers=2)
 # The full form keeps clear of the seeds that development has seen.
-FIRST_SEED = {"quick": 0, "full": 21_000}
+FIRST_SEED = {"quick": 0, "full": 70_000}
 
 # Ours should take about 10 s at this budget.
 CHEAP_BUDGET = 500_000
