@@ -247,7 +247,7 @@ class Dispatch:
         else:
             hint = ROW_BY_ROW_HINT if model.vectorized and fault.place else ""
             if fault.cause.startswith("The workbook gave"):
-                hint = "Bound the inputs, catch the error with IFERROR, or set on_failure."
+                hint = "A number is needed. Bound the inputs, catch errors with IFERROR, or set on_failure."
             if "Tensor" in fault.cause and "numpy.ndarray" in fault.cause:
                 hint = "A function gets NumPy arrays. Convert them, or pass the torch module itself."
             self._error = self._error or self._model_error(ModelError, fault, task.rows[0], hint)

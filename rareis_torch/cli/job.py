@@ -45,10 +45,9 @@ from rareis_torch.models.exit_examples import EXIT_EXAMPLES
 from rareis_torch.models.life_insurer import life_insurer
 from rareis_torch.models.truths import known_distribution
 from rareis_torch.problems import ConvexProblem, ModelFreeProblem, Problem, Risk, WorstRisk, WrongExit
-from rareis_torch.result.background import doubts_about, with_doubts
+from rareis_torch.result.background import cell_lines, doubts_about, with_doubts
 from rareis_torch.result.solvency import own_funds
 
-_MOST_CELLS_SHOWN = 40
 _OUTSIDE_MODELS: dict[str, Callable[..., BlackBox]] = {
     "program": program_model,
     "workbook": workbook_model,
@@ -182,7 +181,7 @@ def chosen_problem(
 def _print_inputs(model: BlackBox) -> None:
     """Before any call is paid for, since a slip in a parameter or a cell shows here."""
     if isinstance(model.inputs, Inputs):
-        cells = model.fn.cell_lines[:_MOST_CELLS_SHOWN] if isinstance(model.fn, Workbook) else []
+        cells = cell_lines(model.fn) if isinstance(model.fn, Workbook) else []
         print(model.inputs.summary(), *cells, "", sep="\n", flush=True)
 
 

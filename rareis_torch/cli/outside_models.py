@@ -42,9 +42,7 @@ def program_model(*, inputs: str, vectorized: bool, **keys: Any) -> BlackBox:
 def workbook_model(*, workbook: str, output_cell: Any, **keys: Any) -> BlackBox:
     cells = texts_by_name("output_cell", output_cell, "output", "{motor:Results!B5,fire:Results!B6}")
     keys |= {key: str(keys[key]) for key in ("inputs", "sheet") if keys[key] is not None}
-    with problem_keys_in_errors("inputs", "repair"), warnings.catch_warnings():
-        # The result repeats these.
-        warnings.filterwarnings("ignore", "The workbook's output does not depend", EstimateWarning)
+    with problem_keys_in_errors("inputs", "repair"):
         return declared_workbook(str(workbook), output_cell=cells, **keys)
 
 

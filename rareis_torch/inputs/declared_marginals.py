@@ -35,7 +35,12 @@ _USUAL_NAMES = {
     "truncatednormal": "truncnorm",
     "pert": "pert",
 }
-USUAL_KEYS = {"sd": "std", "stdev": "std", "minimum": "min", "maximum": "max", "most_likely": "mode"}
+USUAL_KEYS = {
+    **dict.fromkeys(("sd", "stdev", "stddev", "st_dev", "std_dev", "standard_deviation"), "std"),
+    "minimum": "min",
+    "maximum": "max",
+    "most_likely": "mode",
+}
 # These are stated by their range, so `lower` and `upper` may stand for `min` and `max`.
 _ON_A_RANGE = ("uniform", "triang", "pert", "beta")
 _NO_BOUNDS = (("lower", "-inf"), ("upper", "inf"))
@@ -64,9 +69,10 @@ def declared_marginal(entry: Any) -> Any:
     )
     if len(entry) < len(given):
         raise ValueError("it gives one parameter under two names.")
+    typed = given["distribution"].strip()
     if name not in _ON_A_RANGE and (ends := {str(key).strip().lower() for key in entry} & {"min", "max"}):
-        raise ValueError(f"{name} has no {min(ends)}. To cut it off, give lower and upper.")
-    keys = checked_keys(name, entry, required=("distribution",), optional=_known_keys(name))
+        raise ValueError(f"{typed} has no {min(ends)}. To cut it off, give lower and upper.")
+    keys = checked_keys(typed, entry, required=("distribution",), optional=_known_keys(name))
     keys = {key: own for key, own in keys.items() if (key, str(own).replace(".", "")) not in _NO_BOUNDS}
     numbers = {key: typed_number(key, value) for key, value in keys.items() if key != "distribution"}
     above, zero_probability = numbers.pop("above", None), numbers.pop("zero_probability", None)

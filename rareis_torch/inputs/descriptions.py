@@ -38,6 +38,7 @@ def distributions_in_words(inputs: Inputs) -> str:
     copula = inputs.copula
     lines += [f"Dependence: {copula or 'independent'}"] * (len(inputs.random_columns) > 1)
     if isinstance(copula, GaussianCopula | StudentCopula) and 1 < copula.size <= _LARGEST_MATRIX:
+        lines += ["The copula's own correlations, which differ a little from rank or linear ones:"]
         lines += matrix_lines([names[column] for column in inputs.random_columns], copula.corr)
     return "\n".join(lines)
 
@@ -75,7 +76,7 @@ def moments_table(inputs: Inputs) -> str:
 
 def _dependence(inputs: Inputs) -> list[str]:
     if (copula := inputs.copula) is None:
-        return []
+        return ["The inputs are independent."] * (len(inputs.random_columns) > 1)
     if not isinstance(copula, GaussianCopula | StudentCopula):
         return [f"Joined by {copula!r:.100}"]
     names, corr = [inputs.names[column] for column in inputs.random_columns], np.triu(copula.corr, 1)

@@ -7,13 +7,19 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from rareis_torch._utils.formatting import listed
 from rareis_torch.blackbox import BlackBox, Workbook
 from rareis_torch.blackbox.workbook.input_table import declared_on_sheet
 from rareis_torch.blackbox.workbook.model import check_installed
+from rareis_torch.errors import warn_user
 from rareis_torch.inputs import Inputs
 from rareis_torch.inputs.declared import declared_inputs
 from rareis_torch.io.xlsx import read_book
 from rareis_torch.io.yaml_file import read_yaml
+
+_FAR_SCORE = 3.0
 
 
 def workbook(
@@ -56,10 +62,7 @@ def workbook(
             joint = declared_inputs(entries, copula and copula | {"repair": repair})
         except (TypeError, ValueError) as error:
             text = str(error).replace(", or repair: true in YAML", "")
-            hint = " The headings are the keys. Rename a column of your own to Notes." * (
-                "has no key" in text
-            )
-            raise ValueError(f"{path}: {text}{hint}") from None
+            raise ValueError(f"{path}: {text}") from None
     cells: dict[str, str] = {}
     for name, entry in entries.items():
         keys = _lowered(entry)
@@ -69,7 +72,24 @@ def workbook(
         }
     if isinstance(output_cell, Mapping) and not any(map(settings.get, ("parts", "outputs", "combine"))):
         settings["parts"] = list(output_cell)
-    return BlackBox(Workbook(path, cells=cells, output_cell=output_cell), joint, **settings)
+    fn = Workbook(path, cells=cells, output_cell=output_cell)
+    model = BlackBox(fn, joint, **settings)
+    warn_user(far := _far_from_saved(fn, joint))
+    fn.warnings += far
+    return model
+
+
+def _far_from_saved(fn: Workbook, inputs: Inputs) -> list[str]:
+    """A wrong cell or a wrong unit shows as a saved value that the distribution would hardly ever give."""
+    far = []
+    for name, marginal in inputs._marginals().items():
+        # A saved 0 or 1 is often only a placeholder.
+        if isinstance(saved := fn._saved.get(name), float) and saved not in (0, 1):
+            low, high = marginal.quantile(np.array([-_FAR_SCORE, _FAR_SCORE]))
+            if not low - (high - low) / 2 <= saved <= high + (high - low) / 2:
+                far.append(f"{name} (saved as {saved:.6g}, drawn from about {low:.3g} to {high:.3g})")
+    text = f"A saved value lies far outside its distribution: {listed(far, 5)}. Check the cell and the unit."
+    return [text] * bool(far)
 
 
 def _lowered(entry: Any) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from rareis_torch.result import Estimate
 from rareis_torch.result.printing import moves_in_words
 from rareis_torch.transport.ball import radius_in_words
 
-_MOST_INPUTS, _MOST_BARS, _LEAST_SHARE = 8, 8, 0.005
+_MOST_INPUTS, _MOST_BARS, _MOST_ROWS, _LEAST_SHARE = 8, 8, 12, 0.005
 # The tornado shows changes of this size, for which a derivative is still a fair guide.
 _STEP = 0.1
 _TORNADO = "What a change of the inputs would do"
@@ -44,7 +44,10 @@ def worst_case(result: Estimate, currency: str) -> Section:
             *(curve[k] for k in ("radius", "value", "low", "high")), strict=True
         )
     ]
-    section.tables.append(Table("", ("Radius", label), by_radius))
+    unbounded = "An interval has no upper end where a few far moves could carry the figure."
+    section.tables.append(
+        Table("", ("Radius", label), by_radius, note=unbounded * (math.inf in curve["high"]))
+    )
     changes = {name: own for name, own in found["adverse_change"].items() if own["share"] >= _LEAST_SHARE}
     shown = list(changes.items())[:_MOST_INPUTS]
     rows: Rows = [
@@ -83,11 +86,14 @@ def tornado(results: Sequence[Estimate], currency: str) -> Section:
         if effects := _notable_effects(found):
             title, unit = described(result, currency)[0], currency if is_amount(result) else ""
             section.panels.append(_tornado_panel(title, effects, unit))
-            names = list(dict.fromkeys(name for name, _ in effects))
+            names = list(dict.fromkeys([*(name for name, _ in effects), *found]))[:_MOST_ROWS]
             rows: Rows = [
                 [clipped(n), with_interval(found[n].location), with_interval(found[n].scale)] for n in names
             ]
-            section.tables.append(Table(title, ("Input", "Per unit of location", "Per 100% of scale"), rows))
+            note = "A unit of location is 1 in the input's own units, which is 100 points for a rate."
+            note += f" Not listed: {len(found) - len(names):,} more." * (len(found) > len(names))
+            header = ("Input", "Per unit of location", "Per 100% of scale")
+            section.tables.append(Table(title, header, rows, note=note))
     return section
 
 
@@ -113,6 +119,7 @@ def _tornado_panel(title: str, effects: dict[tuple[str, str], Quantity], currenc
     )
     caption = (
         f"The change, to first order, as a location moves by {_STEP:g} standard deviations or a scale by "
-        f"{_STEP:.0%}, with its 95% interval. Effects whose sign is in doubt are left out."
+        f"{_STEP:.0%}, with its 95% interval. It shows up to {_MOST_BARS} of the largest effects whose sign "
+        "is known."
     )
     return Panel(f"{title}: tornado chart.", caption, draw)

@@ -116,7 +116,9 @@ def input_distributions(result: Estimate) -> Section:
     return Section(
         "The distributions of the inputs",
         text,
-        listings=[clipped(facts[key], _LONGEST_LISTING) for key in ("moments", "laws") if key in facts],
+        listings=[
+            clipped(facts[key], _LONGEST_LISTING) for key in ("moments", "cells", "laws") if key in facts
+        ],
     )
 
 

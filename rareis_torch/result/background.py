@@ -22,6 +22,7 @@ _DOUBTFUL_NOTE = re.compile(
     "were put in the order of their steps|has the same columns on other sheets|"
     "^Rows without an amount|^The model's claims are not cut"
 )
+_MOST_CELLS = 40
 _RULES = {
     "max": "the largest of the model's outputs",
     "min": "the smallest of the model's outputs",
@@ -66,7 +67,8 @@ def facts_of(problem: Any) -> dict[str, str]:
     facts = {"loss": _plain_loss(model.returned, problem.output)}
     doubts = doubts_about(model.inputs)
     if isinstance(model.fn, Workbook):
-        facts["loss"] += f", {model.fn.output_text} of {model.fn.path.name}"
+        facts["loss"] += f". The output is {model.fn.output_text} of {model.fn.path.name}"
+        facts["cells"] = "\n".join(cell_lines(model.fn))
         doubts = [*doubts, *model.fn.warnings, *model.fn.notes]
     if doubts:
         facts["doubts"] = "\n".join(" ".join(text.splitlines()) for text in doubts)
@@ -78,6 +80,12 @@ def facts_of(problem: Any) -> dict[str, str]:
             facts["loss"] = background.loss
             facts |= {} if background.own_funds is None else {"own_funds": repr(background.own_funds)}
     return facts
+
+
+def cell_lines(workbook: Workbook) -> list[str]:
+    n_more = len(workbook.cell_lines) - _MOST_CELLS
+    more = [f"and {n_more:,} more cells"] * (n_more > 0)
+    return [*workbook.cell_lines[:_MOST_CELLS], *more, *workbook.output_lines[:_MOST_CELLS]]
 
 
 def doubts_about(inputs: Any) -> list[str]:

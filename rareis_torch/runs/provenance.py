@@ -6,7 +6,7 @@ import datetime
 from contextlib import suppress
 
 from rareis_torch._utils.formatting import listed
-from rareis_torch.blackbox import BlackBox, Program
+from rareis_torch.blackbox import BlackBox, Program, Workbook
 from rareis_torch.blackbox.fingerprint import SCHEME, changed_pieces, fingerprint_of, opaque_pieces
 from rareis_torch.runs.store import Store
 
@@ -92,6 +92,8 @@ class Provenance:
         if not model.fingerprint:
             return
         if changed := changed_pieces(stored["pieces"], pieces, self.state):
+            if isinstance(model.fn, Workbook):
+                changed = [name.removeprefix("model.") for name in changed]
             raise OtherRun.of(
                 self._store,
                 f"for another model (changed: {listed(changed, 5)})",

@@ -197,6 +197,7 @@ def test_a_store_sees_an_edited_formula_but_not_a_new_remark(tmp_path):
         ("A4", "volume", "Inputs!C4 needs a name of its own"),
         ("L1", "Lower", "An empty heading separates Inputs!L1"),
         ("C12", 0.3, "Inputs!B13 contradicts another correlation of price and volume"),
+        ("E4", "0,4", "Row 4 of the sheet Inputs: Input 'price': std must be a number"),
         ("C1", "Law", "No distributions were found"),
     ],
 )
@@ -258,3 +259,63 @@ def test_a_table_may_have_remarks_and_accents_in_either_form(tmp_path):
     book.save(tmp_path / "m.xlsx")
     inputs = workbook(tmp_path / "m.xlsx", output_cell="F1").inputs
     assert (list(inputs.names), inputs.copula.corr[0, 1]) == (["coût", "prix"], pytest.approx(0.5))
+
+
+def with_matrix(path, rows, title="Notes and more"):
+    book = project()
+    book["Inputs"].delete_rows(11, 3)
+    sheet = book.create_sheet(title)
+    for row in rows:
+        sheet.append(row)
+    book.save(path)
+    return workbook(path, output_cell="NPV").inputs
+
+
+@pytest.mark.parametrize("title", ["Corr matrix", "Assumptions"])
+def test_correlations_are_found_on_any_sheet_and_in_any_letter_case(tmp_path, title):
+    rows = [["Spearman", "Volume", "price"], ["volume", 1], ["PRICE", -0.3, 1]]
+    corr = with_matrix(tmp_path / "m.xlsx", rows, title).copula.corr
+    assert corr[1, 2] == pytest.approx(2 * math.sin(-0.3 * math.pi / 6))
+
+
+def test_another_matrix_of_the_inputs_is_no_correlation(tmp_path):
+    inputs = with_matrix(
+        tmp_path / "m.xlsx", [["Covariance", "volume", "price"], ["volume", 225], ["price", 2, 0.16]]
+    )
+    assert inputs.summary().endswith("The inputs are independent.")
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ([[None, "volume", "price"], ["volume", 1], ["price", -0.3, 1]], "Write the kind"),
+        ([["Pearson", "sales", "price"], ["sales", 1], ["price", -0.3, 1]], "needs the inputs' names"),
+        ([["Pearson", "price", "sales"], ["price", 1], ["sales", -0.3, 1]], "names sales, but"),
+        ([["Pearson", "volume", "price"], ["volume", 1], ["price", -30, 1]], "B3 is -30"),
+    ],
+)
+def test_a_doubtful_matrix_is_never_passed_over(tmp_path, rows, message):
+    with pytest.raises(ValueError, match=message):
+        with_matrix(tmp_path / "m.xlsx", rows)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [("North", "holds text"), ("=2*A2", "formula that depends on other inputs"), (0.05, "saved as 0.05")],
+)
+def test_a_cell_that_may_be_the_wrong_one_is_warned_of_also_in_the_report(tmp_path, content, message):
+    table = {"D1": "Name", "E1": "Cell", "F1": "Distribution", "G1": "Mean", "H1": "Std. Dev."}
+    table |= {"D2": "a", "E2": "A1", "F2": "normal", "G2": 5, "H2": 0.5}
+    table |= {"D3": "b", "E3": "A2", "F3": "normal", "G3": 3, "H3": 1}
+    path = saved(tmp_path / "m.xlsx", {"A1": content, "A2": 3, "B1": "=A1-A2", **table})
+    with pytest.warns(EstimateWarning, match=message):
+        model = workbook(path, output_cell="B1")
+    assert len(model.fn.warnings) == 1
+    page = crude(model).report(tmp_path / "report.html").read_text(encoding="utf-8")
+    assert message in page and "b goes into S!A2, which was 3" in page
+
+
+def test_the_output_at_the_saved_inputs_is_stated():
+    value = project_value(np.array([[900, 100, 5, 2.5, 0.03, 0]]))[0]
+    (line,) = workbook(EXAMPLE, output_cell="NPV").fn.output_lines
+    assert line == f"The output 'Cash flow'!I2 is {value:.6g} at the saved inputs"

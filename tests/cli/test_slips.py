@@ -23,6 +23,7 @@ from support.paths import ROOT
         ("measure.level=0,995 rtol=0,5%", "measure.level=0.995 rtol=0.005"),
         ("seed=0,1 -m measure.level=99%,99.5%", "seed=0,1 measure.level=0.99,0.995 -m"),
         ("budget=10,000 standalone_budget=2k", "budget=10000 standalone_budget=2000"),
+        ("measure=exceedance threshold=-5%", "measure=exceedance measure.threshold=-0.05"),
         ("-m budget=100,200", "budget=100,200 -m"),
         ("effort=2 radius=0.1", "estimator.effort=2 worst_case.radius=0.1"),
         ("problem=robust_bridge radius=0.1", "problem=robust_bridge problem.radius=0.1"),

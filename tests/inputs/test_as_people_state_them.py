@@ -79,7 +79,7 @@ def test_a_likely_slip_draws_a_warning(declared, advice):
 
 def test_the_summary_has_moments_and_quantiles_and_invents_no_moment():
     inputs = rt.Inputs({"a": stats.expon(scale=2), "b": stats.t(2), "c": stats.cauchy(), "d": 3})
-    assert [line.split() for line in inputs.summary().splitlines()[1:]] == [
+    assert [line.split() for line in inputs.summary().splitlines()[1:-1]] == [
         ["a", "2", "2", "0.020101", "9.2103"],
         ["b", "0", "infinite", "-6.9646", "6.9646"],
         ["c", "none", "infinite", "-31.821", "31.821"],

@@ -21,6 +21,7 @@ from rareis_torch._utils.shell import shell_word
 from rareis_torch.cli import app, run_folder
 from rareis_torch.models.exit_examples import gap
 from rareis_torch.report import page as report_page
+from rareis_torch.report.model_risk import tornado
 
 from support.paths import DATA
 
@@ -223,3 +224,10 @@ def test_the_page_has_the_fit_of_its_inputs_with_its_warnings_and_error(tmp_path
 def test_a_shell_reads_the_command_as_it_was_given(word):
     line = f"printf %s {shell_word(word)}"
     assert subprocess.run(["sh", "-c", line], capture_output=True, text=True, check=True).stdout == word
+
+
+def test_the_table_of_sensitivities_has_inputs_that_the_chart_has_no_room_for(tmp_path):
+    model = rt.BlackBox(lambda x: x @ np.arange(14.0, 0, -1), rt.Inputs.normal(14))
+    result = rt.estimate(rt.Risk(model, rt.ExpectedShortfall(level=0.9)), rt.Crude(), budget=5000, seed=0)
+    (table,) = tornado([result], "").tables
+    assert len(table.rows) == 12 and table.note.endswith("Not listed: 2 more.")

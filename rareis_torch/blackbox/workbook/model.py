@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,7 +17,10 @@ from rareis_torch._worker.workbook_call import WorkbookCall
 from rareis_torch.blackbox.workbook.references import users_area
 from rareis_torch.errors import missing_extra, warn_user
 from rareis_torch.inputs.columns import checked_rows
-from rareis_torch.io.xlsx import Book, Cell, read_book
+from rareis_torch.io.xlsx import Book, Cell, Value, read_book
+
+if TYPE_CHECKING:
+    from rareis_torch.blackbox.workbook.precedents import Precedents
 
 REQUIREMENTS = ("ironcalc>=0.9.1,<0.10", "openpyxl>=3.1")
 _MOST_CELLS_OF_AN_INPUT = 100_000
@@ -39,7 +42,8 @@ class Workbook:
     Attributes:
         cell_lines: A line for each input, with its cell and what the workbook has there.
         notes: What a reader should know, such as that there were no saved values to compare with.
-        warnings: The inputs that no output depends on.
+        output_lines: A line for each output, with its value at the saved inputs.
+        warnings: The input cells that may be the wrong ones, such as one that no output depends on.
     """
 
     def __init__(
@@ -66,20 +70,18 @@ class Workbook:
                 f"{self.path.name} has no saved values, so its recalculation could not be compared with "
                 "Excel's. Open and save it in Excel to have that checked."
             )
-        idle = [
-            f"{name} ({book.shown(cell)})"
-            for name, cell in self._inputs.items()
-            if cell not in precedents.possible
-        ]
-        if len(idle) == len(self._inputs):
-            raise ValueError(f"{self.path}: the output depends on none of the input cells: {listed(idle)}.")
-        self.warnings = [f"The workbook's output does not depend on the input {listed(idle)}."] * bool(idle)
+        self.warnings = _doubtful_cells(precedents, self._inputs)
         warn_user(self.warnings)
 
+        self._saved = {name: book.values.get(cell) for name, cell in self._inputs.items()}
         self.cell_lines = [
             f"{name} goes into {_described(book, cell)}" for name, cell in self._inputs.items()
         ]
         self.output_text = listed([book.shown(cell) for cell in outputs.values()])
+        self.output_lines = [
+            f"The output {book.shown(cell)} is {_shown(engine.value_of(model, cell))} at the saved inputs"
+            for cell in outputs.values()
+        ]
         self._call = WorkbookCall(
             model.to_bytes(),
             [tuple(cell) for cell in self._inputs.values()],
@@ -136,8 +138,31 @@ def _described(book: Book, cell: Cell) -> str:
     value, formula = book.values.get(cell), book.formulas.get(cell)
     if formula:
         return f"{book.shown(cell)}, in place of its formula"
-    saved = "empty" if value is None else f"{value:.6g}" if isinstance(value, float) else f"{value!r:.40}"
-    return f"{book.shown(cell)}, which was {saved}"
+    return f"{book.shown(cell)}, which was {_shown(value)}"
+
+
+def _shown(value: Value) -> str:
+    return "empty" if value is None else f"{value:.6g}" if isinstance(value, float) else f"{value!r:.40}"
+
+
+def _doubtful_cells(precedents: Precedents, inputs: dict[str, Cell]) -> list[str]:
+    book = precedents.book
+    named = {cell: f"{name} ({book.shown(cell)})" for name, cell in inputs.items()}
+    idle = [text for cell, text in named.items() if cell not in precedents.possible]
+    if len(idle) == len(inputs):
+        raise ValueError(f"{book.path}: the output depends on none of the input cells: {listed(idle)}.")
+    texts = [
+        text
+        for cell, text in named.items()
+        if type(book.values.get(cell)) is str and cell not in book.formulas
+    ]
+    links = [named[cell] for cell in precedents.inputs_calculated_from_others()]
+    found = (
+        (idle, "The workbook's output does not depend on the input {}."),
+        (texts, "The cell of the input {} holds text. Check that it is the right one."),
+        (links, "The input {} replaces a formula that depends on other inputs. Check its cell."),
+    )
+    return [warning.format(listed(cells)) for cells, warning in found if cells]
 
 
 def check_installed() -> None:

@@ -5,10 +5,14 @@ from __future__ import annotations
 import bisect
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 
 from rareis_torch.blackbox.workbook.formulas import Rewritten, rewritten
 from rareis_torch.blackbox.workbook.references import Unsupported
 from rareis_torch.io.xlsx import LAST_COLUMN, LAST_ROW, Area, Book, Cell, area_of
+
+# Each search sorts all the cells of the workbook.
+_MOST_SEARCHES = 10
 
 
 class Precedents:
@@ -40,6 +44,16 @@ class Precedents:
     def of(self, cell: Cell) -> set[Cell]:
         """The cells that one of the possible cells refers to, directly or through others."""
         return self._reached([area_of(cell)], _UnseenCells(self.possible)) - {cell}
+
+    def inputs_calculated_from_others(self) -> list[Cell]:
+        """Those whose own formulas, which are replaced, refer to other inputs, directly or not."""
+        calculated = []
+        for cell in self.inputs:
+            # A formula that draws a random number is meant to be replaced.
+            with suppress(Unsupported):
+                calculated += [cell] * bool(cell in self.book.formulas and rewritten(self.book, cell).reads)
+        others = {cell: set(self.inputs) - {cell} for cell in sorted(calculated)[:_MOST_SEARCHES]}
+        return [cell for cell, own in others.items() if Precedents(self.book, [cell], own).certain & own]
 
     def read_by(self, cell: Cell, among: Iterable[Cell]) -> Iterator[Cell]:
         """Those `among` the cells that this one's formula refers to directly."""

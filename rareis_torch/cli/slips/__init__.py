@@ -29,7 +29,8 @@ def mended(typed: list[str]) -> list[str]:
     guesses = [] if has_own_files else mend_names(settings)
     settings = with_braces_restored(settings)
     for setting in settings:
-        setting.value = setting.value.lower() if setting.key == "problem.output" else setting.value
+        if setting.key == "problem.output" and setting.value.lower() in ("loss", "profit", "limit_state"):
+            setting.value = setting.value.lower()
         guesses += mend_number(setting, is_sweep(typed))
     arguments = [*map(str, settings), *flags]
     if guesses:

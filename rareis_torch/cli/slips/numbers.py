@@ -38,7 +38,7 @@ def mend_number(setting: Setting, in_sweep: bool) -> list[str]:
         elif not in_sweep and re.fullmatch(r"-?0,\d+|.*,\d{3}", setting.value) and key != "seed":
             setting.value = setting.value.replace(",", "." if setting.value.lstrip("-")[0] == "0" else "")
             guesses.append(f"{typed} is not a number.")
-    if key in _SHARES and not setting.value.startswith("{"):
+    if key in (*_SHARES, "measure.threshold", "worst_case.radius") and not setting.value.startswith("{"):
         setting.value = re.sub(r"(\d*\.?\d+) ?%", lambda found: _hundredths(found[1]), setting.value)
     if key == "measure.level" and re.fullmatch(r"[5-9]\d(\.\d+)?(,[5-9]\d(\.\d+)?)*", setting.value):
         setting.value = ",".join(map(_hundredths, setting.value.split(",")))
