@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,12 +11,15 @@ from scipy import special
 
 from rareis_torch._utils.formatting import listed, matrix_lines
 from rareis_torch.inputs.copulas import GaussianCopula, StudentCopula
+from rareis_torch.inputs.marginal import Marginal
 from rareis_torch.inputs.moments import Moments
 
 if TYPE_CHECKING:
     from rareis_torch.inputs.joint import Inputs
 
 _MOST_LAWS, _LONGEST_NAME, _LONGEST_LAW, _LARGEST_MATRIX = 50, 80, 300, 500
+# A row then fits on a printed line.
+_LONGEST_IN_TABLE = 50
 
 
 def distributions_in_words(inputs: Inputs) -> str:
@@ -50,28 +54,34 @@ def summary(inputs: Inputs) -> str:
 def moments_table(inputs: Inputs) -> str:
     """A row for each input or time series, up to a limit."""
     in_series = {column: name for name, columns in inputs.series.items() for column in columns}
-    marginals = inputs._marginals()
+    marginals, figures = inputs._marginals(), cache(_figures)
     firsts = {in_series.get(k, name): k for k, name in reversed(list(enumerate(inputs.names)))}
     rows = [["input", "mean", "std", "1%", "99%"]]
     for name, column in sorted(firsts.items(), key=lambda pair: pair[1])[:_MOST_LAWS]:
         if column in inputs.fixed:
-            rows.append([name[:_LONGEST_NAME], f"{inputs.fixed[column]:.10g}", "fixed", "", ""])
-            continue
-        marginal = marginals[inputs.names[column]]
-        moments, quantiles = Moments(marginal), marginal.quantile(special.ndtri(np.array([0.01, 0.99])))
-        # The quadrature leaves a trace of rounding in a mean of 0.
-        mean = 0 if abs(moments.mean) < 1e-9 * np.ptp(quantiles) else moments.mean
-        # A tight tolerance needs more digits.
-        tightness = abs(quantiles).max() / np.ptp(quantiles) if np.ptp(quantiles) else 1
-        digits = int(np.clip(4 + np.log10(tightness), 5, 12))
-        low, high = (_figure(own, digits) for own in quantiles)
-        rows.append([name[:_LONGEST_NAME], _figure(mean, digits), _figure(moments.deviation, 5), low, high])
+            rows.append([name[:_LONGEST_IN_TABLE], f"{inputs.fixed[column]:.10g}", "fixed", "", ""])
+        else:
+            rows.append([name[:_LONGEST_IN_TABLE], *figures(marginals[inputs.names[column]])])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
     ]
     lines += [f"and {len(firsts) - _MOST_LAWS:,} more"] * (len(firsts) > _MOST_LAWS)
     return "\n".join(lines)
+
+
+def _figures(marginal: Marginal) -> list[str]:
+    moments, quantiles = Moments(marginal), marginal.quantile(special.ndtri(np.array([0.01, 0.99])))
+    # The quadrature leaves a trace of rounding in a mean of 0.
+    mean = 0 if abs(moments.mean) < 1e-9 * np.ptp(quantiles) else moments.mean
+    # A tight tolerance needs more digits.
+    tightness = abs(quantiles).max() / np.ptp(quantiles) if np.ptp(quantiles) else 1
+    digits = int(np.clip(4 + np.log10(tightness), 5, 12))
+    return [
+        _figure(mean, digits),
+        _figure(moments.deviation, 5),
+        *(_figure(own, digits) for own in quantiles),
+    ]
 
 
 def _dependence(inputs: Inputs) -> list[str]:

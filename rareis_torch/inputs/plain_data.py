@@ -37,7 +37,7 @@ def checked_keys(
 
 def as_typed(value: Any) -> str:
     """For a message. YAML reads a missing value as None."""
-    return "empty" if value is None else reprlib.repr(value)
+    return "empty" if value is None else reprlib.repr(value)[:200]
 
 
 def is_list(value: Any) -> bool:

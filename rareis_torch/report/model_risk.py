@@ -79,7 +79,7 @@ def tornado(results: Sequence[Estimate], currency: str) -> Section:
     section.text = (
         "The derivatives in each continuous input's location and scale, from the same calls. A location "
         "moves the input by a constant, and a scale stretches it about its median. A time series moves as "
-        "a whole."
+        "a whole. The tables use the input's own units, in which 1 is 100 points of a rate."
     )
     for result in results:
         found = result._shown_sensitivities()
@@ -90,8 +90,7 @@ def tornado(results: Sequence[Estimate], currency: str) -> Section:
             rows: Rows = [
                 [clipped(n), with_interval(found[n].location), with_interval(found[n].scale)] for n in names
             ]
-            note = "A unit of location is 1 in the input's own units, which is 100 points for a rate."
-            note += f" Not listed: {len(found) - len(names):,} more." * (len(found) > len(names))
+            note = f"Not listed: {len(found) - len(names):,} more." * (len(found) > len(names))
             header = ("Input", "Per unit of location", "Per 100% of scale")
             section.tables.append(Table(title, header, rows, note=note))
     return section

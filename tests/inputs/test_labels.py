@@ -209,7 +209,9 @@ class Damage(Short):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", [OftenZero, OftenZeroWithQuantiles, OftenZeroByDensity])
+@pytest.mark.parametrize(
+    "family", [OftenZero, OftenZeroWithQuantiles, pytest.param(OftenZeroByDensity, marks=pytest.mark.long)]
+)
 def test_an_atom_at_the_lower_bound_is_kept(family):
     inputs = rt.Inputs([family(a=0)(scale=2)])
     z = np.array([[-30], [0], [1.28], [1.29], [3], [5.5]])

@@ -49,7 +49,7 @@ CASES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if "learnable" in name else pytest.mark.long) for name in CASES]
+    "name", [pytest.param(name, marks=() if name == "unlearnable" else pytest.mark.long) for name in CASES]
 )
 def test_intervals_hold_and_the_inner_noise_does_not_count_as_loss(name):
     model, most_error = CASES[name]

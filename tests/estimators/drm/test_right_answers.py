@@ -96,7 +96,11 @@ def test_common_events(threshold, truth, estimator, budget):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("score", [9, 20])
-@pytest.mark.parametrize("distribution", [stats.norm(), stats.expon()], ids=["normal", "exponential"])
+@pytest.mark.parametrize(
+    "distribution",
+    [stats.norm(), pytest.param(stats.expon(), marks=pytest.mark.long)],
+    ids=["normal", "exponential"],
+)
 def test_far_tail(distribution, score, counted):
     model, truth = counted(first), stats.norm.sf(score)
     result = run(model, rt.Exceedance(distribution.isf(truth)), rt.Inputs([distribution]))
@@ -199,7 +203,7 @@ def test_expected_shortfall_of_a_count(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dim", [2, 20])
+@pytest.mark.parametrize("dim", [2, pytest.param(20, marks=pytest.mark.long)])
 def test_a_very_rare_switch_with_a_huge_loss(dim):
     inputs = rt.Inputs([*[stats.norm()] * (dim - 1), stats.bernoulli(1e-6)])
     result = run(lambda x: x[:, 0] + 1e4 * x[:, -1], rt.ExpectedShortfall(level=0.99), inputs)

@@ -64,8 +64,13 @@ def test_steps_keep_the_probability_on_each_side_of_their_level(steps):
     ("measure", "truth", "most_error"),
     [
         (rt.Exceedance(3.7), stats.norm.sf(3.7), 0.8),
-        (rt.ValueAtRisk(alpha=1e-5), stats.norm.isf(1e-5), 0.06),
-        (rt.ExpectedShortfall(alpha=1e-4), stats.norm.pdf(stats.norm.isf(1e-4)) / 1e-4, 0.06),
+        pytest.param(rt.ValueAtRisk(alpha=1e-5), stats.norm.isf(1e-5), 0.06, marks=pytest.mark.long),
+        pytest.param(
+            rt.ExpectedShortfall(alpha=1e-4),
+            stats.norm.pdf(stats.norm.isf(1e-4)) / 1e-4,
+            0.06,
+            marks=pytest.mark.long,
+        ),
     ],
     ids=["probability", "var", "es"],
 )
@@ -122,7 +127,7 @@ def test_a_run_that_stops_among_the_chains_resumes_to_the_same_answer(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "has_chains"), [(2, True), (3, False)])
+@pytest.mark.parametrize(("seed", "has_chains"), [(2, True), pytest.param(3, False, marks=pytest.mark.long)])
 def test_the_interval_holds_where_calls_first_fail_among_the_chains_or_before(seed, has_chains):
     def loss(x):
         return np.where(linear(x) > 4.3, np.nan, linear(x))

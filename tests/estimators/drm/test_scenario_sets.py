@@ -86,7 +86,9 @@ def test_intervals_hold_and_the_error_is_far_below_a_random_subsets(name, weight
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("weight", [None, WEIGHTS], ids=["equal", "weighted"])
+@pytest.mark.parametrize(
+    "weight", [pytest.param(None, marks=pytest.mark.long), WEIGHTS], ids=["equal", "weighted"]
+)
 @pytest.mark.parametrize(
     "estimator",
     [rt.Crude(), pytest.param(rt.DRM(Blind(), rounds=2), marks=pytest.mark.long)],
