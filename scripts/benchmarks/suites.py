@@ -105,14 +105,18 @@ class Suite:
         return [
             replace(task, budget=self.budgets.get(method, task.budget))
             for task in self.tasks
-            if not is_peer(method)
-            or (task.rtol is None and all(CASES[name].is_probability for name in task.cases))
+            if not is_peer(method) or (task.rtol is None and all(map(_suits_peers, task.cases)))
         ]
 
     @property
     def all_tasks(self) -> list[Task]:
         others = (task for method in self.budgets for task in self.tasks_of(method))
         return list(dict.fromkeys([*self.tasks, *others]))
+
+
+def _suits_peers(name: str) -> bool:
+    """They take one limit state."""
+    return CASES[name].is_probability and not name.endswith("+outputs")
 
 
 def tasks(names: Iterable[str], budget: int, rtol: float | None = None) -> list[Task]:
