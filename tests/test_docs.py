@@ -35,6 +35,8 @@ LEFT_OUT = re.compile(
     r"(python -m )?pip |git |scripts/(test|benchmark|docs)|\.ci/run|.* -m (benchmarks|build)\b"
 )
 NEED_LIFELIB = ("docs/tutorials/lifelib.md", "lifelib_scenarios")
+# Other tests in CI run the commands and the surrogates of these pages.
+LONGEST_PAGES = [f"docs/how_to/{name}.md" for name in ("grids", "claims", "pipeline")]
 # The portfolio's training has a test of its own, in test_backward.py.
 NOT_RUN_HERE = {"my_model", "make_data", "optimise_portfolio"}
 
@@ -42,7 +44,8 @@ NOT_RUN_HERE = {"my_model", "make_data", "optimise_portfolio"}
 def marked(names):
     """The pages or scripts as parameters. Those that run lifelib take minutes, and CI does not install it."""
     marks = [pytest.mark.long, pytest.mark.skipif(not find_spec("lifelib"), reason="needs the extra lifelib")]
-    return [pytest.param(name, marks=marks if name in NEED_LIFELIB else ()) for name in names]
+    by_name = dict.fromkeys(NEED_LIFELIB, marks) | dict.fromkeys(LONGEST_PAGES, marks[:1])
+    return [pytest.param(name, marks=by_name.get(name, ())) for name in names]
 
 
 def made_small(arguments):

@@ -51,7 +51,7 @@ def check_coverage(results):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("measure", [ES, VAR], ids=["ES", "VaR"])
+@pytest.mark.parametrize("measure", [pytest.param(ES, marks=pytest.mark.long), VAR], ids=["ES", "VaR"])
 def test_intervals_hold_under_crude_sampling(measure):
     problem = rt.Risk(truths.LINEAR, measure)
     check_coverage([rt.estimate(problem, rt.Crude(), budget=10_000, seed=seed) for seed in range(15)])

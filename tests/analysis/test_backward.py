@@ -95,10 +95,9 @@ def test_other_slips_are_noticed():
         result.backward()
 
 
-@pytest.mark.parametrize(
-    "returns",
-    [pytest.param("NORMAL", marks=pytest.mark.slow), pytest.param("STUDENT", marks=pytest.mark.long)],
-)
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.parametrize("returns", ["NORMAL", "STUDENT"])
 def test_the_example_finds_the_least_shortfall(returns):
     example = runpy.run_path(str(ROOT / "examples" / "optimise_portfolio.py"))
     inputs = example[returns]

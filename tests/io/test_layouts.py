@@ -170,7 +170,11 @@ def yearly_totals(losses, rates, n, net=lambda loss: loss):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("scale", "per_claim"),
-    [pytest.param(1, None, marks=pytest.mark.long), (0.1, None), (8, "unlimited xs 2e6")],
+    [
+        pytest.param(1, None, marks=pytest.mark.long),
+        pytest.param(0.1, None, marks=pytest.mark.long),
+        (8, "unlimited xs 2e6"),
+    ],
 )
 def test_an_event_loss_table_is_a_compound_poisson_year(saved, scale, per_claim):
     events = pd.read_csv(TABLES / "elt.csv").eval(f"Rate = Rate * {scale}")

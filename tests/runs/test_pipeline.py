@@ -48,7 +48,10 @@ def test_fit_then_estimate_again_and_again(counted):
 @pytest.mark.parametrize(
     ("fn", "budgets"),
     # An exact surrogate leaves only the error of the pool, which doubles with each fourfold budget.
-    [(total, (300, 1200, 4800)), (lambda x: total(x) + 0.2 * np.sin(5 * x[:, 0]), (300, 600, 1200))],
+    [
+        pytest.param(total, (300, 1200, 4800), marks=pytest.mark.long),
+        (lambda x: total(x) + 0.2 * np.sin(5 * x[:, 0]), (300, 600, 1200)),
+    ],
     ids=["exact", "inexact"],
 )
 def test_each_estimate_narrows_the_result(fn, budgets):

@@ -29,7 +29,9 @@ def runs(model, measure, estimator, budget, n_seeds, **settings):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("estimator", "budget", "n_seeds"), [(rt.Crude(), 5000, 300), (rt.DRM(effort=0.25), 400, 40)], ids=repr
+    ("estimator", "budget", "n_seeds"),
+    [pytest.param(rt.Crude(), 5000, 300, marks=pytest.mark.long), (rt.DRM(effort=0.25), 400, 40)],
+    ids=repr,
 )
 def test_sum_of_squares(estimator, budget, n_seeds):
     model = rt.BlackBox(lambda x: (x**2).sum(1), rt.Inputs.normal(4))

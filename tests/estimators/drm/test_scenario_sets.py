@@ -69,7 +69,11 @@ def test_a_budget_of_the_whole_set_gives_every_measure_exactly(estimator, weight
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "weight"),
-    [("var", None), ("es", None), ("es70", None), ("exceedance", None), ("es", WEIGHTS)],
+    [
+        ("var", None),
+        *(pytest.param(name, None, marks=pytest.mark.long) for name in ("es", "es70", "exceedance")),
+        ("es", WEIGHTS),
+    ],
     ids=["var", "es", "es70", "exceedance", "weighted"],
 )
 def test_intervals_hold_and_the_error_is_far_below_a_random_subsets(name, weight):

@@ -123,7 +123,13 @@ RULES = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("walk", "rule"), list(itertools.product(WALKS, RULES)))
+@pytest.mark.parametrize(
+    ("walk", "rule"),
+    [
+        pytest.param(walk, rule, marks=pytest.mark.long if (i + j) % 2 else ())
+        for (i, walk), (j, rule) in itertools.product(enumerate(WALKS), enumerate(RULES))
+    ],
+)
 def test_steered_paths_agree_with_a_plain_simulation(walk, rule, monkeypatch):
     monkeypatch.setattr(tuning, "_EVEN", 1.0)
     (walk, draw), (rule, stops, is_wrong) = WALKS[walk], RULES[rule]
