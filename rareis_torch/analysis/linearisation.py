@@ -143,8 +143,10 @@ def _tail_scale(losses: WeightedLosses, threshold: float, probability: float) ->
     distances = np.array([abs(losses.edge(end * total) - threshold) for end in ends])
     # An inclusive threshold lies one rounding step from its atom.
     distances = distances[np.isfinite(distances) & (distances > 4 * math.ulp(threshold))]
+    if not len(distances):
+        return abs(threshold) if abs(threshold) > 1e-300 else 1.0
     # The smaller side, since a gap or the sparse calls of the body may lie on the other.
-    return float(distances.min()) if len(distances) else abs(threshold) if abs(threshold) > 1e-300 else 1.0
+    return float(distances.min())
 
 
 def _bandwidths(loss: np.ndarray, forecast: np.ndarray, threshold: float, scale: float) -> list[float]:
