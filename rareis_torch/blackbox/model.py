@@ -104,11 +104,12 @@ class BlackBox(nn.Module, Generic[_InputsT]):
         if isinstance(fn, Program):
             fn.check_placeholders(self.columns)
             self.vectorized = vectorized and not fn.takes_one_row
-        if (
-            isinstance(fn, Workbook)
-            and len(fn._bound(self.columns, self.returned.labels).outputs) != self.n_outputs
-        ):
-            raise ValueError(f"The model has {self.n_outputs} outputs, so output_cell needs a cell for each.")
+        if isinstance(fn, Workbook):
+            if len(fn._bound(self.columns, self.returned.labels).outputs) != self.n_outputs:
+                raise ValueError(
+                    f"The model has {self.n_outputs} outputs, so output_cell needs a cell for each."
+                )
+            warn_user(fn._far_from_saved(inputs, self.columns))
         if openturns.is_function(fn):
             openturns.check_columns(fn, self.columns, self.returned.labels, self.n_outputs)
         self.on_failure = _checked_policy(on_failure)

@@ -40,12 +40,15 @@ def declared_inputs(inputs: Mapping[str, Any], copula: Mapping[str, Any] | None 
     return Inputs(marginals, None if copula is None else _copula(copula))
 
 
-def inputs_from_yaml(path: str | os.PathLike[str], encoding: str | None = None) -> Inputs:
+def declared_in_yaml(
+    path: str | os.PathLike[str], encoding: str | None = None
+) -> tuple[Inputs, Mapping[str, Any]]:
+    """The inputs, and their entries as the file has them."""
     path = Path(path).expanduser()
     document = read_yaml(path, encoding)
     try:
         keys = checked_keys("The file", document, required=("inputs",), optional=("copula",))
-        return declared_inputs(keys["inputs"], keys.get("copula"))
+        return declared_inputs(keys["inputs"], keys.get("copula")), keys["inputs"]
     except (TypeError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from None
 

@@ -201,9 +201,9 @@ class Inputs(Columns):
         Returns:
             The inputs that the file declares.
         """
-        from rareis_torch.inputs.declared import inputs_from_yaml
+        from rareis_torch.inputs.declared import declared_in_yaml
 
-        return inputs_from_yaml(path, encoding)
+        return declared_in_yaml(path, encoding)[0]
 
     def __repr__(self) -> str:
         shown = ", ".join(self.names[:6]) + (f", ... {len(self)} in all" if len(self) > 6 else "")

@@ -84,6 +84,13 @@ class ErrorValue(str):
 Value = float | str | bool | None
 
 
+def shown_value(value: Value, digits: int = 6) -> str:
+    """For a message. Text is in quotes, and an error value is not."""
+    if isinstance(value, float):
+        return f"{value:.{digits}g}"
+    return "empty" if value is None else value if isinstance(value, ErrorValue) else f"{value!r:.60}"
+
+
 @dataclass(frozen=True)
 class Formula:
     """Its `text` was written for the cell `origin`, and may have been filled into others.

@@ -7,19 +7,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from rareis_torch._utils.formatting import listed
 from rareis_torch.blackbox import BlackBox, Workbook
 from rareis_torch.blackbox.workbook.input_table import declared_on_sheet
 from rareis_torch.blackbox.workbook.model import check_installed
-from rareis_torch.errors import warn_user
-from rareis_torch.inputs import Inputs
-from rareis_torch.inputs.declared import declared_inputs
+from rareis_torch.inputs.declared import declared_in_yaml, declared_inputs
 from rareis_torch.io.xlsx import read_book
-from rareis_torch.io.yaml_file import read_yaml
-
-_FAR_SCORE = 3.0
 
 
 def workbook(
@@ -45,18 +37,12 @@ def workbook(
         The model, whose `fn` is a `Workbook`.
     """
     check_installed()
-    path = Path(path).expanduser()
+    if inputs is not None and (sheet is not None or repair):
+        raise ValueError("With a YAML file of inputs, leave out sheet= and repair=, which are for a sheet.")
+    book = read_book(Path(path).expanduser().absolute())
     if inputs is not None:
-        if sheet is not None or repair:
-            raise ValueError(
-                "With a YAML file of inputs, leave out sheet= and repair=, which are for a sheet."
-            )
-        joint, entries = (
-            Inputs.from_yaml(inputs),
-            _lowered(read_yaml(Path(inputs).expanduser(), None))["inputs"],
-        )
+        joint, entries = declared_in_yaml(inputs)
     else:
-        book = read_book(path)
         try:
             entries, copula = declared_on_sheet(book, sheet)
             joint = declared_inputs(entries, copula and copula | {"repair": repair})
@@ -72,24 +58,7 @@ def workbook(
         }
     if isinstance(output_cell, Mapping) and not any(map(settings.get, ("parts", "outputs", "combine"))):
         settings["parts"] = list(output_cell)
-    fn = Workbook(path, cells=cells, output_cell=output_cell)
-    model = BlackBox(fn, joint, **settings)
-    warn_user(far := _far_from_saved(fn, joint))
-    fn.warnings += far
-    return model
-
-
-def _far_from_saved(fn: Workbook, inputs: Inputs) -> list[str]:
-    """A wrong cell or a wrong unit shows as a saved value that the distribution would hardly ever give."""
-    far = []
-    for name, marginal in inputs._marginals().items():
-        # A saved 0 or 1 is often only a placeholder.
-        if isinstance(saved := fn._saved.get(name), float) and saved not in (0, 1):
-            low, high = marginal.quantile(np.array([-_FAR_SCORE, _FAR_SCORE]))
-            if not low - (high - low) / 2 <= saved <= high + (high - low) / 2:
-                far.append(f"{name} (saved as {saved:.6g}, drawn from about {low:.3g} to {high:.3g})")
-    text = f"A saved value lies far outside its distribution: {listed(far, 5)}. Check the cell and the unit."
-    return [text] * bool(far)
+    return BlackBox(Workbook(book, cells=cells, output_cell=output_cell), joint, **settings)
 
 
 def _lowered(entry: Any) -> dict[str, Any]:

@@ -69,7 +69,8 @@ def facts_of(problem: Any) -> dict[str, str]:
     if isinstance(model.fn, Workbook):
         facts["loss"] += f". The output is {model.fn.output_text} of {model.fn.path.name}"
         facts["cells"] = "\n".join(cell_lines(model.fn))
-        doubts = [*doubts, *model.fn.warnings, *model.fn.notes]
+        far = model.fn._far_from_saved(model.inputs, model.columns)
+        doubts = [*doubts, *model.fn.warnings, *far, *model.fn.notes]
     if doubts:
         facts["doubts"] = "\n".join(" ".join(text.splitlines()) for text in doubts)
     fn, background = getattr(model.inputs, "_background", (None, None))

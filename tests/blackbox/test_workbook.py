@@ -11,6 +11,7 @@ from benchmarks.cases.workbooks import project, project_value
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from openpyxl.workbook.defined_name import DefinedName
+from scipy import stats
 
 import rareis_torch as rt
 from rareis_torch.errors import EstimateWarning, ModelError
@@ -308,11 +309,22 @@ def test_a_cell_that_may_be_the_wrong_one_is_warned_of_also_in_the_report(tmp_pa
     table |= {"D2": "a", "E2": "A1", "F2": "normal", "G2": 5, "H2": 0.5}
     table |= {"D3": "b", "E3": "A2", "F3": "normal", "G3": 3, "H3": 1}
     path = saved(tmp_path / "m.xlsx", {"A1": content, "A2": 3, "B1": "=A1-A2", **table})
-    with pytest.warns(EstimateWarning, match=message):
+    with pytest.warns(EstimateWarning, match=message) as caught:
         model = workbook(path, output_cell="B1")
-    assert len(model.fn.warnings) == 1
+    assert len(caught) == 1
     page = crude(model).report(tmp_path / "report.html").read_text(encoding="utf-8")
     assert message in page and "b goes into S!A2, which was 3" in page
+
+
+@pytest.mark.parametrize("wrong", [{"b": stats.norm(3), "a": stats.norm(5)}, [stats.norm(5), stats.norm(3)]])
+def test_a_saved_value_is_compared_with_the_inputs_of_each_model_of_a_workbook(tmp_path, wrong):
+    path = saved(tmp_path / "m.xlsx", {"A1": 500, "A2": 3, "B1": "=A1-A2"})
+    book = rt.Workbook(path, cells={"a": "A1", "b": "A2"}, output_cell="B1")
+    with pytest.warns(EstimateWarning, match=r"distribution: a \(saved as 500, drawn from about 2 to 8\)\."):
+        model = rt.BlackBox(book, rt.Inputs(wrong))
+    assert "saved as 500" in crude(model).setup.facts["doubts"]
+    mended = rt.BlackBox(book, rt.Inputs({"a": stats.norm(500), "b": stats.norm(3)}))
+    assert "saved as" not in crude(mended).setup.facts["doubts"]
 
 
 def test_the_output_at_the_saved_inputs_is_stated():

@@ -9,7 +9,7 @@ import ironcalc
 
 from rareis_torch.blackbox.workbook.engine import set_value, value_of
 from rareis_torch.blackbox.workbook.precedents import Precedents
-from rareis_torch.io.xlsx import Book, Cell, ErrorValue, Value
+from rareis_torch.io.xlsx import Book, Cell, ErrorValue, Value, shown_value
 
 # Functions that search, such as IRR, stop at about a tenth of this.
 _RELATIVE_TOLERANCE = 1e-6
@@ -84,8 +84,8 @@ def check_saved_values(precedents: Precedents, model: ironcalc.Model) -> None:
         differing.append(cell)
     if differing:
         lines = [
-            f"  {book.shown(cell)} was saved as {_shown(book.values[cell])}, "
-            f"and is {_shown(value_of(model, cell))} here."
+            f"  {book.shown(cell)} was saved as {shown_value(book.values[cell], 10)}, "
+            f"and is {shown_value(value_of(model, cell), 10)} here."
             for cell in _first_causes(precedents, differing)[:_MOST_SHOWN]
         ]
         advice = (
@@ -116,12 +116,6 @@ def _first_causes(precedents: Precedents, cells: list[Cell]) -> list[Cell]:
         if len(first) > _MOST_SHOWN:
             break
     return first or cells
-
-
-def _shown(value: Value) -> str:
-    if isinstance(value, float):
-        return f"{value:.10g}"
-    return value if isinstance(value, ErrorValue) else f"{value!r:.60}"
 
 
 def _refuse_any(book: Book, faults: dict[Cell, str]) -> None:

@@ -16,14 +16,16 @@ from rareis_torch._utils.formatting import listed
 from rareis_torch._worker.workbook_call import WorkbookCall
 from rareis_torch.blackbox.workbook.references import users_area
 from rareis_torch.errors import missing_extra, warn_user
+from rareis_torch.inputs import Inputs, Scenarios
 from rareis_torch.inputs.columns import checked_rows
-from rareis_torch.io.xlsx import Book, Cell, Value, read_book
+from rareis_torch.io.xlsx import Book, Cell, read_book, shown_value
 
 if TYPE_CHECKING:
     from rareis_torch.blackbox.workbook.precedents import Precedents
 
 REQUIREMENTS = ("ironcalc>=0.9.1,<0.10", "openpyxl>=3.1")
 _MOST_CELLS_OF_AN_INPUT = 100_000
+_FAR_SCORE = 3.0
 
 
 class Workbook:
@@ -47,14 +49,18 @@ class Workbook:
     """
 
     def __init__(
-        self, path: str | os.PathLike[str], *, cells: Mapping[str, str], output_cell: str | Mapping[str, str]
+        self,
+        path: str | os.PathLike[str] | Book,
+        *,
+        cells: Mapping[str, str],
+        output_cell: str | Mapping[str, str],
     ) -> None:
         check_installed()
         from rareis_torch.blackbox.workbook import checks, engine
         from rareis_torch.blackbox.workbook.precedents import Precedents
 
-        self.path = Path(path).expanduser().absolute()
-        book = read_book(self.path)
+        book = path if isinstance(path, Book) else read_book(Path(path).expanduser().absolute())
+        self.path = book.path
         self._inputs, outputs = _input_cells(book, cells), _output_cells(book, output_cell)
         self.output_names = tuple(outputs) if isinstance(output_cell, Mapping) else None
 
@@ -78,10 +84,8 @@ class Workbook:
             f"{name} goes into {_described(book, cell)}" for name, cell in self._inputs.items()
         ]
         self.output_text = listed([book.shown(cell) for cell in outputs.values()])
-        self.output_lines = [
-            f"The output {book.shown(cell)} is {_shown(engine.value_of(model, cell))} at the saved inputs"
-            for cell in outputs.values()
-        ]
+        usual = {book.shown(cell): shown_value(engine.value_of(model, cell)) for cell in outputs.values()}
+        self.output_lines = [f"The output {cell} is {own} at the saved inputs" for cell, own in usual.items()]
         self._call = WorkbookCall(
             model.to_bytes(),
             [tuple(cell) for cell in self._inputs.values()],
@@ -110,20 +114,7 @@ class Workbook:
 
     def _bound(self, columns: Sequence[str], outputs: Sequence[str] | None) -> WorkbookCall:
         """The call for a model with these `columns`, and with these `outputs` if it names them."""
-        names, call = list(self._inputs), self._call
-        is_unnamed = list(columns) == [f"x{j}" for j in range(len(names))] and set(columns) != set(names)
-        if not is_unnamed:
-            if set(columns) != set(names):
-                lacking, extra = (
-                    [n for n in columns if n not in names],
-                    [n for n in names if n not in columns],
-                )
-                raise ValueError(
-                    f"The input {listed(lacking)} has no cell in the workbook."
-                    if lacking
-                    else f"The workbook has a cell for {listed(extra)}, which is not among the inputs."
-                )
-            call = replace(call, inputs=[call.inputs[names.index(name)] for name in columns])
+        call = replace(self._call, inputs=[tuple(self._inputs[name]) for name in self._own_names(columns)])
         if outputs and self.output_names:
             if set(outputs) != set(self.output_names):
                 raise ValueError(
@@ -133,16 +124,39 @@ class Workbook:
             call = replace(call, outputs=[call.outputs[self.output_names.index(name)] for name in outputs])
         return call
 
+    def _own_names(self, columns: Sequence[str]) -> Sequence[str]:
+        """The name in `cells` of each of a model's columns. Unnamed inputs take the cells in order."""
+        names = list(self._inputs)
+        if set(columns) == set(names):
+            return columns
+        if list(columns) == [f"x{j}" for j in range(len(names))]:
+            return names
+        if lacking := [name for name in columns if name not in self._inputs]:
+            raise ValueError(f"The input {listed(lacking)} has no cell in the workbook.")
+        extra = [name for name in names if name not in columns]
+        raise ValueError(f"The workbook has a cell for {listed(extra)}, which is not among the inputs.")
+
+    def _far_from_saved(self, inputs: Inputs | Scenarios, columns: Sequence[str]) -> list[str]:
+        """A wrong cell or unit shows as a saved value that the distribution would hardly ever give."""
+        if not isinstance(inputs, Inputs):
+            return []
+        own_names, far = dict(zip(columns, self._own_names(columns), strict=True)), []
+        for column, marginal in inputs._marginals().items():
+            name = own_names[column]
+            # A saved 0 or 1 is often only a placeholder.
+            if isinstance(saved := self._saved[name], float) and saved not in (0, 1):
+                low, high = marginal.quantile(np.array([-_FAR_SCORE, _FAR_SCORE]))
+                if not low - (high - low) / 2 <= saved <= high + (high - low) / 2:
+                    far.append(f"{name} (saved as {saved:.6g}, drawn from about {low:.3g} to {high:.3g})")
+        text = "A saved value lies far outside its distribution: {}. Check the cell and the unit."
+        return [text.format(listed(far, 5))] if far else []
+
 
 def _described(book: Book, cell: Cell) -> str:
     value, formula = book.values.get(cell), book.formulas.get(cell)
     if formula:
         return f"{book.shown(cell)}, in place of its formula"
-    return f"{book.shown(cell)}, which was {_shown(value)}"
-
-
-def _shown(value: Value) -> str:
-    return "empty" if value is None else f"{value:.6g}" if isinstance(value, float) else f"{value!r:.40}"
+    return f"{book.shown(cell)}, which was {shown_value(value)}"
 
 
 def _doubtful_cells(precedents: Precedents, inputs: dict[str, Cell]) -> list[str]:
