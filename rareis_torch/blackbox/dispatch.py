@@ -10,11 +10,12 @@ from concurrent.futures import CancelledError, Future
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from queue import Empty, SimpleQueue
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from rareis_torch._worker.model_call import ROW_BY_ROW_HINT, Doubted, Explained, Fault
+from rareis_torch.blackbox import openturns
 from rareis_torch.blackbox.piece_sizes import PieceSizes
 from rareis_torch.blackbox.program_files import FileWatch
 from rareis_torch.blackbox.workers import ThisProcess, Workers
@@ -34,6 +35,7 @@ _FAILURES_OF_A_BROKEN_MODEL = 8
 class CallSettings(Protocol):
     """How a model is to be called. `BlackBox` describes each of these."""
 
+    fn: Any
     vectorized: bool
     batch_size: int | None
     on_failure: str | float
@@ -245,7 +247,8 @@ class Dispatch:
         elif model.on_failure != "raise":
             yield Finished(task.rows, np.full((len(task.rows), model.n_outputs), np.nan), fault.cause)
         else:
-            hint = ROW_BY_ROW_HINT if model.vectorized and fault.place else ""
+            may_want_one_row = model.vectorized and not openturns.is_function(model.fn)
+            hint = ROW_BY_ROW_HINT if may_want_one_row and fault.place else ""
             if fault.cause.startswith("The workbook gave"):
                 hint = "A number is needed. Bound the inputs, catch errors with IFERROR, or set on_failure."
             if "Tensor" in fault.cause and "numpy.ndarray" in fault.cause:

@@ -1,4 +1,4 @@
-"""How often the intervals of the further answers hold their closed forms.
+"""How often the intervals of the further answers, and of runs with failed calls, hold their exact values.
 
 The figures are in docs/benchmarks/coverage.md.
 """
@@ -16,12 +16,17 @@ from scipy import optimize, stats
 import rareis_torch as rt
 from benchmarks import markdown
 from benchmarks.arguments import parser_of, positive
+from benchmarks.suites import FIRST_SEED
 
 ALPHA, SLOPES, GAP = 0.01, np.array([3.0, 2.0, 1.0, 0.0]), 0.5
 DEVIATION = float(np.linalg.norm(SLOPES))
 TAILS = np.array([0.3, 0.1, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 1e-3, 1e-4, 1e-5, 1e-6])
 LINEAR = rt.BlackBox(lambda x: (x * SLOPES)[:, :3], rt.Inputs.normal(4), parts=["x0", "x1", "x2"])
 TWO_REGIONS = rt.BlackBox(lambda x: np.maximum(x[:, 0], x[:, 1] - GAP), rt.Inputs.normal(3))
+FAILS_ABOVE = 3.0
+FAILING = rt.BlackBox(
+    lambda x: np.where(x[:, 1] > FAILS_ABOVE, np.nan, x.sum(1)), rt.Inputs.normal(2), on_failure="worst"
+)
 RUNS = {
     "DRM for ES": (rt.DRM(), rt.ExpectedShortfall(alpha=ALPHA), 1000),
     "DRM for VaR": (rt.DRM(), rt.ValueAtRisk(alpha=ALPHA), 1000),
@@ -112,16 +117,10 @@ def of_two_regions(result: rt.Estimate) -> Iterator[Check]:
     yield "The larger region's share", found[0].share.ci, first, False
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    parser = parser_of("analysis_coverage", __doc__)
-    parser.add_argument(
-        "seeds", nargs="?", type=positive, default=40, help="runs for each column; default: 40"
-    )
-    n_seeds = parser.parse_args(arguments).seeds
-    warnings.simplefilter("ignore", rt.EstimateWarning)
+def further_answers(seeds: range) -> str:
     outcomes: dict[str, dict[str, list[tuple[bool, bool]]]] = defaultdict(lambda: defaultdict(list))
     for run, (estimator, measure, budget) in RUNS.items():
-        for seed in range(n_seeds):
+        for seed in seeds:
             for model, checks in ((LINEAR, of_linear), (TWO_REGIONS, of_two_regions)):
                 result = rt.estimate(rt.Risk(model, measure), estimator, budget=budget, seed=seed)
                 for question, (low, high), truth, doubted in checks(result):
@@ -133,7 +132,41 @@ def main(arguments: Sequence[str] | None = None) -> None:
         return trusted + (f" ({doubted.mean():.0%} flagged)" if doubted.any() else "")
 
     rows = [[question, *(cell(by_run[run]) for run in RUNS)] for question, by_run in outcomes.items()]
-    print(markdown.table(["Answer", *RUNS], rows))
+    return markdown.table(["Answer", *RUNS], rows)
+
+
+def var_of_working_calls(tail: float) -> float:
+    """The loss that a call of `FAILING` exceeds, without failing, with this probability."""
+    return optimize.brentq(
+        lambda loss: stats.norm.expect(lambda x: stats.norm.sf(loss - x), ub=FAILS_ABOVE) - tail, 0, 9
+    )
+
+
+def failed_calls(seeds: range) -> str:
+    failing = stats.norm.sf(FAILS_ABOVE)
+    truths = {
+        "probability": failing,
+        "worst": var_of_working_calls(ALPHA - failing),
+        "best": var_of_working_calls(ALPHA),
+    }
+    problem = rt.Risk(FAILING, rt.ValueAtRisk(alpha=ALPHA))
+    found = [rt.estimate(problem, budget=600, seed=seed).diagnostics["failures"] for seed in seeds]
+    rows = []
+    for name, truth in truths.items():
+        held = sum(own[name]["ci"][0] <= truth <= own[name]["ci"][1] for own in found)
+        rows.append([name, markdown.share(held, len(seeds))])
+    return markdown.table(["With failed calls", "Intervals that held"], rows)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = parser_of("analysis_coverage", __doc__)
+    parser.add_argument(
+        "seeds", nargs="?", type=positive, default=40, help="runs for each column; default: 40"
+    )
+    seeds = range(FIRST_SEED["full"], FIRST_SEED["full"] + parser.parse_args(arguments).seeds)
+    warnings.simplefilter("ignore", rt.EstimateWarning)
+    for table in (further_answers, failed_calls):
+        print(table(seeds), end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -44,6 +44,14 @@ def lognormal_sum(d: int) -> rt.Risk:
     return rt.Risk(rt.BlackBox(lambda x: x.sum(1), rt.Inputs([stats.lognorm(0.5)] * d)), ES)
 
 
+def drawdown(steps: int) -> rt.Risk:
+    def largest(shocks: np.ndarray) -> np.ndarray:
+        walk = shocks.cumsum(1) / steps**0.5
+        return (np.maximum.accumulate(walk.clip(0), axis=1) - walk).max(1)
+
+    return rt.Risk(rt.BlackBox(largest, rt.Inputs({"shock": rt.TimeSeries(stats.norm(), steps=steps)})), ES)
+
+
 def cone(rows: int, d: int = 20) -> rt.Polyhedron:
     """Faces that all lean towards the first axis."""
     normals = np.random.default_rng(0).normal(size=(rows, d)) / d**0.5
@@ -87,6 +95,7 @@ GROWTH = {
         f"`{estimator}`, sum of lognormals: inputs": (by_size(lognormal_sum, estimator), 30)
         for estimator in (rt.DRM(), rt.PivotDRM(), rt.Crude())
     },
+    "`DRM()`, largest drawdown of a random walk: steps": (by_size(drawdown, rt.DRM()), 100),
     **{
         f"`{estimator}`, bridge: points": (by_budget(bridge, estimator), 10**5)
         for estimator in (rt.CIS(), rt.Twisting(), rt.Crude())

@@ -1,5 +1,6 @@
 """OpenTURNS's distributions are taken as they are."""
 
+import math
 import subprocess
 import sys
 
@@ -61,6 +62,15 @@ def test_a_failure_probability_with_their_function_and_their_inputs():
     margin = rt.BlackBox(ot.SymbolicFunction(["r", "s"], ["r - s"]), rt.Inputs(joint))
     result = rt.estimate(rt.Risk(margin, rt.Exceedance(0), output="limit_state"), budget=400, seed=0)
     assert result.value == pytest.approx(special.ndtr(-1 / 0.07**0.5), rel=0.03)
+
+
+def test_their_failing_function_is_named_without_the_advice_to_call_it_row_by_row():
+    fn = ot.PythonFunction(1, 1, lambda x: [math.sqrt(x[0])])
+    with pytest.raises(rt.ModelError, match=r"math domain error|nonnegative") as caught:
+        rt.estimate(
+            rt.Risk(rt.BlackBox(fn, rt.Inputs.normal(1)), rt.ValueAtRisk(level=0.9)), budget=100, seed=0
+        )
+    assert "vectorized" not in str(caught.value)
 
 
 def test_openturns_is_not_imported_otherwise():
