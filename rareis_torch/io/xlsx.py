@@ -116,13 +116,18 @@ class Table:
 
 @dataclass
 class Book:
-    """Names and tables are keyed in lower case. A name's key also has its sheet, or None if it has none."""
+    """Names and tables are keyed in lower case. A name's key also has its sheet, or None if it has none.
+
+    Attributes:
+        spellings: Each name as the workbook writes it.
+    """
 
     path: Path
     sheets: list[str] = field(default_factory=list)
     values: dict[Cell, Value] = field(default_factory=dict)
     formulas: dict[Cell, Formula] = field(default_factory=dict)
     names: dict[tuple[int | None, str], str] = field(default_factory=dict)
+    spellings: dict[str, str] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
     has_macros: bool = False
 
@@ -175,7 +180,9 @@ def _read(path: Path, archive: zipfile.ZipFile) -> Book:
             _read_sheet(book, number, archive, member, strings)
     for name in root.iterfind("{*}definedNames/{*}definedName"):
         scope = name.get("localSheetId")
-        book.names[None if scope is None else int(scope), name.attrib["name"].casefold()] = name.text or ""
+        key = name.attrib["name"].casefold()
+        book.names[None if scope is None else int(scope), key] = name.text or ""
+        book.spellings[key] = name.attrib["name"]
     return book
 
 

@@ -22,7 +22,7 @@ from benchmarks.pool import run_in_workers
 from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 
 # Development used seeds below this.
-FIRST_SEED = 50_000
+FIRST_SEED = 70_000
 _MOST_SECONDS = 900
 
 

@@ -330,4 +330,9 @@ def test_a_saved_value_is_compared_with_the_inputs_of_each_model_of_a_workbook(t
 def test_the_output_at_the_saved_inputs_is_stated():
     value = project_value(np.array([[900, 100, 5, 2.5, 0.03, 0]]))[0]
     (line,) = workbook(EXAMPLE, output_cell="NPV").fn.output_lines
-    assert line == f"The output 'Cash flow'!I2 is {value:.6g} at the saved inputs"
+    assert line == f"The output NPV ('Cash flow'!I2) is {value:.6g} at the saved inputs"
+
+
+def test_an_unknown_name_is_answered_with_the_names_as_the_workbook_spells_them():
+    with pytest.raises(ValueError, match=r"its names are .*NPV"):
+        workbook(EXAMPLE, output_cell="profit")

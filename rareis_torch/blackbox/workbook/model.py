@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib.util import find_spec
@@ -83,8 +84,10 @@ class Workbook:
         self.cell_lines = [
             f"{name} goes into {_described(book, cell)}" for name, cell in self._inputs.items()
         ]
-        self.output_text = listed([book.shown(cell) for cell in outputs.values()])
-        usual = {book.shown(cell): shown_value(engine.value_of(model, cell)) for cell in outputs.values()}
+        usual = {
+            _with_name(book, cell): shown_value(engine.value_of(model, cell)) for cell in outputs.values()
+        }
+        self.output_text = listed(list(usual))
         self.output_lines = [f"The output {cell} is {own} at the saved inputs" for cell, own in usual.items()]
         self._call = WorkbookCall(
             model.to_bytes(),
@@ -98,7 +101,7 @@ class Workbook:
         contents |= {cell: f"the input {name}" for name, cell in self._inputs.items()}
         # What a store's fingerprint sees: edits that cannot change an output leave it as it is.
         self._pieces = {book.shown(cell): repr(contents[cell]) for cell in sorted(contents)}
-        self._pieces["output_cell"] = self.output_text
+        self._pieces["output_cell"] = listed([book.shown(cell) for cell in outputs.values()])
 
     def __repr__(self) -> str:
         return f"Workbook({self.path.name!r}, {len(self._inputs)} input cells, output {self.output_text})"
@@ -150,6 +153,15 @@ class Workbook:
                     far.append(f"{name} (saved as {saved:.6g}, drawn from about {low:.3g} to {high:.3g})")
         text = "A saved value lies far outside its distribution: {}. Check the cell and the unit."
         return [text.format(listed(far, 5))] if far else []
+
+
+def _with_name(book: Book, cell: Cell) -> str:
+    """The cell after its defined name, if it has one."""
+    shown = book.shown(cell)
+    for (_, key), target in book.names.items():
+        if re.sub("['$]", "", target) == shown.replace("'", "") and not key.startswith("_xl"):
+            return f"{book.spellings[key]} ({shown})"
+    return shown
 
 
 def _described(book: Book, cell: Cell) -> str:

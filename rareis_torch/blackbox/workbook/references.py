@@ -66,7 +66,7 @@ def users_area(book: Book, given: object, role: str) -> Area:
         target = f"{quoted_sheet(found[2])}!{found[3]}"
     areas = areas_of(book, target, Cell(min(filled, default=0), 1, 1))
     if not areas or len(areas) > 1:
-        names = sorted({name for _, name in book.names if not name.startswith("_xl")})
+        names = [name for key, name in sorted(book.spellings.items()) if not key.startswith("_xl")]
         raise ValueError(
             f"{role} is {text!r}, which is no cell of {book.path.name} and no name of one. Its sheets are "
             f"{listed(book.sheets, 12)}" + (f", and its names are {listed(names, 12)}." if names else ".")
