@@ -16,7 +16,7 @@ from rareis_torch.inputs.marginal import Marginal
 from rareis_torch.inputs.univariate import quiet
 
 # Squares and products of these must still fit in float32.
-_LARGEST_VALUE = 1e9
+LARGEST_VALUE = 1e9
 _MOST_FAR_STEPS = 20_000
 
 
@@ -91,7 +91,7 @@ def _standardised(marginal: Marginal, x: np.ndarray) -> np.ndarray:
     low, median, high = marginal.quantile(np.array([-1.5, 0.0, 1.5]))
     scale = (high - low) / 3 or np.abs(x - median)[x != median].min(initial=np.inf)
     with np.errstate(over="ignore"):
-        return ((x - median) / scale).clip(-_LARGEST_VALUE, _LARGEST_VALUE)
+        return ((x - median) / scale).clip(-LARGEST_VALUE, LARGEST_VALUE)
 
 
 def _standardised_curve(marginal: Marginal) -> np.ndarray:

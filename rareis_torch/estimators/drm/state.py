@@ -16,12 +16,15 @@ from rareis_torch._utils.random import Random
 from rareis_torch.estimators.drm.initial_design import design_scales, first_scaler
 from rareis_torch.estimators.drm.proposal import FittedProposal, Search
 from rareis_torch.estimators.drm.settings import SETTINGS, ProposalEffort
+from rareis_torch.inputs.tabulated import LARGEST_VALUE
 from rareis_torch.measures import Measure
 from rareis_torch.sample import Sample
 from rareis_torch.sampling.shifted import ShiftedMixture
 from rareis_torch.surrogates.base import LossScaler, ModelOutputs, TrainingSet
 from rareis_torch.surrogates.ensemble import Ensemble
-from rareis_torch.surrogates.features import FeatureMap
+from rareis_torch.surrogates.features import FeatureMap, Features, physical_values
+
+_NEGLIGIBLE_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -98,10 +101,11 @@ def fit_surrogates(state: State, calls: TrainingCalls, is_final: bool, random: R
     )
     scaler = scaler.on_atoms_of(loss)
     size_matters = len(targets) > 1 or not targets[0].has_step_influence
+    features, scaled_loss = ensemble.feature_map(z), finite_scaled_loss(scaler, loss)
     data = TrainingSet(
-        ensemble.feature_map(z),
-        finite_scaled_loss(scaler, loss),
-        _relevance(z, state.proposal),
+        features,
+        scaled_loss,
+        _relevance(features, scaled_loss, state.proposal),
         size_matters,
         is_final,
         state.effort,
@@ -169,13 +173,20 @@ def model_outputs(
     return found if found.values.shape[1] > 1 else None
 
 
-def _relevance(z: Tensor, proposal: FittedProposal | None) -> Tensor:
-    """1 for the points `(n, dim)` within the tail's radius, and less for those beyond it."""
-    radius = z.double().square().sum(1)
+def _relevance(features: Features, scaled_loss: Tensor, proposal: FittedProposal | None) -> Tensor:
+    """1 for the calls within the tail's radius, and less for those beyond it."""
+    radius = features.z.double().square().sum(1)
     if proposal is None:
         return torch.ones_like(radius)
     reach = max(proposal.squared_radius(0.995), float(radius.quantile(0.7)))
-    return 1 / (1 + ((radius - reach).clamp(min=0) / (4 + z.shape[1])) ** 2)
+    relevance = 1 / (1 + ((radius - reach).clamp(min=0) / (4 + features.z.shape[1])) ** 2)
+    # No formula fits a call whose heavy-tailed input is clipped, and a few such calls spoil the whole fit.
+    # They stay where they may carry some of the answer, which a fit without them would overlook.
+    is_clipped = (features[physical_values].abs() > LARGEST_VALUE / 2).any(1)
+    probability = 0.5 * torch.erfc(features.scores.double().abs().amax(1) / math.sqrt(2))
+    carried = probability * scaled_loss.clamp(min=1) * is_clipped
+    is_negligible = float(carried.max()) < _NEGLIGIBLE_SHARE * proposal.tail_mass
+    return relevance.masked_fill(is_clipped, 1e-12) if is_negligible else relevance
 
 
 def finite_scaled_loss(scaler: LossScaler, loss: Tensor) -> Tensor:

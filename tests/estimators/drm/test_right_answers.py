@@ -193,6 +193,31 @@ def test_heavy_tail_with_a_finite_mean_is_not_flagged():
     assert result.diagnostics["loss_tail_index"] == pytest.approx(0.5, abs=0.1)
 
 
+def pareto_shortfalls(index, seeds):
+    """The true ES 99% of a Pareto loss, and runs whose learning calls pass the clip of tabulated inputs."""
+    loss = stats.pareto(index)
+    model = rt.BlackBox(first, rt.Inputs([loss, loss, stats.norm()]))
+    problem = rt.Risk(model, rt.ExpectedShortfall(level=0.99))
+    results = [rt.estimate(problem, budget=2000, seed=seed) for seed in seeds]
+    assert max(result.sample.loss.max() for result in results) > 1e9
+    return loss.isf(0.01) * index / (index - 1), results
+
+
+@pytest.mark.slow
+def test_calls_far_out_in_a_heavy_tail_do_not_spoil_an_exact_polynomial():
+    truth, results = pareto_shortfalls(1.6, range(3))
+    for result in results:
+        assert result.diagnostics["polynomial_tail_error"] < 2e-5
+        assert result.value == pytest.approx(truth, rel=1e-3)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The tail is too heavy")
+def test_intervals_hold_where_much_of_the_shortfall_lies_beyond_the_clip():
+    truth, results = pareto_shortfalls(1.25, range(10))
+    assert sum(result.ci[0] <= truth <= result.ci[1] for result in results) >= 9
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_expected_shortfall_of_a_count(seed):
