@@ -46,6 +46,7 @@ SEEDS = {
         "held_out_small": Seeds(10),
         "realistic": Seeds(8, crude=200, peers=20),
         "undeclared": Seeds(4),
+        "shuffled": Seeds(8),
         "realistic_held_out": Seeds(8, crude=200, peers=20),
         "cheap": Seeds(4, peers=8),
         "scaling": Seeds(1),
@@ -168,6 +169,7 @@ SUITES = {
     "held_out_small": Suite("Held-out problems at a small budget", tasks(_group("held_out"), 200)),
     "realistic": Suite("Models shaped like real ones", tasks(_group("realistic"), 2_000)),
     "undeclared": Suite("The same without their time series declared", tasks(_group("undeclared"), 2_000)),
+    "shuffled": Suite("The same with their steps shuffled", tasks(_group("shuffled"), 2_000)),
     "realistic_held_out": Suite(
         "Held-out models shaped like real ones", tasks(_group("realistic_held_out"), 2_000)
     ),

@@ -80,7 +80,7 @@ def _against_peers(scores: Scores, ours: list[Score], title: str) -> Iterator[Ro
 
 
 def _realistic(scores: Scores) -> Iterator[Row]:
-    for suite in ("realistic", "undeclared", "realistic_held_out"):
+    for suite in ("realistic", "undeclared", "shuffled", "realistic_held_out"):
         if ours := _ours(scores, suite):
             covered, runs = _pooled_coverage(ours)
             yield Row(f"{SUITES[suite].title}: coverage", share(covered, runs))

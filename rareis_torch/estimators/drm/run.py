@@ -124,6 +124,7 @@ class DistributionRun(Proposer):
             safety_net.review(sample, measure, reading, self._schedule.may_add_rounds)
         if not has_chains:
             missed_regions.allow_for_unlearnt_region(sample, self._state, measure, reading)
+            missed_regions.allow_for_underestimates(sample, self._state, measure, reading)
             missed_regions.allow_for_unmet_region(sample, self._state, measure, reading)
 
 

@@ -31,11 +31,19 @@ def case(marginals, measure, *, truth, error, outputs=None):
             several = partial(rt.BlackBox, partial(loss, each=True), rt.Inputs(marginals), **outputs)
             _CASES.append(Case(f"{name}+outputs", "realistic", several, measure, truth, error))
         if isinstance(marginals[0], rt.TimeSeries):
-            columns = model_of(loss, list(marginals[0].distributions) * marginals[0].steps)
-            _CASES.append(Case(f"{name}+undeclared", "undeclared", columns, measure, truth, error))
+            steps = marginals[0].steps
+            columns = list(marginals[0].distributions) * steps
+            for group, own in (("undeclared", loss), ("shuffled", partial(shuffled, loss, steps))):
+                _CASES.append(Case(f"{name}+{group}", group, model_of(own, columns), measure, truth, error))
         return loss
 
     return register
+
+
+def shuffled(loss, steps, x):
+    """The loss with its steps in an order that hides the path."""
+    order = np.random.default_rng(0).permutation(steps)
+    return loss(x.reshape(len(x), steps, -1)[:, order].reshape(x.shape))
 
 
 def series(steps, k=1):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from benchmarks.cases import CASES
 from scipy import stats
 from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression
@@ -146,3 +147,12 @@ def test_equivalent_crude_calls_of_a_crude_run_are_its_own():
     for name in measures:
         calls = [result[name].diagnostics["equivalent_crude_calls"] for result in results]
         assert np.median(calls) == pytest.approx(20_000, rel=0.2)
+
+
+@pytest.mark.long
+def test_intervals_allow_for_scenarios_that_a_general_surrogate_underestimates():
+    """With its months shuffled, no surrogate learns that a rise before a crash is costly."""
+    case = CASES["annuity_guarantee:es99+shuffled"]
+    results = runs(case.model(), case.measure, rt.DRM(), 2000, 12)
+    excess = [(case.truth - result.value) / (result.ci[1] - result.value) for result in results]
+    assert sum(own > 1 for own in excess) <= 2 and max(excess) < 2
