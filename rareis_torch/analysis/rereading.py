@@ -9,7 +9,7 @@ from rareis_torch.analysis.failures import Failures, counted_loss
 from rareis_torch.analysis.few_chains import allow_for_few_chains
 from rareis_torch.analysis.reach import judge_reach
 from rareis_torch.analysis.readers import reader_of
-from rareis_torch.estimators.drm.review import Outcome, allow_for_luck
+from rareis_torch.estimators.drm.review import Outcome, allow_for_luck, allow_for_overlooked, overlooked_share
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.sample import Sample
 
@@ -28,9 +28,9 @@ _OF_THE_RUN = (
 )
 
 
-def reread(sample: Sample, calls: Calls, measure: Measure, failed: dict[str, Any] | None) -> Reading:
-    """`failed` is the run's diagnostic of its failed calls, if it had any."""
-    if failed:
+def reread(sample: Sample, calls: Calls, measure: Measure, diagnostics: dict[str, Any]) -> Reading:
+    """The run's `diagnostics` tell of its failed calls, and whether its surrogates kept underestimating."""
+    if failed := diagnostics.get("failures"):
         failures = Failures(sample, failed["policy"], failed["first_cause"])
         reading = failures.read(measure, counted_loss(failed["policy"]))
     else:
@@ -38,7 +38,10 @@ def reread(sample: Sample, calls: Calls, measure: Measure, failed: dict[str, Any
     if sample.is_nested:
         judge_reach(calls.sample, measure, reading)
     elif sample.has_independent_blocks and not reading.is_exact:
-        allow_for_luck(Outcome.of(sample, measure), measure, reading)
+        outcome = Outcome.of(sample, measure)
+        allow_for_luck(outcome, measure, reading)
+        if "overlooked_share" in diagnostics:
+            allow_for_overlooked(overlooked_share(outcome), calls.losses, measure, reading)
         allow_for_few_chains(sample, calls.losses, measure, reading)
         judge_reach(sample, measure, reading)
         measure.clip_interval(reading, calls.losses)

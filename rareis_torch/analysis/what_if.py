@@ -12,6 +12,7 @@ from rareis_torch.analysis.curves import TailCurve
 from rareis_torch.analysis.few_chains import allow_for_few_chains
 from rareis_torch.analysis.reach import widened_for_reach
 from rareis_torch.analysis.reweighting import Change
+from rareis_torch.estimators.drm.review import allow_for_overlooked
 from rareis_torch.inputs.univariate import quiet
 from rareis_torch.likelihood_ratio.diagnostics import effective_sample_size
 from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
@@ -26,7 +27,9 @@ _OUTERMOST = 5
 _LARGEST_INDEX = 0.8
 
 
-def what_if(sample: Sample, calls: Calls, measure: Measure, change: Change) -> Reading:
+def what_if(
+    sample: Sample, calls: Calls, measure: Measure, change: Change, overlooked_share: float | None
+) -> Reading:
     x, old = calls.column("x"), calls.losses
     log_ratio = change.log_ratio(calls.column("z"), x)
     possible = log_ratio > -np.inf
@@ -39,6 +42,8 @@ def what_if(sample: Sample, calls: Calls, measure: Measure, change: Change) -> R
             "Almost none of the calls is possible under the new distributions. Run again with them."
         )
     reading = measure.read(new)
+    if overlooked_share:
+        allow_for_overlooked(overlooked_share, new, measure, reading)
     allow_for_few_chains(sample, new, measure, reading)
     if not change.names():
         return reading

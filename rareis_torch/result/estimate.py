@@ -195,7 +195,7 @@ class Estimate:
         """
         if not isinstance(measure, Measure):
             raise TypeError(f"measure must be one such as rt.ExpectedShortfall(level=0.99), not {measure!r}.")
-        reading = reread(self.sample, self._calls, measure, self.diagnostics.get("failures"))
+        reading = reread(self.sample, self._calls, measure, self.diagnostics)
         reading.diagnostics["drawn_for"] = self.diagnostics.get("drawn_for", self.measure)
         asked: dict[str, Any] = {"_saved_setup": replace(self.setup, measure=measure)}
         if isinstance(self.problem, Risk):
@@ -320,7 +320,7 @@ class Estimate:
                 "what_if needs new distributions by name, such as {'rate': stats.norm(0, 2)}, or a copula."
             )
         change = Change.of(self._distributions(), {} if inputs is None else inputs, copula)
-        reading = what_if(self.sample, calls, self._measure, change)
+        reading = what_if(self.sample, calls, self._measure, change, self.diagnostics.get("overlooked_share"))
         reading.diagnostics.update(changed=change.names(), baseline=self.value)
         setup = Setup(self._measure, facts=self.setup.facts)
         return self._derived(reading, sample=Sample(), problem=None, key=None, _saved_setup=setup)

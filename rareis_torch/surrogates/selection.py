@@ -24,6 +24,8 @@ GOOD_ERROR = 0.08
 # Above this error, the portfolio networks and a guess at a path are worth a try.
 _POOR_ERROR = 0.5
 _CLEAR_LEAD = 0.8
+# From this many inputs on, a general surrogate can miss whole kinds of scenario.
+MANY_INPUTS = 32
 # A member with less weight than this, beside the best one's, is not worth predicting with.
 LEAST_WEIGHT = 0.08
 # With fewer calls, or after its first fit, a surrogate that is far behind may yet catch up.
@@ -111,10 +113,10 @@ class Selection:
         if not has_path and len(data) >= 200:
             if 12 <= n_inputs <= 64 and may_help("ridge_functions", _POOR_ERROR):
                 yield default("ridge_functions")
-            if n_inputs >= 32 and may_help("deep_sets", _POOR_ERROR):
+            if n_inputs >= MANY_INPUTS and may_help("deep_sets", _POOR_ERROR):
                 yield default("deep_sets")
         # Many columns are often a path, also where the user did not say so.
-        if not series and n_inputs >= 32 and len(data) >= 200 and may_help("sequence", _POOR_ERROR):
+        if not series and n_inputs >= MANY_INPUTS and len(data) >= 200 and may_help("sequence", _POOR_ERROR):
             yield (guess := default("sequence"))
             # It is so slow that a guess must keep up at once, and clearly lead from its second fit on.
             ratio = _CLEAR_LEAD if guess.name in self.errors else 1 / _CLEAR_LEAD

@@ -3,6 +3,7 @@
 import json
 import math
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -300,3 +301,19 @@ def test_what_if_takes_the_name_of_a_time_series():
         == result.what_if({f"claim_{k}": new for k in (1, 2, 3)}).ci
         != result.ci
     )
+
+
+def test_further_answers_allow_for_the_losses_that_the_surrogates_kept_underestimating():
+    box = rt.BlackBox(lambda x: x[:, 0] + 0.5 * np.sin(50 * x[:, 1:].sum(1)), rt.Inputs.normal(32))
+    result = rt.estimate(rt.Risk(box, ES), rt.DRM("linear"), budget=600, seed=0)
+    unaware = replace(result, diagnostics=dict(result.diagnostics))
+    assert unaware.diagnostics.pop("overlooked_share") > 0.02
+    questions = [
+        lambda run: run.read(rt.ExpectedShortfall(level=0.995)),
+        lambda run: run.read(VAR).read(rt.ExpectedShortfall(level=0.995)),
+        lambda run: run.what_if({"x0": stats.norm(0.05)}),
+    ]
+    for ask in questions:
+        wide, narrow = ask(result), ask(unaware)
+        assert (wide.value, wide.ci[0]) == (narrow.value, narrow.ci[0])
+        assert wide.ci[1] > narrow.ci[1] and wide.stderr > narrow.stderr

@@ -7,16 +7,15 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
 from scipy import optimize, special
 from torch import Tensor
 
-from rareis_torch.estimators.drm.review import Outcome
 from rareis_torch.estimators.drm.settings import SETTINGS
 from rareis_torch.estimators.drm.state import State
 from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.sample import Sample
+from rareis_torch.surrogates.selection import MANY_INPUTS
 
 
 def allow_for_unlearnt_region(sample: Sample, state: State, measure: Measure, reading: Reading) -> None:
@@ -42,50 +41,22 @@ def allow_for_unlearnt_region(sample: Sample, state: State, measure: Measure, re
     )
 
 
-def allow_for_underestimates(sample: Sample, state: State, measure: Measure, reading: Reading) -> None:
-    """Widen for large losses that are ranked below the tail, where the final sample has few calls.
+def keeps_underestimating(state: State, threshold: float) -> bool:
+    """Whether a general surrogate, among many inputs, has lately predicted a tail loss well below the tail.
 
-    Among many inputs, a general surrogate goes on underestimating rare kinds of scenario. Most final samples
-    meet none of them, so their blocks agree on too low a value. The networks for paths and portfolios get
-    calls of their own for such scenarios.
+    Most final samples then meet no such scenario, so their blocks agree on too low a value. The networks for
+    paths and portfolios get calls of their own for such scenarios.
     """
     ensemble = state.ensemble
-    is_general = ensemble.has_skill and not ensemble.training_cost
-    if state.dim < SETTINGS.many_inputs or not is_general or sample.failed.any():
-        return
-    outcome = Outcome.of(sample, measure)
-    far_below = outcome.threshold - state.scaler.tail_scale
+    if state.dim < MANY_INPUTS or not ensemble.has_skill or ensemble.training_cost:
+        return False
+    far_below = threshold - state.scaler.tail_scale
     recent = [batch.with_forecasts() for batch in state.calls.working.batches[-2:]]
-    if not any(
-        ((batch.loss > outcome.threshold) & (batch.predicted < far_below)).any()
+    return any(
+        ((batch.loss > threshold) & (batch.predicted < far_below)).any()
         for batch in recent
         if batch and batch.loss is not None and batch.predicted is not None
-    ):
-        return
-    if mass := overlooked_mass(outcome):
-        in_tail = outcome.loss > outcome.threshold
-        usual = np.quantile(
-            outcome.loss[in_tail], 0.5, weights=outcome.weight[in_tail], method="inverted_cdf"
-        )
-        losses = WeightedLosses.of(sample)
-        with_mass = losses.with_mass_at(float(usual), mass)
-        reading.allow_for_shift(measure.read(with_mass).value - measure.read(losses).value)
-
-
-def overlooked_mass(outcome: Outcome) -> float:
-    """The probability of the tail that may lie unseen among forecasts of 2 to 8 times the tail's probability.
-
-    It is the mean weight of a call there. A surrogate that ranks well is unlikely to hide so much, so it is
-    at most twice the probability that the sample found ranked below the tail.
-    """
-    if not np.isfinite(outcome.predicted).all():
-        return 0.0
-    order = np.argsort(-outcome.predicted)
-    weight, in_tail = outcome.weight[order], outcome.loss[order] > outcome.threshold
-    ranked_above, tail = weight.cumsum() - weight, weight[in_tail].sum()
-    start, stop = min(2 * tail, 1), min(8 * tail, 1)
-    mean_weight = (stop - start) / max(((ranked_above > start) & (ranked_above < stop)).sum(), 1)
-    return float(min(mean_weight, 2 * weight[in_tail & (ranked_above > tail)].sum()))
+    )
 
 
 def allow_for_unmet_region(sample: Sample, state: State, measure: Measure, reading: Reading) -> None:

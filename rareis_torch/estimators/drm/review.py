@@ -97,6 +97,32 @@ def _allow_for_jumps(outcome: Outcome, reading: Reading) -> None:
         reading.stretch(min(could_be / seen, SETTINGS.most_stretch))
 
 
+def overlooked_share(outcome: Outcome) -> float:
+    """The share of the tail that may lie unseen among forecasts of 2 to 8 times the tail's probability.
+
+    It is the mean weight of a call there. A surrogate that ranks well is unlikely to hide so much, so it is
+    at most twice the share that the sample found ranked below the tail.
+    """
+    order = np.argsort(-outcome.predicted)
+    weight, in_tail = outcome.weight[order], outcome.loss[order] > outcome.threshold
+    ranked_above, tail = weight.cumsum() - weight, weight[in_tail].sum()
+    if not tail or not np.isfinite(outcome.predicted).all():
+        return 0.0
+    start, stop = min(2 * tail, 1), min(8 * tail, 1)
+    mean_weight = (stop - start) / max(((ranked_above > start) & (ranked_above < stop)).sum(), 1)
+    return float(min(mean_weight, 2 * weight[in_tail & (ranked_above > tail)].sum()) / tail)
+
+
+def allow_for_overlooked(share: float, losses: WeightedLosses, measure: Measure, reading: Reading) -> None:
+    """Widen for a tail that is heavier by this share, at its median loss."""
+    reading.diagnostics["overlooked_share"] = share
+    in_tail = losses.loss > measure.tail_start(losses.edge)
+    if mass := share * losses.weight[in_tail].sum():
+        median = np.quantile(losses.loss[in_tail], 0.5, weights=losses.weight[in_tail], method="inverted_cdf")
+        with_mass = losses.with_mass_at(float(median), mass)
+        reading.allow_for_shift(measure.read(with_mass).value - measure.read(losses).value)
+
+
 def judge_surprises(outcome: Outcome, reading: Reading) -> None:
     """Report the share of the tail that lay where it was predicted not to be, and warn if it is notable."""
     loss, predicted, weight, threshold = outcome.loss, outcome.predicted, outcome.weight, outcome.threshold

@@ -25,6 +25,7 @@ from rareis_torch.estimators.drm.settings import SETTINGS
 from rareis_torch.estimators.drm.state import State, TrainingCalls, fit_proposal, fit_surrogates
 from rareis_torch.estimators.drm.warm_start import WarmStart
 from rareis_torch.inputs import Inputs
+from rareis_torch.likelihood_ratio.weighted_losses import WeightedLosses
 from rareis_torch.measures import Measure, Reading
 from rareis_torch.problems import Risk
 from rareis_torch.sample import Batch, Sample
@@ -124,7 +125,11 @@ class DistributionRun(Proposer):
             safety_net.review(sample, measure, reading, self._schedule.may_add_rounds)
         if not has_chains:
             missed_regions.allow_for_unlearnt_region(sample, self._state, measure, reading)
-            missed_regions.allow_for_underestimates(sample, self._state, measure, reading)
+            if not sample.failed.any() and missed_regions.keeps_underestimating(
+                self._state, outcome.threshold
+            ):
+                share = review.overlooked_share(outcome)
+                review.allow_for_overlooked(share, WeightedLosses.of(sample), measure, reading)
             missed_regions.allow_for_unmet_region(sample, self._state, measure, reading)
 
 

@@ -246,8 +246,6 @@ class _Settings:
     """A surrogate this close has found the loss's formula, which then holds in other directions too."""
     missed_share: float = 0.5
     """The size, beside the known tail, of the missed region that an interval allows for."""
-    many_inputs: int = 32
-    """With fewer inputs, the learning calls can cover the kinds of scenario that are underestimated."""
     enough_hits: float = 3.0
     """A region in which this many calls are expected is met in 95% of runs."""
 

@@ -7,8 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import rareis_torch as rt
-from rareis_torch.estimators.drm.missed_regions import overlooked_mass
-from rareis_torch.estimators.drm.review import Outcome, allow_for_luck
+from rareis_torch.estimators.drm.review import Outcome, allow_for_luck, overlooked_share
 from rareis_torch.measures import Reading
 
 Z = rt.Inputs.normal(1)
@@ -275,15 +274,15 @@ def test_blocks_that_agree_by_luck_at_a_jump_do_not_give_a_tight_interval():
 
 
 @pytest.mark.parametrize(
-    ("n_misranked", "n_below", "mass"), [(0, 10, 0), (1, 10, 2e-4), (40, 20, 3e-3), (40, 60, 1e-3)]
+    ("n_misranked", "n_below", "share"), [(0, 10, 0), (1, 10, 0.02), (40, 20, 0.3), (40, 60, 0.1)]
 )
-def test_the_overlooked_mass_shrinks_with_better_ranks_and_with_more_calls(n_misranked, n_below, mass):
+def test_the_overlooked_share_shrinks_with_better_ranks_and_with_more_calls(n_misranked, n_below, share):
     """In the order of their forecasts: 201 light calls, of which 100 are in the tail, and then the body."""
     weight = np.r_[np.full(201, 1e-4), np.full(n_below, 0.06 / n_below), 0.9199]
     loss = np.where(np.arange(len(weight)) < 100 - n_misranked, 1.0, -1.0)
     loss[150 : 150 + n_misranked] = 1
     outcome = Outcome(loss, -np.arange(len(loss), dtype=float), weight, np.zeros(len(loss)), threshold=0.0)
-    assert overlooked_mass(outcome) == pytest.approx(mass, rel=0.05)
+    assert overlooked_share(outcome) == pytest.approx(share, rel=0.05)
 
 
 @pytest.mark.parametrize("seed", [1, 3])
