@@ -153,7 +153,7 @@ def chosen_problem(
         output = keys.pop("output")
         with chdir(typed_in):
             model = _OUTSIDE_MODELS[name](**keys)
-        _print_inputs(model)
+        _print_inputs(model, output)
         yield _risk(model, output, measures, measure_is_open)
     elif name == "scenarios":
         with scenario_model(typed_in, keys) as model:
@@ -168,8 +168,8 @@ def chosen_problem(
                 yield found
                 return
             model, output = (found.model, found.output) if isinstance(found, Risk) else (found, "loss")
-            _print_inputs(model)
             output = keys["output"] or output
+            _print_inputs(model, output)
             if measure_is_open and isinstance(found, Risk):
                 measures = {str(key): measure for key, measure in found.measures.items()}
             risk = _risk(model, output, measures, measure_is_open and not isinstance(found, Risk))
@@ -178,10 +178,12 @@ def chosen_problem(
         raise unknown("problem", name)
 
 
-def _print_inputs(model: BlackBox) -> None:
+def _print_inputs(model: BlackBox, output: str) -> None:
     """Before any call is paid for, since a slip in a parameter or a cell shows here."""
     if isinstance(model.inputs, Inputs):
         cells = cell_lines(model.fn) if isinstance(model.fn, Workbook) else []
+        if cells and output == "loss":
+            cells.append("Large outputs count as losses. If small ones are bad, give problem.output=profit.")
         print(model.inputs.summary(), *cells, "", sep="\n", flush=True)
 
 

@@ -25,6 +25,8 @@ FINISHED_CALLS = "finished_calls.csv"
 _ESTIMATE_SUFFIX = ".estimate.json"
 # Around a plain word or path, which Hydra reads as text anyway.
 _NEEDLESS_QUOTES = re.compile(r"='(?!(?:null|true|false|inf|nan)')((?:[a-z/]|\.+/)[\w./:-]*)'$", re.I | re.A)
+# Around a cell, which the command quotes for Hydra itself.
+_QUOTED_CELL = re.compile(r"(?<=^problem\.output_cell)='(\w[\w ]*![$\w]+)'$")
 _MOST_SAVED_BYTES = 50 * 10**6
 
 
@@ -121,7 +123,8 @@ def _command(folder: Path, seed: int) -> str | None:
     if not noted.is_file():
         return None
     overrides = [
-        _NEEDLESS_QUOTES.sub(r"=\1", text) for text in yaml.safe_load(noted.read_text(encoding="utf-8"))
+        _QUOTED_CELL.sub(r"=\1", _NEEDLESS_QUOTES.sub(r"=\1", text))
+        for text in yaml.safe_load(noted.read_text(encoding="utf-8"))
     ]
     words = ["rareis", *(text for text in overrides if not text.startswith("seed=")), f"seed={seed}"]
     return shell_command(words)

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 from rareis_torch._utils import formatting
 from rareis_torch.analysis.calls import Quantity
 from rareis_torch.analysis.worst_case import tightness_in_words
+from rareis_torch.measures import Exceedance
+from rareis_torch.problems import Risk
 from rareis_torch.transport.ball import radius_in_words
 
 if TYPE_CHECKING:
@@ -32,7 +34,8 @@ def printed(result: Estimate) -> str:
         lines.append(f"  proxy alone   {formatting.proxy_alone(found['proxy_value'], result.value)}")
     if result.reliability_index is not None and math.isfinite(result.reliability_index):
         lines.append(f"  reliability   index {result.reliability_index:.4f}")
-        if result.reliability_index < 0 and result.measure == "Exceedance(threshold=0)":
+        is_negated = isinstance(result.problem, Risk) and result.problem.output != "loss"
+        if result.reliability_index < 0 and result.measure == repr(Exceedance(0)) and not is_negated:
             lines[-1] += "; if negative outputs mean failure, the output must be limit_state"
     if "inflation" in found:
         lines.append(f"  inflation     {found['inflation']:.5g}")

@@ -1,8 +1,10 @@
 """An Excel workbook as a model: its values, its refusals, and its use in workers and stores."""
 
+import html
 import math
 import shutil
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -244,6 +246,15 @@ def test_the_command_takes_a_cell_with_excels_quotes(rareis):
     shutil.copy(EXAMPLE, ".")
     run = rareis("workbook=project.xlsx", "output_cell='Cash flow'!I2", "estimator=crude", "budget=1000")
     assert run.status == 0, run.err
+
+
+def test_the_command_says_which_way_is_bad_and_repeats_a_cell_as_it_was_typed(rareis):
+    shutil.copy(EXAMPLE, ".")
+    typed = ("workbook=project.xlsx", "output_cell=Cash flow!I2", "estimator=crude", "budget=1000")
+    assert "Large outputs count as losses" not in rareis(*typed, "output=profit").out
+    assert "Large outputs count as losses" in rareis(*typed, "hydra.run.dir=run").out
+    page = html.unescape(Path("run/report.html").read_text(encoding="utf-8"))
+    assert " 'problem.output_cell=Cash flow!I2' " in page
 
 
 def test_a_table_may_have_remarks_and_accents_in_either_form(tmp_path):

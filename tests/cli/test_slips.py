@@ -61,6 +61,7 @@ def test_every_right_key_is_left_as_it_is():
             "measure=exceedance threshold=1,500",
             "Did you mean: rareis measure=exceedance measure.threshold=1500",
         ),
+        ("problem=workbook output=S!B8", "Did you mean: rareis problem=workbook 'problem.output_cell=S!B8'"),
         ("summarise grid", "Did you mean: rareis summarize"),
         ("threshold=5", "It belongs to measure=exceedance or problem=claims or problem=gap."),
         ("--verbose", "Settings have the form key=value; see rareis --help."),

@@ -137,3 +137,13 @@ def test_a_result_can_be_pickled_where_its_problem_cannot():
     assert all(copies[name].ci == result.ci for name, result in results.items())
     shares = [found["es"].drivers()["x1"].share.value for found in (results, copies)]
     assert shares[1] == pytest.approx(shares[0], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("mean", "output", "is_hinted"),
+    [(2, "loss", True), (2, "limit_state", False), (-2, "loss", False), (-2, "limit_state", False)],
+)
+def test_a_failure_that_is_likelier_than_not_hints_at_the_sign_of_the_output(mean, output, is_hinted):
+    margin = rt.BlackBox(lambda x: mean + x[:, 0], rt.Inputs.normal(1))
+    result = rt.estimate(rt.Risk(margin, rt.Exceedance(0), output=output), rt.Crude(), budget=2000, seed=0)
+    assert ("must be limit_state" in str(result)) == is_hinted

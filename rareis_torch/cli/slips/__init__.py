@@ -31,6 +31,9 @@ def mended(typed: list[str]) -> list[str]:
     for setting in settings:
         if setting.key == "problem.output" and setting.value.lower() in ("loss", "profit", "limit_state"):
             setting.value = setting.value.lower()
+        elif setting.key == "problem.output" and "!" in setting.value:
+            setting.key = "problem.output_cell"
+            guesses.append("problem.output is loss, profit or limit_state, and not a cell.")
         guesses += mend_number(setting, is_sweep(typed))
     arguments = [*map(str, settings), *flags]
     if guesses:
