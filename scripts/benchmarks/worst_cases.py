@@ -85,7 +85,7 @@ def _report(records: list[Record]) -> str:
         [
             table([*header, "Held", "Warned", "Most seconds"], rows),
             "",
-            f"Intervals that held an exact answer: {share(sum(held), max(len(held), 1))}.",
+            f"Intervals that held an exact answer: {share(sum(held), len(held))}.",
             *scored_runs.costs_and_failures(records),
         ]
     )
