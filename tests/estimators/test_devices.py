@@ -191,7 +191,7 @@ def test_usual_settings_give_full_products_and_then_the_callers_own():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["drm_own_surrogates", "pivot", "convex_0", "exit_siegmund"])
+@pytest.mark.parametrize("name", ["drm_own_surrogates", "pivot", "convex_0", "exit_siegmund", "exit_gap"])
 def test_the_callers_torch_settings_change_no_result(name):
     usual = run(name)
     torch.set_float32_matmul_precision("medium")

@@ -113,7 +113,8 @@ class ParametrisedTilts:
         dist = self.base.dist
         unit = torch.where(dist.deviation > 0, 1 / dist.deviation, 0.0)
         clearance = rule.clearance(dist, exits.position).where(~rule.flipped(dist, exits.position), torch.inf)
-        lead = (clearance - clearance.amin(1, keepdim=True)) * unit[dist.group] / exits.steps[:, None].sqrt()
+        root_steps = exits.steps[:, None].to(unit.dtype).sqrt()
+        lead = (clearance - clearance.amin(1, keepdim=True)) * unit[dist.group] / root_steps
         lateness = exits.log_weight.softmax(0) @ (-4 * lead).nan_to_num(-torch.inf).exp()
         lateness = dist.totals(lateness[None])[0] / dist.sizes
         return torch.stack([unit * each * (self.sides == side) for side in (1, -1) for each in (1, lateness)])
