@@ -56,11 +56,13 @@ def test_failures_among_the_largest_losses_leave_a_useful_interval():
         return np.where(total > 4.25, np.nan, total)
 
     problem = rt.Risk(rt.BlackBox(fn, rt.Inputs.normal(40), on_failure="worst"), rt.Exceedance(3.2))
-    results = [rt.estimate(problem, budget=1000, seed=seed) for seed in (0, 1, 2, 4, 9)]
-    assert all(holds(result.ci, 6.87138e-4) and result.ci[1] < 1.1 * 6.87138e-4 for result in results)
+    results = [rt.estimate(problem, budget=1000, seed=seed) for seed in range(20)]
+    assert all(result.ci[1] < 1.1 * 6.87138e-4 for result in results)
+    assert sum(holds(result.ci, 6.87138e-4) for result in results) >= 18
     # A run need not meet a failure so far beyond its threshold.
     failures = [result.diagnostics["failures"] for result in results if result.sample.failed.any()]
-    assert len(failures) >= 4 and all(holds(own["probability"]["ci"], 1.06885e-5) for own in failures)
+    n_held = sum(holds(own["probability"]["ci"], 1.06885e-5) for own in failures)
+    assert len(failures) >= 12 and n_held >= 0.8 * len(failures)
 
 
 @pytest.mark.slow
