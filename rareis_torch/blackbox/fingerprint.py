@@ -14,7 +14,7 @@ import sys
 from collections import deque
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from importlib.util import find_spec
 from pathlib import Path
 from types import BuiltinMethodType, CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
@@ -97,6 +97,13 @@ def opaque_pieces(fn: Any) -> list[str]:
     return list(dict.fromkeys(walk.opaque))
 
 
+def derived_pieces(fn: Any) -> set[str]:
+    """What the package's own models cache. Their other pieces decide it, up to a machine's rounding."""
+    walk = _Walk(SCHEME)
+    walk.visit(fn, "model", 0)
+    return walk.derived
+
+
 def changed_pieces(old: dict[str, str], new: dict[str, str], state: set[str]) -> list[str]:
     """The outermost pieces that differ, apart from the model's own `state` and what lies within it."""
     changed = {name for name in old.keys() | new.keys() if old.get(name) != new.get(name)}
@@ -114,6 +121,7 @@ class _Walk:
         self.scheme = scheme
         self.digests: dict[str, str] = {}
         self.opaque: list[str] = []
+        self.derived: set[str] = set()
         self._n_named = 0
         self._seen: dict[int, Any] = {}
 
@@ -162,6 +170,9 @@ class _Walk:
         if depth > _DEEPEST:
             return None
         self._seen[id(value)] = value
+        if type(value).__module__.startswith("rareis_torch.models."):
+            members = vars(type(value)).items()
+            self.derived |= {f"{name}.{key}" for key, item in members if isinstance(item, cached_property)}
         label, inner = _pieces(value) if data is None else (data, {})
         return label, inner | hidden
 

@@ -38,6 +38,8 @@ class FittedInputs(Inputs):
         warnings: Reasons not to take the fit at face value.
     """
 
+    _is_fitted = True
+
     def __init__(
         self,
         source: str,

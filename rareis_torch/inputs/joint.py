@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from rareis_torch.fitting.fitted import FittedInputs
 
 MOST_INPUTS = 100_000
+# On another processor, a fit to the same data has moved scenarios by up to 3e-4 of their spread.
+_FIT_RTOL = 1e-3
 
 
 class Inputs(Columns):
@@ -50,6 +52,8 @@ class Inputs(Columns):
         series: The columns of each time series by name, in the order of its steps.
         dim: How many standard normals make one row. A fixed input takes none.
     """
+
+    _is_fitted = False
 
     def __init__(
         self, marginals: Mapping[str, Any] | Iterable[Any] | TimeSeries, copula: Copula | None = None
@@ -368,15 +372,28 @@ def _identity(distribution: Any) -> Hashable:
     return id(distribution)
 
 
-def mismatch(inputs: Inputs, z: np.ndarray, x: np.ndarray, rtol: float) -> str | None:
+def as_fitted(inputs: Inputs) -> Inputs:
+    """Mark inputs whose parameters come from an optimiser, and so differ a little between machines."""
+    inputs._is_fitted = True
+    return inputs
+
+
+def mismatch(
+    inputs: Inputs, z: np.ndarray, x: np.ndarray, rtol: float, fit_rtol: float = _FIT_RTOL
+) -> str | None:
     """Why stored normals `z` `(n, dim)` do not give the stored scenarios `x` `(n, d)`, or None if they do.
 
     Stored weights hold only for the inputs that they were drawn from. A large batch is checked in part.
+    Fitted inputs may also differ by `fit_rtol` of their spread.
     """
     if z.shape[1] != inputs.dim:
         return "another copula, or others are fixed"
     step = max(min(x.size // 2**16, len(x) // 256), 1)
     then, now = x[::step], inputs.from_normal(z[::step])
-    differs = ~np.isclose(now, then, rtol=rtol, atol=rtol * np.median(np.abs(then), 0)).all(0)
+    atol = rtol * np.median(np.abs(then), 0)
+    if inputs._is_fitted:
+        deviation = np.abs(then - np.median(then, 0))
+        atol = atol + fit_rtol * (deviation + np.median(deviation, 0))
+    differs = ~np.isclose(now, then, rtol=rtol, atol=atol).all(0)
     found = f"the distribution of {inputs.names[differs.argmax()]!r} differs"
     return found + ", or the copula" * (inputs.copula is not None) if differs.any() else None

@@ -11,6 +11,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from rareis_torch.estimators.base import BudgetSlice, Estimator
@@ -23,6 +24,11 @@ from rareis_torch.runs.pending import PendingBatch, Purpose
 from rareis_torch.runs.provenance import OtherRun, Provenance
 from rareis_torch.runs.store import Store
 from rareis_torch.sample import Batch
+
+_OTHER_FIT = (
+    "The stored calls were drawn from a fit that differs from today's by up to 0.1% of an input's spread. "
+    "Another machine's rounding can cause that. If the data have changed, name a new store."
+)
 
 
 def stored_seed(path: Path | None) -> int | None:
@@ -123,15 +129,20 @@ class Checkpoint:
             if stored[name] != own and name != "version":
                 raise self.refusal(f"with {name} {stored[name]!r:.300}, and this run has {own!r:.300}")
 
+    def _check_inputs(self, inputs: Inputs, z: np.ndarray, x: np.ndarray) -> None:
+        if not mismatch(inputs, z, x, rtol=1e-7, fit_rtol=1e-4):
+            return
+        if how := mismatch(inputs, z, x, rtol=1e-7):
+            raise self.refusal(f"for other inputs ({how})")
+        if _OTHER_FIT not in self.provenance.doubts:
+            self.provenance.doubts.append(_OTHER_FIT)
+
     def _restored(self, number: int) -> PendingBatch:
         model = self._problem.model
         stored = self._store.batch(number, model.n_outputs)
         facts, x = stored.facts, stored.arrays.pop("x")
-        inputs = model.inputs
-        if isinstance(inputs, Inputs) and (
-            how := mismatch(inputs, stored.arrays["z"], x[:, : len(inputs)], rtol=1e-7)
-        ):
-            raise self.refusal(f"for other inputs ({how})")
+        if isinstance(model.inputs, Inputs):
+            self._check_inputs(model.inputs, stored.arrays["z"], x[:, : len(model.inputs)])
         pending = PendingBatch(
             Batch(share=facts["share"], **{name: torch.from_numpy(a) for name, a in stored.arrays.items()}),
             self._problem,

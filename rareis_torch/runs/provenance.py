@@ -7,7 +7,13 @@ from contextlib import suppress
 
 from rareis_torch._utils.formatting import listed
 from rareis_torch.blackbox import BlackBox, Program, Workbook
-from rareis_torch.blackbox.fingerprint import SCHEME, changed_pieces, fingerprint_of, opaque_pieces
+from rareis_torch.blackbox.fingerprint import (
+    SCHEME,
+    changed_pieces,
+    derived_pieces,
+    fingerprint_of,
+    opaque_pieces,
+)
 from rareis_torch.runs.store import Store
 
 
@@ -91,7 +97,7 @@ class Provenance:
         pieces = self._pieces if scheme == SCHEME else fingerprint_of(model.fn, scheme)
         if not model.fingerprint:
             return
-        if changed := changed_pieces(stored["pieces"], pieces, self.state):
+        if changed := changed_pieces(stored["pieces"], pieces, self.state | derived_pieces(model.fn)):
             if isinstance(model.fn, Workbook):
                 changed = [name.removeprefix("model.") for name in changed]
             raise OtherRun.of(

@@ -15,6 +15,7 @@ from rareis_torch.blackbox import BlackBox
 from rareis_torch.inputs import Inputs
 from rareis_torch.inputs.empirical import Empirical, Pareto
 from rareis_torch.inputs.integrated import ArrayFn
+from rareis_torch.inputs.joint import as_fitted
 from rareis_torch.inputs.marginal import Marginal
 from rareis_torch.inputs.univariate import ATOM_WIDTH, Univariate
 from rareis_torch.models.claims.compound import Count, compound, on_lattice, quantiles
@@ -65,7 +66,7 @@ class Year:
         else:
             first = {"small_claims": self._small_claims_distribution()}
         claims = {f"claim_{rank}": self._claim_distribution(rank) for rank in range(1, n_large + 1)}
-        inputs = Inputs(first | claims, FallingOrder(large, n_large))
+        inputs = as_fitted(Inputs(first | claims, FallingOrder(large, n_large)))
         if self.per_year:
             return BlackBox(self.loss, inputs)
         return BlackBox(self.parts, inputs, parts=["small claims", "large claims"])
@@ -193,7 +194,7 @@ class AnnualLoss:
     is_rough: bool = False
 
     def model(self) -> BlackBox:
-        return BlackBox(self.loss, Inputs({"gross_loss": self._distribution()}))
+        return BlackBox(self.loss, as_fitted(Inputs({"gross_loss": self._distribution()})))
 
     def loss(self, x: np.ndarray) -> np.ndarray:
         return self.per_year.net(x[:, 0])

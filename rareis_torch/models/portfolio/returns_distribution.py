@@ -13,6 +13,7 @@ from rareis_torch.fitting.dependence import kendall_matrix, repaired
 from rareis_torch.fitting.student import fit_copula_df, fit_student, student_of_scores
 from rareis_torch.inputs import Inputs, StudentCopula
 from rareis_torch.inputs.copies import IndependentCopies
+from rareis_torch.inputs.joint import as_fitted
 
 _SCORES = np.linspace(-9, 9, 721)
 
@@ -48,9 +49,9 @@ class ReturnsDistribution:
         }
         copula = StudentCopula(self.corr, self.df) if len(moving) > 1 else None
         if horizon == 1:
-            return Inputs({name: distributions[name] for name in names}, copula)
+            return as_fitted(Inputs({name: distributions[name] for name in names}, copula))
         days = {f"{name} day {day}": distributions[name] for day in range(1, horizon + 1) for name in names}
-        return Inputs(days, copula and IndependentCopies(copula, horizon))
+        return as_fitted(Inputs(days, copula and IndependentCopies(copula, horizon)))
 
     def white_noise(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """One day's normals `(n, dim)` of `inputs`, in the form that `returns_at` of any other fit takes."""
