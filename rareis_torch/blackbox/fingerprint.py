@@ -74,9 +74,7 @@ def fingerprint_of(fn: Any, scheme: int = SCHEME) -> dict[str, str]:
         return {name: _of_part(part) for name, part in pieces.items()}
     if isinstance(fn, Workbook):
         return _workbook_digests(fn)
-    walk = _Walk(scheme)
-    walk.visit(fn, "model", 0)
-    return walk.digests
+    return _walked(fn, scheme).digests
 
 
 def _workbook_digests(workbook: Workbook) -> dict[str, str]:
@@ -92,16 +90,12 @@ def opaque_pieces(fn: Any) -> list[str]:
         folders = [f"the folder {path}" for path in fn.dependencies().values() if path.is_dir()]
         is_module = fn.command[1:2] == ("-m",) and "python" in Path(fn.command[0]).name
         return folders + [f"the module {name}" for name in fn.command[2:3] if is_module]
-    walk = _Walk(SCHEME)
-    walk.visit(fn, "model", 0)
-    return list(dict.fromkeys(walk.opaque))
+    return list(dict.fromkeys(_walked(fn).opaque))
 
 
 def derived_pieces(fn: Any) -> set[str]:
     """What the package's own models cache. Their other pieces decide it, up to a machine's rounding."""
-    walk = _Walk(SCHEME)
-    walk.visit(fn, "model", 0)
-    return walk.derived
+    return _walked(fn).derived
 
 
 def changed_pieces(old: dict[str, str], new: dict[str, str], state: set[str]) -> list[str]:
@@ -112,6 +106,12 @@ def changed_pieces(old: dict[str, str], new: dict[str, str], state: set[str]) ->
         return any(name[:end] in pieces for end, letter in enumerate(name) if letter == ".")
 
     return sorted(name for name in changed - state if not lies_in(name, changed | state))
+
+
+def _walked(fn: Any, scheme: int = SCHEME) -> _Walk:
+    walk = _Walk(scheme)
+    walk.visit(fn, "model", 0)
+    return walk
 
 
 class _Walk:

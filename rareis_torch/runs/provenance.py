@@ -97,7 +97,10 @@ class Provenance:
         pieces = self._pieces if scheme == SCHEME else fingerprint_of(model.fn, scheme)
         if not model.fingerprint:
             return
-        if changed := changed_pieces(stored["pieces"], pieces, self.state | derived_pieces(model.fn)):
+        if changed := changed_pieces(stored["pieces"], pieces, self.state):
+            # Finding the derived pieces reads the whole model again, so an unchanged model is spared.
+            changed = changed_pieces(stored["pieces"], pieces, self.state | derived_pieces(model.fn))
+        if changed:
             if isinstance(model.fn, Workbook):
                 changed = [name.removeprefix("model.") for name in changed]
             raise OtherRun.of(
